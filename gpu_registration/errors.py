@@ -1,0 +1,26 @@
+"""The errors that users see. Each message is one line that names the cause."""
+
+
+class RegistrationError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(RegistrationError, ValueError):
+    """A file, message or array cannot be used."""
+
+
+class SettingError(RegistrationError, ValueError):
+    """A setting is unknown, or its value is not allowed."""
+
+
+class OutputError(RegistrationError, OSError):
+    """A result cannot be written."""
+
+
+class DeviceError(RegistrationError, RuntimeError):
+    """The compute device is unusable, or failed while in use."""
+
+
+def one_line(error: BaseException) -> str:
+    """Another library's error, fit to be quoted in one of ours."""
+    return " ".join(str(error).split())[:300] or type(error).__name__

@@ -1,0 +1,153 @@
+"""Rigid motions.
+
+A pose is a 4x4 matrix, also in 2D; `T_a_b` takes points of frame b into frame a. Six-vectors and
+their covariances are ordered x, y, z, roll, pitch, yaw. The functions for one pose work on Python
+floats, which is several times faster than NumPy at this size.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.spatial.transform import Rotation
+
+Array: TypeAlias = NDArray[Any]
+Pose: TypeAlias = NDArray[Any]
+
+PLANAR_AXES = [0, 1, 5]
+ALL_AXES = [0, 1, 2, 3, 4, 5]
+
+
+def translation(offset: ArrayLike) -> Pose:
+    pose = np.eye(4)
+    pose[:3, 3] = offset
+    return pose
+
+
+def planar_pose(x: float, y: float, yaw: float) -> Pose:
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+
+
+def yaw_of(pose: Pose) -> float:
+    return math.atan2(pose[1, 0], pose[0, 0])
+
+
+def flattened(pose: Pose) -> Pose:
+    return planar_pose(pose[0, 3], pose[1, 3], yaw_of(pose))
+
+
+def from_quaternion(position: ArrayLike, xyzw: ArrayLike) -> Pose:
+    """One pose, or a stack of them."""
+    rotation = Rotation.from_quat(xyzw).as_matrix()
+    pose = np.tile(np.eye(4), (*rotation.shape[:-2], 1, 1))
+    pose[..., :3, :3], pose[..., :3, 3] = rotation, position
+    return pose
+
+
+def quaternion_of(pose: Pose) -> Array:
+    """x, y, z, w of one pose, or of a stack of them."""
+    return np.asarray(Rotation.from_matrix(np.array(pose[..., :3, :3])).as_quat())
+
+
+def inverse(pose: Pose) -> Pose:
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = pose.tolist()
+    u, v, w = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
+    return np.array([a, d, g, -u, b, e, h, -v, c, f, i, -w, 0.0, 0.0, 0.0, 1.0]).reshape(4, 4)
+
+
+def transform(pose: Pose, points: Array) -> Array:
+    return np.asarray(points @ pose[:3, :3].T + pose[:3, 3])
+
+
+def exp(twist: Sequence[float]) -> Pose:
+    """The screw motion that a constant `twist` makes in unit time."""
+    u, v, w, x, y, z = twist
+    square = x * x + y * y + z * z
+    if square < 1e-8:
+        a, b, c = 1 - square / 6, 0.5, 1 / 6
+    else:
+        angle = math.sqrt(square)
+        a = math.sin(angle) / angle
+        b, c = (1 - math.cos(angle)) / square, (1 - a) / square
+    p, q, r = y * w - z * v, z * u - x * w, x * v - y * u
+    # fmt: off
+    return np.array([
+        1 - b * (y * y + z * z), b * x * y - a * z, b * x * z + a * y,
+        u + b * p + c * (y * r - z * q),
+        b * x * y + a * z, 1 - b * (x * x + z * z), b * y * z - a * x,
+        v + b * q + c * (z * p - x * r),
+        b * x * z - a * y, b * y * z + a * x, 1 - b * (x * x + y * y),
+        w + b * r + c * (x * q - y * p),
+        0.0, 0.0, 0.0, 1.0,
+    ]).reshape(4, 4)
+    # fmt: on
+
+
+def log(pose: Pose) -> Array:
+    """The twist whose `exp` is `pose`."""
+    (a, b, c, u), (d, e, f, v), (g, h, i, w), _ = pose.tolist()
+    x, y, z = (h - f) / 2, (c - g) / 2, (d - b) / 2
+    sin = math.sqrt(x * x + y * y + z * z)
+    angle = math.atan2(sin, (a + e + i - 1) / 2)
+    if angle > 3:  # near a half turn the skew part no longer gives the axis
+        x, y, z = Rotation.from_matrix(np.array(pose[:3, :3])).as_rotvec()
+    elif sin > 1e-9:
+        x, y, z = x * angle / sin, y * angle / sin, z * angle / sin
+    k = 1 / 12 if angle < 1e-3 else (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    p, q, r = y * w - z * v, z * u - x * w, x * v - y * u
+    u, v, w = u - p / 2, v - q / 2, w - r / 2
+    return np.array(
+        [u + k * (y * r - z * q), v + k * (z * p - x * r), w + k * (x * q - y * p), x, y, z]
+    )
+
+
+def separation(a: Pose, b: Pose) -> tuple[float, float]:
+    """The distance and the angle between two poses."""
+    x, y, z = (a[:3, 3] - b[:3, 3]).tolist()
+    cos = (float(np.vdot(a[:3, :3], b[:3, :3])) - 1) / 2
+    return math.hypot(x, y, z), math.acos(max(-1.0, min(1.0, cos)))
+
+
+def interpolate(start: Pose, end: Pose, share: float) -> Pose:
+    return start @ exp((share * log(inverse(start) @ end)).tolist())
+
+
+def orthonormal(pose: Pose) -> Pose:
+    """`pose` without the rounding that long chains of products gather."""
+    rotation, clean = pose[:3, :3], pose.copy()
+    clean[:3, :3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
+    return clean
+
+
+def skew(vectors: Array) -> Array:
+    """The matrices of `cross(vector, .)`."""
+    matrices = np.zeros((*vectors.shape, 3))
+    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
+    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
+    return matrices
+
+
+def adjoint(poses: Array) -> Array:
+    """For each `T_a_b`, the 6x6 matrix that takes a twist of frame b into frame a."""
+    matrices = np.zeros((*poses.shape[:-2], 6, 6))
+    matrices[..., :3, :3] = matrices[..., 3:, 3:] = poses[..., :3, :3]
+    matrices[..., :3, 3:] = skew(poses[..., :3, 3]) @ poses[..., :3, :3]
+    return matrices
+
+
+def in_own_axes(matrix: Array, pose: Pose) -> Array:
+    """A 6x6 covariance or information along the parent's axes, turned to those of `pose`."""
+    turn = np.zeros((6, 6))
+    turn[:3, :3] = turn[3:, 3:] = pose[:3, :3]
+    return np.asarray(turn.T @ matrix @ turn)
+
+
+def is_rigid(pose: Array) -> bool:
+    if pose.shape != (4, 4) or not np.abs(pose).max() < 1e12:
+        return False
+    rotation = pose[:3, :3]
+    error = np.abs(rotation @ rotation.T - np.eye(3)).max() + np.abs(pose[3] - (0, 0, 0, 1)).max()
+    return bool(error < 1e-2 and np.linalg.det(rotation) > 0)

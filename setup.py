@@ -1,0 +1,70 @@
+"""Builds the package and its CPU kernels, under pip or colcon."""
+
+import os
+import platform
+import runpy
+from glob import glob
+from pathlib import Path
+
+from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
+
+NAME = "gpu_registration"
+COMPUTE = f"{NAME}/compute"
+FLAGS = ["-std=c++17", "-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS += ["-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
+LINK_FLAGS = ["-pthread"]
+if platform.machine() == "x86_64":
+    FLAGS += ["-mprefer-vector-width=512"]
+if os.environ.get("GPU_REGISTRATION_SANITIZE"):
+    SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    FLAGS += [*SANITIZE, "-O1", "-fno-wrapv", "-DCHECK_BOUNDS"]
+    LINK_FLAGS += SANITIZE
+
+
+class BuildKernels(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        catalogue = runpy.run_path(f"{COMPUTE}/catalogue.py")
+        Path(self.build_temp).mkdir(parents=True, exist_ok=True)
+        Path(self.build_temp, "kernel_list.h").write_text(catalogue["cpu_kernel_list"]())
+        extension.include_dirs += [self.build_temp, COMPUTE]
+        super().build_extension(extension)
+
+
+setup(
+    name=NAME,
+    version="1.0.0",
+    description="Lidar odometry and mapping for ROS 2, on a GPU or on tuned CPU kernels",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"], f"{NAME}.compute": ["kernels/*.h", "native/*"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/launch", glob("launch/*.py")),
+        (f"share/{NAME}/config", glob("config/*")),
+    ],
+    ext_modules=[
+        Extension(
+            f"{NAME}.compute._cpu",
+            [f"{COMPUTE}/native/module.cpp"],
+            depends=glob(f"{COMPUTE}/*/*.h"),
+            extra_compile_args=FLAGS,
+            extra_link_args=LINK_FLAGS,
+        )
+    ],
+    cmdclass={"build_ext": BuildKernels},
+    zip_safe=False,
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.8",
+        "PyYAML",
+    ],
+    entry_points={
+        "console_scripts": [
+            f"gpu-registration = {NAME}.cli.main:main",
+            f"registration_node = {NAME}.ros.node:main",
+        ]
+    },
+)
