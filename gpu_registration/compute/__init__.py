@@ -1,0 +1,1 @@
+"""The two devices, and the kernels that both run."""

@@ -1,0 +1,59 @@
+"""The CPU device: NumPy arrays, and the kernels that setup.py compiled."""
+
+import importlib
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..errors import DeviceError, one_line
+from ..geometry import Array
+from .device import Buffer, Device, Shape
+
+
+class CpuDevice(Device):
+    name = "cpu"
+
+    def __init__(self, threads: int = 0) -> None:
+        try:
+            self._kernels = vars(importlib.import_module("._cpu", __package__))
+        except ImportError as error:
+            raise DeviceError(
+                "the CPU kernels are not built for this Python: run `pip install .` or "
+                f"`colcon build` ({one_line(error)})"
+            ) from error
+        self.threads = threads or min(_cores(), 8)
+        self.description = f"CPU, {self.threads} threads, {self._kernels['vector_level']()}"
+
+    def empty(self, shape: Shape, dtype: DTypeLike = np.float32) -> Buffer:
+        return np.empty(shape, dtype)
+
+    def zeros(self, shape: Shape, dtype: DTypeLike = np.float32) -> Buffer:
+        return np.zeros(shape, dtype)
+
+    def fill(self, buffer: Buffer, byte: int) -> None:
+        buffer.view(np.uint8).fill(byte)
+
+    def upload(self, array: ArrayLike, dtype: DTypeLike = np.float32) -> Buffer:
+        buffer = np.ascontiguousarray(array, dtype)
+        return buffer if buffer.flags.aligned else buffer.copy()
+
+    def download(self, buffer: Buffer) -> Array:
+        return np.asarray(buffer)
+
+    def map(self, kernel: str, items: int, *arguments: object) -> None:
+        self._kernels[kernel](self.threads, items, *arguments)
+
+    def reduce(self, kernel: str, items: int, *arguments: object) -> Array:
+        return np.frombuffer(self._kernels[kernel](self.threads, items, *arguments))
+
+    def prefix_sum(self, values: Buffer) -> Buffer:
+        starts = np.empty(len(values) + 1, np.int32)
+        self._kernels["prefix_sum"](values, starts)
+        return starts
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

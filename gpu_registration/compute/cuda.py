@@ -1,0 +1,138 @@
+"""The GPU device: CuPy arrays, and the same kernels compiled by NVRTC.
+
+CuPy is asked only to allocate, copy, compile and launch. Its own array operations would compile
+more code at first use, against CUDA headers that may not be installed.
+"""
+
+import contextlib
+import functools
+import importlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ..errors import DeviceError, one_line
+from ..geometry import Array
+from . import catalogue, cuda_source
+from .device import Buffer, Device, Shape
+
+_WARP = 32
+_MOST_THREADS = 256  # as in native/launch.cuh
+# CuPy passes a struct by value when it comes as a NumPy array of one element.
+_STRUCTS = {
+    "Pose": np.dtype([("m", np.float32, (3, 4))]),
+    "Vec3": np.dtype([("xyz", np.float32, 3)]),
+    "Cell": np.dtype([("xyz", np.int32, 3)]),
+}
+
+
+@contextlib.contextmanager
+def _as_device_error() -> Iterator[None]:
+    """CuPy's driver, runtime, compiler and memory errors share no base but Exception."""
+    try:
+        yield
+    except Exception as error:
+        raise DeviceError(f"{type(error).__name__}: {one_line(error)}") from error
+
+
+class CudaDevice(Device):
+    """Work goes to the default stream, in order; only a download waits for it."""
+
+    name = "cuda"
+
+    def __init__(self) -> None:
+        with _as_device_error():
+            self._cupy = cupy = importlib.import_module("cupy")
+            properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
+            module = cupy.RawModule(code=cuda_source.source(), options=cuda_source.OPTIONS)
+            names = [*catalogue.kernels(), "block_totals", "prefix_sum"]
+            self._functions = {name: module.get_function(f"cuda_{name}") for name in names}
+        self._processors = int(properties["multiProcessorCount"])
+        self._resident_threads = self._processors * int(properties["maxThreadsPerMultiProcessor"])
+        self._most_threads = min(_MOST_THREADS, int(properties["maxThreadsPerBlock"]))
+        self._most_blocks = 4 * self._processors  # of a reduction or a prefix sum
+        model = properties["name"].decode(errors="replace")
+        self.description = f"{model}, sm_{properties['major']}{properties['minor']}"
+
+        widest = max(kernel.width for kernel in catalogue.kernels().values())
+        self._sums = self.empty((self._most_blocks + 1) * widest, np.float64)
+        self._finished = self.zeros(1, np.int32)
+        self._totals = self.empty(self._most_blocks, np.int32)
+        self._scratch_lock = threading.Lock()
+
+    def empty(self, shape: Shape, dtype: DTypeLike = np.float32) -> Buffer:
+        with _as_device_error():
+            return self._cupy.empty(shape, dtype)
+
+    def fill(self, buffer: Buffer, byte: int) -> None:
+        with _as_device_error():
+            buffer.data.memset_async(byte, buffer.nbytes)
+
+    def upload(self, array: ArrayLike, dtype: DTypeLike = np.float32) -> Buffer:
+        host = np.ascontiguousarray(array, dtype)
+        buffer = self.empty(host.shape, dtype)
+        with _as_device_error():
+            buffer.set(host)
+        return buffer
+
+    def download(self, buffer: Buffer) -> Array:
+        with _as_device_error():
+            return np.asarray(buffer.get())
+
+    def map(self, kernel: str, items: int, *arguments: object) -> None:
+        if items > 0:
+            blocks, threads = self._launch_size(items, 8 * self._resident_threads // _MOST_THREADS)
+            self._launch(kernel, blocks, threads, np.int32(items), *_packed(kernel, arguments))
+
+    def reduce(self, kernel: str, items: int, *arguments: object) -> Array:
+        width = catalogue.kernels()[kernel].width
+        if items <= 0:
+            return np.zeros(width)
+        blocks, threads = self._launch_size(items, self._most_blocks)
+        common = np.int32(items), self._sums, self._finished
+        with self._scratch_lock:
+            self._launch(kernel, blocks, threads, *common, *_packed(kernel, arguments))
+            return self.download(self._sums[:width])
+
+    def prefix_sum(self, values: Buffer) -> Buffer:
+        count = len(values)
+        starts = self.empty(count + 1, np.int32)
+        blocks, threads = self._launch_size(max(count // 4, 1), self._most_blocks)
+        common = values, np.int32(count), np.int32(-(-count // (blocks * threads))), self._totals
+        with self._scratch_lock:
+            self._launch("block_totals", blocks, threads, *common)
+            self._launch("prefix_sum", blocks, threads, *common, starts)
+        return starts
+
+    def _launch_size(self, items: int, most_blocks: int) -> tuple[int, int]:
+        """Small launches take small blocks, so that they still reach every multiprocessor."""
+        warps = -(-items // (self._processors * _WARP))
+        threads = min(max(warps, 2) * _WARP, self._most_threads)
+        return min(-(-items // threads), most_blocks), threads
+
+    def _launch(self, kernel: str, blocks: int, threads: int, *arguments: object) -> None:
+        with _as_device_error():
+            self._functions[kernel]((blocks,), (threads,), arguments)
+
+
+def _packed(kernel: str, arguments: tuple[Any, ...]) -> list[object]:
+    """CuPy checks nothing, and would pass a Python number as 64 bits: give each its exact type."""
+    packed: list[object] = []
+    for kind, value in zip(_kinds(kernel), arguments, strict=True):
+        if kind == "int":
+            packed.append(np.int32(value))
+        elif kind == "float":
+            packed.append(np.float32(value))
+        elif kind in _STRUCTS:
+            packed.append(np.array([(value[:3],)], _STRUCTS[kind]))
+        else:
+            packed += [value, np.int64(value.nbytes)]
+    return packed
+
+
+@functools.cache
+def _kinds(kernel: str) -> list[str]:
+    return [parameter.type for parameter in catalogue.kernels()[kernel].parameters]

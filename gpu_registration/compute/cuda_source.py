@@ -1,0 +1,52 @@
+"""The one CUDA source that CuPy compiles: the headers, and an entry point for each kernel."""
+
+import functools
+import re
+from pathlib import Path
+
+from . import catalogue
+from .catalogue import Kernel
+
+OPTIONS = ("--std=c++17",)
+
+
+@functools.cache
+def source() -> str:
+    """Headers are pasted in, so that CuPy's cache of compiled modules sees every change."""
+    included: set[Path] = set()
+
+    def paste(path: Path) -> str:
+        path = path.parent.resolve() / path.name
+        if path in included:
+            return ""
+        included.add(path)
+        text = path.read_text(encoding="utf-8").replace("#pragma once", "")
+        return re.sub(r'#include "(.+)"', lambda found: paste(path.parent / found[1]), text)
+
+    headers = "".join(map(paste, [*catalogue.headers(), catalogue.FOLDER / "native/launch.cuh"]))
+    scalars = dict(re.findall(r"struct (\w+) \{\s+using Scalar = (\w+);", headers))
+    return headers + "".join(_entry(kernel, scalars) for kernel in catalogue.kernels().values())
+
+
+def _entry(kernel: Kernel, scalars: dict[str, str]) -> str:
+    declared = ["int items", *(["double* scratch", "int* finished"] if kernel.width else [])]
+    passed = []
+    for parameter in kernel.parameters:
+        name, element = f"{parameter.name}_", parameter.element
+        if element:
+            const = "const " if parameter.type.startswith("In") else ""
+            declared += [f"{const}{scalars.get(element, element)}* {name}", f"i64 {name}bytes"]
+            passed.append(f"array_of<{const}{element}>({name}, {name}bytes)")
+        else:
+            declared.append(f"{parameter.type} {name}")
+            passed.append(name)
+    tiled, arguments = str(kernel.tiled).lower(), ", ".join(passed)
+    if kernel.width:
+        item = f"[&](int i, float* sums) {{ {kernel.name}(i, sums, {arguments}); }}"
+        body = f"reduce_items<{tiled}, {kernel.width}>(items, scratch, finished, {item});"
+    else:
+        body = f"run_items<{tiled}>(items, [&](int i, bool) {{ {kernel.name}(i, {arguments}); }});"
+    return (
+        f'\nextern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) cuda_{kernel.name}'
+        f"({', '.join(declared)}) {{\n  {body}\n}}\n"
+    )

@@ -1,0 +1,40 @@
+// The normal equations that every ICP variant reduces to.
+//
+// A source point p lands at R p + t. A step (v, w) makes that exp(w / lever) R p + t + v: it
+// turns about the source's origin, and `lever`, the size of the cloud, puts w in metres too.
+#pragma once
+#include "algebra.h"
+
+// Sums 0..63 are an 8x8 matrix of second moments. The tallies follow.
+enum { PAIRED = 64, AGREEING, SQUARED_ERROR, COST };
+
+FUNCTION void add_moments(float* sums, const float (&row)[8], float weight) {
+  UNROLL
+  for (int a = 0; a < 8; ++a) {
+    float scaled = weight * row[a];
+#ifdef __CUDACC__
+    UNROLL
+#else
+    SIMD()
+#endif
+    for (int b = 0; b < 8; ++b) sums[8 * a + b] += scaled * row[b];
+  }
+}
+
+// One residual measured along `direction`, for a point at `arm` = R p / lever.
+FUNCTION void add_residual(float* sums, Vec3 arm, Vec3 direction, float residual, float weight) {
+  Vec3 turn = cross(arm, direction);
+  float row[8] = {direction.x, direction.y, direction.z, turn.x, turn.y, turn.z, residual, 1};
+  add_moments(sums, row, weight);
+}
+
+// Tallies a pair whose squared error is `error2`, and gives its Geman-McClure weight.
+FUNCTION float weigh(float* sums, float error2, float scale) {
+  float scale2 = scale * scale, fit = scale2 / (scale2 + error2);
+  bool agrees = error2 < scale2;
+  sums[PAIRED] += 1;
+  sums[AGREEING] += agrees;
+  sums[SQUARED_ERROR] += agrees ? error2 : 0;
+  sums[COST] += error2 * fit;
+  return fit * fit;
+}

@@ -1,0 +1,57 @@
+// Thinning, selecting and moving points.
+#pragma once
+#include "algebra.h"
+
+// Points that are not finite, or outside the range limits, get key 0.
+MAP(8192) voxel_keys(int i, In<Vec3> points, float per_metre, float near, float far, Out<i64> keys) {
+  Vec3 p = points[i];
+  float range2 = norm2(p);
+  i64 key = key_of(cell_of(p * per_metre + Vec3{0.5f, 0.5f, 0.5f}));
+  keys[i] = (range2 >= near * near) & (range2 <= far * far) ? key : 0;
+}
+
+// Flags the first point of each key, in whatever order the items run. `owners` is a zeroed hash
+// table, a power of two longer than `keys`, of point indices plus one.
+SCATTER flag_first_of_key(int i, In<i64> keys, Out<int> owners, Out<int> flags) {
+  i64 key = keys[i];
+  if (!key || (i > 0 && keys[i - 1] == key)) return;
+  for (int slot = hash_of(key);; ++slot) {
+    int& owner = owners[slot & (owners.size - 1)];
+    int rival = atomic_claim(owner, i + 1);
+    if (rival && keys[rival - 1] != key) continue;
+    if (rival && (rival <= i || (rival = atomic_min(owner, i + 1)) <= i)) return;
+    atomic_add(flags[i], 1);
+    if (rival) atomic_add(flags[rival - 1], -1);
+    return;
+  }
+}
+
+// `starts` is the prefix sum of the flags.
+MAP(32768) list_flagged(int i, In<int> starts, Out<int> indices) {
+  if (starts[i + 1] > starts[i]) indices[starts[i]] = i;
+}
+
+MAP(16384) take_points(int i, In<Vec3> points, In<int> indices, Out<Vec3> taken) {
+  taken[i] = points[indices[i]];
+}
+
+MAP(16384) take_values(int i, In<float> values, In<int> indices, Out<float> taken) {
+  taken[i] = values[indices[i]];
+}
+
+MAP(16384) move_points(int i, In<Vec3> points, Pose pose, Out<Vec3> moved) {
+  moved[i] = pose * points[i];
+}
+
+// Moves each point to where the sensor, moving with a constant twist, saw it at time `instant`.
+// The series of the screw motion are good to 1e-4 for turns of up to a radian.
+MAP(4096) deskew_points(int i, In<Vec3> points, In<float> times, float instant, Vec3 velocity,
+                        Vec3 spin, Out<Vec3> straightened) {
+  float t = times[i] - instant;
+  Vec3 p = points[i], v = velocity * t, w = spin * t;
+  float s = norm2(w);
+  float a = 1 - s * (1 / 6.f) * (1 - s * (1 / 20.f) * (1 - s * (1 / 42.f)));
+  float b = 0.5f - s * (1 / 24.f) * (1 - s * (1 / 30.f));
+  float c = 1 / 6.f - s * (1 / 120.f) * (1 - s * (1 / 42.f));
+  straightened[i] = p + v + cross(w, p * a + v * b + cross(w, p * b + v * c));
+}

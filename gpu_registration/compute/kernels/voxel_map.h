@@ -1,0 +1,172 @@
+// The local map: a hash table of voxels, each with running sums and the plane they give.
+//
+// Lengths here are in voxels. The sums are integers, so they do not depend on the order in which
+// points arrive. Poses carry only the fraction of a voxel; `origin` has the whole part, which
+// keeps float32 exact however far the robot goes.
+#pragma once
+#include "equations.h"
+
+constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
+constexpr int SETTLED = 400;  // a voxel with this many points takes no more
+
+struct Moments {
+  using Scalar = int;
+  int count, x, y, z, xx, xy, xz, yy, yz, zz;
+  int settled;
+};
+
+// A weight of zero means that the points there span no plane.
+struct Patch {
+  using Scalar = float;
+  Vec3 centre, normal;
+  float weight;
+  int seen;  // the last keyframe that put a point here
+};
+
+FUNCTION int find_slot(In<i64> keys, Cell cell) {
+  i64 key = key_of(cell);
+  for (int slot = hash_of(key);; ++slot) {
+    slot &= keys.size - 1;
+    if (keys[slot] == key) return slot;
+    if (!keys[slot]) return -1;
+  }
+}
+
+// The table must never fill: the caller keeps it at most three quarters full.
+FUNCTION int claim_slot(Out<i64> keys, i64 key, int& used) {
+  for (int slot = hash_of(key);; ++slot) {
+    slot &= keys.size - 1;
+    i64 holder = atomic_claim(keys[slot], key);
+    if (!holder) atomic_add(used, 1);
+    if (!holder || holder == key) return slot;
+  }
+}
+
+// Finds each point's slot and lists the voxels touched, emptying those older than `oldest`.
+// counters: slots in use, voxels touched.
+SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Cell origin, Out<i64> keys, Out<int> seen,
+                     Out<Moments> moments, int now, int oldest, Out<int> slots, Out<int> touched,
+                     Out<int> counters) {
+  int slot = slots[i] = claim_slot(keys, key_of(cell_of(pose * points[i]) + origin), counters[0]);
+  int before = atomic_swap(seen[slot], now);
+  if (before == now) return;
+  if (before < oldest) moments[slot] = {};
+  touched[atomic_add(counters[1], 1)] = slot;
+}
+
+SCATTER add_to_voxels(int i, In<Vec3> points, Pose pose, In<int> slots, Out<Moments> moments) {
+  Moments& m = moments[slots[i]];
+  if (m.settled) return;
+  Vec3 p = pose * points[i], inside = (p - corner_of(cell_of(p))) * STEPS;
+  Cell q = cell_of(inside);
+  int x = clamp(q.x, 0, STEPS - 1) - STEPS / 2, y = clamp(q.y, 0, STEPS - 1) - STEPS / 2;
+  int z = clamp(q.z, 0, STEPS - 1) - STEPS / 2;
+  atomic_add(m.count, 1), atomic_add(m.x, x), atomic_add(m.y, y), atomic_add(m.z, z);
+  atomic_add(m.xx, x * x), atomic_add(m.xy, x * y), atomic_add(m.xz, x * z);
+  atomic_add(m.yy, y * y), atomic_add(m.yz, y * z), atomic_add(m.zz, z * z);
+}
+
+// The points of several voxels, measured from the middle of one of them.
+struct Pool {
+  float count;
+  Vec3 sum;
+  Symmetric squares;
+
+  FUNCTION void add(const Moments& m, Vec3 offset) {
+    float n = float(m.count), s = 1.f / STEPS, s2 = s * s;
+    Vec3 own = Vec3{float(m.x), float(m.y), float(m.z)} * s, moved = own + offset * n;
+    squares.xx += m.xx * s2, squares.xy += m.xy * s2, squares.xz += m.xz * s2;
+    squares.yy += m.yy * s2, squares.yz += m.yz * s2, squares.zz += m.zz * s2;
+    squares.add_outer(own, -1 / n);
+    squares.add_outer(moved, 1 / n);
+    sum = sum + moved;
+    count += n;
+  }
+  FUNCTION Vec3 mean() const { return sum * (1 / count); }
+  FUNCTION Shape shape(bool planar) const {
+    Symmetric c = squares;
+    c.add_outer(sum, -1 / count);
+    float s = 1 / count;
+    return shape_of({c.xx * s, c.xy * s, c.xz * s, c.yy * s, c.yz * s, c.zz * s}, planar);
+  }
+};
+
+// Calls visit(offset) for the cells exactly `ring` steps away.
+template <class Visit>
+FUNCTION void for_ring(int ring, bool planar, Visit visit) {
+  int depth = planar ? 0 : ring;
+  for (int z = -depth; z <= depth; ++z)
+    for (int y = -ring; y <= ring; ++y) {
+      bool face = y == -ring || y == ring || (!planar && (z == -ring || z == ring));
+      for (int x = -ring; x <= ring; x += face ? 1 : 2 * ring) visit(Cell{x, y, z});
+    }
+}
+
+// Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
+MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
+                   int oldest, int planar, int rings, float spread, float thickness,
+                   Out<Patch> patches) {
+  int slot = touched[i];
+  if (moments[slot].settled) return void(patches[slot].seen = seen[slot]);
+  i64 key = keys[slot];
+  Cell home = {int(key) & 0xFFFFF, int(key >> 20) & 0xFFFFF, int(key >> 40) & 0xFFFFF};
+  Pool pool = {};
+  pool.add(moments[slot], {});
+  Vec3 centre = pool.mean();
+  Shape shape = pool.shape(planar);
+  auto spans = [&] { return pool.count >= (planar ? 3 : 5) && shape.narrow > square(spread); };
+  for (int ring = 1; ring <= rings && !spans(); ++ring) {
+    for_ring(ring, planar, [&](Cell offset) {
+      int other = find_slot(keys, home + offset);
+      if (other >= 0 && seen[other] >= oldest) pool.add(moments[other], corner_of(offset));
+    });
+    shape = pool.shape(planar);
+  }
+  float weight = spans() ? 1 / (1 + shape.across / (square(thickness) * shape.narrow)) : 0;
+  float middle = 0.5f + 0.5f / STEPS;
+  patches[slot] = {centre + Vec3{middle, middle, middle}, shape.normal, weight, seen[slot]};
+  moments[slot].settled = moments[slot].count >= SETTLED;
+}
+
+// Copies the voxels that are not older than `oldest` into an empty table.
+SCATTER carry_voxels(int i, In<i64> keys, In<int> seen, In<Moments> moments, In<Patch> patches,
+                     int oldest, Out<i64> new_keys, Out<int> new_seen, Out<Moments> new_moments,
+                     Out<Patch> new_patches, Out<int> counters) {
+  if (seen[i] < oldest) return;
+  int slot = claim_slot(new_keys, keys[i], counters[0]);
+  new_seen[slot] = seen[i], new_moments[slot] = moments[i], new_patches[slot] = patches[i];
+}
+
+REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> seen, int oldest) {
+  sums[0] += seen[i] >= oldest;
+}
+
+// Point-to-plane against the point's own voxel or, if that is empty, the nearest within `rings`.
+// The sums are in metres.
+REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cell origin,
+                             In<i64> keys, In<Patch> patches, int oldest, int planar, int rings,
+                             float voxel, float scale, float per_lever) {
+  Vec3 arm = pose.rotate(source[i]), p = arm + pose.position(), gap = {};
+  Cell home = cell_of(p);
+  Vec3 inside = p - corner_of(home);
+  int best = -1;
+  auto consider = [&](Cell offset) {
+    int slot = find_slot(keys, home + origin + offset);
+    if (slot < 0 || patches[slot].seen < oldest) return;
+    Vec3 d = inside - corner_of(offset) - patches[slot].centre;
+    if (best < 0 || norm2(d) < norm2(gap)) best = slot, gap = d;
+  };
+  consider({});
+  if (best < 0 && !planar) {  // in 3D, only across the three nearest faces
+    consider({inside.x < 0.5f ? -1 : 1, 0, 0});
+    consider({0, inside.y < 0.5f ? -1 : 1, 0});
+    consider({0, 0, inside.z < 0.5f ? -1 : 1});
+  }
+  for (int ring = 1; ring <= rings && best < 0; ++ring) for_ring(ring, planar, consider);
+  if (best < 0) return;
+  const Patch& patch = patches[best];
+  gap = gap * voxel;
+  float residual = dot(patch.normal, gap);
+  float weight = weigh(sums, patch.weight > 0 ? square(residual) : norm2(gap) / 4, scale);
+  add_residual(sums, arm * (voxel * per_lever), patch.normal, residual, weight * patch.weight);
+}

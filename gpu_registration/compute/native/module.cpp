@@ -1,0 +1,154 @@
+// The CPU device: every kernel as a Python function of (threads, items, arguments...).
+#include <Python.h>
+#include <math.h>
+
+#include <algorithm>
+#include <cstdio>
+#include <cstdlib>
+#include <tuple>
+#include <vector>
+
+#ifdef CHECK_BOUNDS
+template <class T>
+T* out_of_bounds(int index, int size) {
+  std::fprintf(stderr, "kernel index %d is outside an array of %d\n", index, size);
+  std::abort();
+}
+#endif
+
+#include "arguments.h"
+#include "pool.h"
+#include "kernel_list.h"  // written by setup.py: the headers, and FOR_EACH_KERNEL
+
+namespace {
+
+// Each loop is compiled once for every instruction set, and the processor picks at run time.
+#if defined(__x86_64__)
+const char* const LEVELS[] = {"baseline", "avx2", "avx512"};
+#define AVX2 "avx2,fma,bmi2,popcnt"
+#define AVX512 AVX2 ",avx512f,avx512dq,avx512bw,avx512vl"
+
+int best_level() {
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") || !__builtin_cpu_supports("bmi2")) return 0;
+  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") ? 2 : 1;
+}
+#elif defined(__aarch64__)
+const char* const LEVELS[] = {"neon"};
+int best_level() { return 0; }
+#else
+const char* const LEVELS[] = {"baseline"};
+int best_level() { return 0; }
+#endif
+
+int level = 0;
+
+template <auto kernel, bool independent, int width, class... A>
+struct Loop {
+  static FUNCTION void over(int begin, int end, double* totals, A... arguments) {
+    if constexpr (width > 0) {
+      alignas(64) float sums[width] = {};
+      for (int i = begin; i < end; ++i) kernel(i, sums, arguments...);
+      for (int k = 0; k < width; ++k) totals[k] += sums[k];
+    } else if constexpr (independent) {
+#pragma GCC ivdep
+      for (int i = begin; i < end; ++i) kernel(i, arguments...);
+    } else {
+      for (int i = begin; i < end; ++i) kernel(i, arguments...);
+    }
+  }
+
+#define VARIANT(name, ...) \
+  __attribute__((__VA_ARGS__)) static void name(int begin, int end, double* totals, A... a) { over(begin, end, totals, a...); }
+  VARIANT(baseline, flatten)
+#if defined(__x86_64__)
+  VARIANT(avx2, flatten, target(AVX2))
+  VARIANT(avx512, flatten, target(AVX512))
+  static auto chosen() { return level == 2 ? avx512 : level == 1 ? avx2 : baseline; }
+#else
+  static auto chosen() { return baseline; }
+#endif
+};
+
+// Chunks depend only on the number of items, and their sums are added in order: results are the
+// same for any number of threads. A grain of 0 runs on the calling thread.
+template <auto kernel, int grain, int width, class... A>
+PyObject* launch(PyObject* const* objects, Py_ssize_t count) {
+  if (count != sizeof...(A) + 2) return PyErr_Format(PyExc_TypeError, "kernel takes %d arguments", int(sizeof...(A)));
+  Arguments reader;
+  int threads, items;
+  std::tuple<A...> arguments;
+  auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
+  if (!read_all(threads, items) || !std::apply(read_all, arguments)) return nullptr;
+
+  int step = grain ? grain : std::max(items, 1), pieces = items > 0 ? (items - 1) / step + 1 : 0;
+  int per_chunk = pieces / 512 + 1, chunks = (pieces + per_chunk - 1) / per_chunk;
+  std::vector<double> totals(std::max(chunks, 1) * width);
+  auto loop = Loop<kernel, (grain > 0), width, A...>::chosen();
+  auto work = [&](int chunk) {
+    for (int piece = chunk * per_chunk; piece < std::min(pieces, (chunk + 1) * per_chunk); ++piece) {
+      int begin = piece * step, end = begin + std::min(step, items - begin);
+      std::apply([&](A... each) { loop(begin, end, totals.data() + chunk * width, each...); }, arguments);
+    }
+  };
+  // Taking the GIL back can cost far more than a brief launch does.
+  PyThreadState* state = items > (grain ? 2 * grain : 2048) ? PyEval_SaveThread() : nullptr;
+  ThreadPool::shared().run(chunks, chunks > 2 ? threads : 1, work);
+  if (state) PyEval_RestoreThread(state);
+
+  if (!width) Py_RETURN_NONE;
+  for (int chunk = 1; chunk < chunks; ++chunk)
+    for (int k = 0; k < width; ++k) totals[k] += totals[chunk * width + k];
+  return PyByteArray_FromStringAndSize(reinterpret_cast<char*>(totals.data()), width * sizeof(double));
+}
+
+template <auto kernel, int grain, int width, class... A>
+PyObject* unpack(void (*)(int, A...), PyObject* const* objects, Py_ssize_t count) {
+  return launch<kernel, grain, width, A...>(objects, count);
+}
+
+template <auto kernel, int grain, int width, class... A>
+PyObject* unpack(void (*)(int, float*, A...), PyObject* const* objects, Py_ssize_t count) {
+  return launch<kernel, grain, width, A...>(objects, count);
+}
+
+template <auto kernel, int grain, int width>
+PyObject* entry(PyObject*, PyObject* const* objects, Py_ssize_t count) {
+  return unpack<kernel, grain, width>(decltype(kernel)(), objects, count);
+}
+
+PyObject* prefix_sum(PyObject*, PyObject* const* objects, Py_ssize_t count) {
+  Arguments reader;
+  In<int> values;
+  Out<int> starts;
+  if (count != 2) return PyErr_Format(PyExc_TypeError, "prefix_sum takes values and starts");
+  if (!reader.read(objects[0], values) || !reader.read(objects[1], starts)) return nullptr;
+  if (starts.size != values.size + 1) return PyErr_Format(PyExc_ValueError, "starts must be one longer");
+  int total = 0;
+  for (int i = 0; i < values.size; ++i) starts.data[i] = total, total += values.data[i];
+  starts.data[values.size] = total;
+  Py_RETURN_NONE;
+}
+
+PyObject* vector_level(PyObject*, PyObject*) { return PyUnicode_FromString(LEVELS[level]); }
+
+#define FAST(function) reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(function)), METH_FASTCALL
+#define METHOD(name, grain, width) {#name, FAST((&entry<name, grain, width>)), nullptr},
+PyMethodDef methods[] = {
+    FOR_EACH_KERNEL(METHOD)
+    {"prefix_sum", FAST(&prefix_sum), nullptr},
+    {"vector_level", vector_level, METH_NOARGS, nullptr},
+    {},
+};
+
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_cpu", "The kernels, built for this CPU.", -1, methods};
+
+}  // namespace
+
+// GPU_REGISTRATION_VECTORS names a lower instruction set to use, so that each can be tested.
+PyMODINIT_FUNC PyInit__cpu() {
+  level = best_level();
+  if (const char* wanted = std::getenv("GPU_REGISTRATION_VECTORS"))
+    for (int lower = 0; lower < level; ++lower)
+      if (!std::strcmp(wanted, LEVELS[lower])) level = lower;
+  return PyModule_Create(&module);
+}

@@ -1,0 +1,88 @@
+// Worker threads that share out the chunks of one launch.
+#pragma once
+#include <pthread.h>
+#include <signal.h>
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+#include <system_error>
+#include <thread>
+
+class ThreadPool {
+ public:
+  // Never destroyed, so that exit does not wait on it. A forked child starts its own.
+  static ThreadPool& shared() {
+    static ThreadPool* pool = (pthread_atfork(nullptr, nullptr, [] { pool = new ThreadPool; }), new ThreadPool);
+    return *pool;
+  }
+
+  // Calls work(chunk) for each chunk. If the pool is taken, the caller does them all.
+  template <class Work>
+  void run(int chunks, int threads, Work& work) {
+    Job job{[](void* context, int chunk) { (*static_cast<Work*>(context))(chunk); }, &work, chunks, threads - 1};
+    std::unique_lock<std::mutex> turn(caller_, std::defer_lock);
+    if (chunks < 2 || threads < 2 || !turn.try_lock()) return job.drain();
+    hire(threads - 1);
+    job_ = &job;
+    ++launches_;
+    if (sleepers_ > 0) {
+      std::lock_guard<std::mutex> lock(sleep_);
+      wake_.notify_all();
+    }
+    job.drain();
+    job_ = nullptr;
+    while (visitors_ > 0) std::this_thread::yield();
+  }
+
+ private:
+  struct Job {
+    void (*work)(void*, int);
+    void* context;
+    int chunks, helpers;
+    std::atomic<int> next{0};
+
+    void drain() {
+      for (int chunk; (chunk = next++) < chunks;) work(context, chunk);
+    }
+  };
+
+  void hire(int wanted) {
+    try {
+      for (; hired_ < wanted; ++hired_) std::thread(&ThreadPool::serve, this, hired_).detach();
+    } catch (const std::system_error&) {  // no more threads to be had: carry on with fewer
+    }
+  }
+
+  void serve(int number) {
+    sigset_t all;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, nullptr);
+    for (unsigned seen = 0;;) {
+      await_launch(seen);
+      seen = launches_;
+      ++visitors_;
+      if (Job* job = job_; job && number < job->helpers) job->drain();
+      --visitors_;
+    }
+  }
+
+  // Launches come in bursts, and waking a thread costs more than most of them: spin first.
+  void await_launch(unsigned seen) {
+    auto until = std::chrono::steady_clock::now() + std::chrono::microseconds(300);
+    while (launches_ == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
+    if (launches_ != seen) return;
+    std::unique_lock<std::mutex> lock(sleep_);
+    ++sleepers_;
+    wake_.wait(lock, [&] { return launches_ != seen; });
+    --sleepers_;
+  }
+
+  std::mutex caller_, sleep_;
+  std::condition_variable wake_;
+  std::atomic<Job*> job_{nullptr};
+  std::atomic<unsigned> launches_{0};
+  std::atomic<int> visitors_{0}, sleepers_{0};
+  int hired_ = 0;
+};

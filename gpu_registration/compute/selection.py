@@ -1,0 +1,100 @@
+"""Choosing a device, safely."""
+
+import functools
+import importlib.util
+import logging
+import sys
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ..errors import DeviceError
+from ..geometry import Array, planar_pose
+from ..settings import Settings
+from .cpu import CpuDevice
+from .cuda import CudaDevice
+from .device import Device
+
+_log = logging.getLogger(__name__)
+_T = TypeVar("_T")
+
+_REMEDIES = {
+    "nvrtc": "install CUDA's NVRTC, in a version that knows this GPU",
+    "header": "install the CUDA runtime headers, or set CUDA_PATH",
+    "driver": "install or update the NVIDIA driver, and check that nvidia-smi runs",
+    "nodevice": "check nvidia-smi and CUDA_VISIBLE_DEVICES",
+    "memory": "free some GPU memory",
+    "numpy": "install the CuPy that suits this NumPy (docs/install.md)",
+}
+
+
+@functools.cache
+def open_device(name: str = "auto", threads: int = 0) -> Device:
+    """The device that the `device` setting asks for. A GPU must first agree with the CPU."""
+    if name == "cpu":
+        device, why = CpuDevice(threads), "as set"
+    else:
+        try:
+            return _announced(checked_gpu(), "it passed the self-check")
+        except DeviceError as error:
+            if name == "cuda":
+                raise DeviceError(f"device=cuda, but {error}") from error
+            device, why = CpuDevice(threads), str(error)
+    return _announced(device, why)
+
+
+def on_device(settings: Settings, job: Callable[[Device], _T]) -> _T:
+    """Do a job that keeps no state, and do it again on the CPU if the GPU fails."""
+    device = open_device(settings.device, settings.threads)
+    try:
+        return job(device)
+    except DeviceError as error:
+        return job(after_fault(error, settings.threads))
+
+
+def after_fault(error: DeviceError, threads: int) -> Device:
+    """The device to carry on with when the GPU has failed in mid-run."""
+    _log.warning("the GPU failed (%s); carrying on with the CPU", error)
+    open_device.cache_clear()
+    return CpuDevice(threads)
+
+
+def checked_gpu() -> Device:
+    """The GPU, with every kernel compiled and loaded; else an error with cause and remedy."""
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
+        raise DeviceError(
+            f"CuPy is not installed for {sys.executable}; docs/install.md names the wheel to add"
+        )
+    try:
+        gpu = CudaDevice()
+        answer = _probe(gpu)
+    except DeviceError as error:
+        text = str(error).lower()
+        remedy = next((fix for word, fix in _REMEDIES.items() if word in text), None)
+        remedy = remedy or "run `gpu-registration doctor`"
+        raise DeviceError(f"no GPU is usable ({error}); {remedy}") from error
+    expected = _probe(CpuDevice())
+    if answer.shape != expected.shape or not np.allclose(answer, expected, rtol=1e-3, atol=1e-3):
+        raise DeviceError(
+            f"{gpu.description} disagrees with the CPU; run `gpu-registration doctor`"
+        )
+    return gpu
+
+
+def _announced(device: Device, why: str) -> Device:
+    _log.info("computing on %s: %s", device.description, why)
+    return device
+
+
+def _probe(device: Device) -> Array:
+    """One small job that uses atomics, the prefix sum, shared tiles, a reduction and a pose."""
+    count = 2000
+    points = device.upload(np.random.default_rng(0).integers(-40, 40, (count, 3)) / 8 + 1 / 32)
+    keys, flags = device.empty(count, np.int64), device.zeros(count, np.int32)
+    device.map("voxel_keys", count, points, 1.0, 0.0, 100.0, keys)
+    device.map("flag_first_of_key", count, keys, device.zeros(4096, np.int32), flags)
+    nearest, pose = device.empty(300, np.int32), planar_pose(0.011, 0.023, 0.001)
+    device.map("nearest_by_brute_force", 300, points, pose, points, 1.0, nearest)
+    total = device.reduce("count_voxels", count, flags, 1)
+    return np.concatenate([device.download(device.flagged(flags)), device.download(nearest), total])
