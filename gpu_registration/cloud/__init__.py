@@ -1,0 +1,1 @@
+"""Scans and clouds, and what is computed from one of them alone."""

@@ -1,0 +1,68 @@
+"""A thinned cloud on a device. What matching needs of it is computed once, when first asked for."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from ..compute.device import Buffer, Device
+from ..geometry import Array
+from .neighbours import NeighbourGrid
+from .range_image import RangeImage
+from .thinning import thin
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cloud:
+    device: Device
+    points: Buffer
+    spacing: float
+    """About how far apart the points are. Every other length in matching is a multiple of it."""
+    planar: bool
+    viewpoint: Array | None = None
+    """Where the sensor may have stood; None for a cloud merged from several places."""
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def thinned(self, spacing: float) -> "Cloud":
+        points = thin(self.device, self.points, spacing)
+        return dataclasses.replace(self, points=points, spacing=spacing)
+
+    @functools.cached_property
+    def coarse(self) -> "Cloud":
+        return self.thinned(3 * self.spacing)
+
+    @functools.cached_property
+    def host(self) -> Array:
+        return self.device.download(self.points)
+
+    @functools.cached_property
+    def lever(self) -> float:
+        """The RMS distance from the origin: how far a turn of one radian moves a point."""
+        return max(math.sqrt(np.vdot(self.host, self.host) / max(len(self), 1)), self.spacing)
+
+    @functools.cached_property
+    def grid(self) -> NeighbourGrid:
+        return NeighbourGrid(self.device, self.points, 2.5 * self.spacing, self.planar)
+
+    @functools.cached_property
+    def surfaces(self) -> Buffer:
+        """For each point its normal and curvature, by PCA over its nearest neighbours."""
+        k, reach = (5, 4 * self.spacing) if self.planar else (10, 5 * self.spacing)
+        neighbours = self.grid.k_nearest(self.points, k, reach)
+        facing = [0.0] * 3 if self.viewpoint is None else self.viewpoint.tolist()
+        surfaces = self.device.empty((len(self), 4))
+        arguments = self.points, self.points, neighbours, k, self.planar, facing, surfaces
+        self.device.map("fit_surfaces", len(self), *arguments)
+        return surfaces
+
+    @functools.cached_property
+    def view(self) -> RangeImage | None:
+        """The cloud from its viewpoint, unless it hides itself there and so was not taken there."""
+        if self.viewpoint is None:
+            return None
+        image = RangeImage(self.device, self.points, self.viewpoint, self.planar)
+        hidden = image.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
+        return image if hidden <= 0.02 * len(self.coarse) else None

@@ -1,0 +1,70 @@
+"""One sweep of a lidar, whatever it came from."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..geometry import Array, Pose
+
+MOST_SCAN_POINTS = 1 << 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Scan:
+    points: Array
+    """(n, 2) or (n, 3), in metres, in the sensor's frame."""
+    stamp: float
+    """Seconds."""
+    point_times: Array | None = None
+    """For each point, seconds after `stamp`; may be negative."""
+    frame: str = ""
+    mount: Pose | None = None
+    """T_base_sensor, where a base frame is set."""
+    wheel_pose: Pose | None = None
+    """The sensor's pose according to wheel odometry, where that is asked for."""
+    clear_to: Array | None = None
+    """(m, 2) ends of beams that hit nothing, where `clear_range` is set."""
+
+
+def as_points(points: ArrayLike, name: str) -> Array:
+    """A caller's points as a floating (n, 2) or (n, 3) array, without a copy if they are one."""
+    try:
+        array = np.asarray(points)
+    except ValueError as error:
+        raise InputError(f"{name} must be an (n, 2) or (n, 3) array of numbers") from error
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or array.dtype.kind not in "fiu":
+        raise InputError(
+            f"{name} must be an (n, 2) or (n, 3) array of numbers, "
+            f"not {array.dtype} of shape {array.shape}"
+        )
+    return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+
+
+def as_xyz(points: Array) -> Array:
+    """Contiguous float32 with three columns, as the kernels take points."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if points.shape[1] == 3 and points.flags.c_contiguous:
+            return points.astype(np.float32, copy=False)
+        xyz = np.zeros((len(points), 3), np.float32)
+        for axis in range(points.shape[1]):  # a column at a time is several times faster
+            xyz[:, axis] = points[:, axis]
+    return xyz
+
+
+def usable(points: Array) -> Array:
+    """Which points are real returns: finite, and not the zeros that drivers pad with."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.einsum("ij,ij->i", points, points)
+        return np.asarray((squares > 0) & (squares < 1e30))
+
+
+def sample(points: Array, count: int = 1024) -> Array:
+    """Up to about `count` usable points, spread without regard to the beam pattern."""
+    if len(points) > 2 * count:
+        picked = points[(np.arange(count) * 0.6180339887498949 % 1 * len(points)).astype(int)]
+        picked = picked[usable(picked)]
+        if len(picked) > count // 8:
+            return np.asarray(picked)
+    return np.asarray(points[usable(points)])
