@@ -1,0 +1,1 @@
+from .registration.api import ars_spectrum, register

@@ -1,0 +1,1 @@
+"""The registration methods: one module each, one optimiser, one Result."""

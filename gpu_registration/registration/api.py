@@ -1,0 +1,133 @@
+"""`register` and `ars_spectrum`: a caller's arrays in, checked; results in the caller's frames."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..cloud.cloud import Cloud
+from ..cloud.motion import move
+from ..cloud.scan import as_points, as_xyz, sample, usable
+from ..cloud.thinning import thin
+from ..compute.device import Device
+from ..compute.selection import on_device
+from ..errors import InputError, SettingError
+from ..geometry import Array, Pose, adjoint, flattened, is_rigid, orthonormal, translation
+from ..settings import Settings
+from .methods import align, check_method
+from .optimiser import UNOBSERVED_VARIANCE
+from .result import Result
+from .spectrum import spectrum
+
+_FEWEST_POINTS = 10
+
+
+def register(
+    source: ArrayLike,
+    target: ArrayLike,
+    method: str = "auto",
+    initial: ArrayLike | None = None,
+    **settings: Any,
+) -> Result:
+    """Find the rigid motion that takes `source` onto `target`.
+
+    Both are (n, 2) or both (n, 3), in metres; points that are zero or not finite are ignored.
+    `initial` is a 4x4 guess for the local methods. Check `converged` before using the result.
+    """
+    chosen = Settings.parse({**settings, "method": method})
+    clouds = as_points(source, "source"), as_points(target, "target")
+    if clouds[0].shape[1] != clouds[1].shape[1]:
+        raise InputError(
+            f"source has {clouds[0].shape[1]} columns and target {clouds[1].shape[1]}: "
+            "both must be 2D or both 3D"
+        )
+    guess = np.eye(4) if initial is None else as_pose(initial, "initial")
+    return on_device(chosen, lambda device: register_on(device, *clouds, guess, chosen))
+
+
+def ars_spectrum(points: ArrayLike, sigma: float = 0.05, order: int = 32) -> Array:
+    """The Angular Radon Spectrum of (n, 2) points: a_k + i b_k for k = 0..order."""
+    if not (isinstance(sigma, numbers.Real) and 0 < float(sigma) < math.inf):
+        raise SettingError(f"sigma must be a positive number, not {sigma!r}")
+    if not (isinstance(order, numbers.Integral) and 0 <= int(order) <= 1024):
+        raise SettingError(f"order must be a whole number from 0 to 1024, not {order!r}")
+    array = as_points(points, "points")[:, :2]
+    if not np.abs(array).max(initial=0) < 1e15:
+        array = array[(np.abs(array) < 1e15).all(axis=1)]
+    if not len(array):
+        raise InputError("points holds no finite point")
+    return on_device(Settings(), lambda device: spectrum(device, array, sigma, order))
+
+
+def as_pose(matrix: ArrayLike, name: str) -> Pose:
+    try:
+        pose = np.array(matrix, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a 4x4 matrix of numbers") from error
+    if not is_rigid(pose):
+        raise InputError(
+            f"{name} must be a finite, rigid 4x4 transform (its shape is {pose.shape})"
+        )
+    return orthonormal(orthonormal(pose))
+
+
+def register_on(
+    device: Device, source: Array, target: Array, initial: Pose, settings: Settings
+) -> Result:
+    """Clouds are matched about their own centres, so that float32 serves any coordinates."""
+    samples = sample(source), sample(target)
+    for name, points in zip(("source", "target"), samples, strict=True):
+        if not len(points):
+            raise InputError(f"{name} has no usable points: all are zero or not finite")
+    planar = source.shape[1] == 2 or not any(points[:, 2].any() for points in samples)
+    check_method(settings.method, planar)
+    centres, radii = zip(*map(_extent, samples), strict=True)
+    spacing = settings.voxel_size or _spacing(samples, (len(source), len(target)), radii, planar)
+    clouds = [
+        _centred(device, points, centre, spacing, planar)
+        for points, centre in zip((source, target), centres, strict=True)
+    ]
+    if (fewest := min(map(len, clouds))) < _FEWEST_POINTS:
+        reason = f"too few points: {fewest} distinct, where {_FEWEST_POINTS} are needed"
+        return Result(initial, False, 0.0, 0.0, UNOBSERVED_VARIANCE * np.eye(6), 0, reason)
+
+    start = translation(-centres[1]) @ initial @ translation(centres[0])
+    match = align(*clouds, flattened(start) if planar else start, settings)
+    to_origin = adjoint(translation(match.pose[:3, :3] @ centres[0]))
+    return Result(
+        transform=translation(centres[1]) @ match.pose @ translation(-centres[0]),
+        converged=not match.fault,
+        rmse=match.equations.rmse,
+        overlap=match.overlap,
+        covariance=to_origin @ match.covariance @ to_origin.T,
+        iterations=match.iterations,
+        reason=match.fault,
+    )
+
+
+def _extent(points: Array) -> tuple[Array, float]:
+    """A centre, and the radius that holds nine tenths of the points."""
+    centre = np.zeros(3)
+    centre[: points.shape[1]] = middle = np.median(points.astype(float), axis=0)
+    squares = np.sort(((points - middle) ** 2).sum(axis=1))
+    return centre, math.sqrt(squares[int(0.9 * len(squares))])
+
+
+def _spacing(
+    samples: tuple[Array, Array], counts: tuple[int, int], radii: tuple[float, ...], planar: bool
+) -> float:
+    """A share of the clouds' size, but no finer than so many points can cover a surface."""
+    radius, fewest = max(math.sqrt(radii[0] * radii[1]), 1e-5), min(counts)
+    if planar:
+        return radius * max(1 / 50, 2 / fewest)
+    return radius * max(1 / 60, 1.5 / math.sqrt(fewest))
+
+
+def _centred(device: Device, points: Array, centre: Array, spacing: float, planar: bool) -> Cloud:
+    if np.abs(centre).max() > 1000 * spacing:  # far from its origin: shift it in float64
+        shifted = points[usable(points)] - centre[: points.shape[1]]
+        return Cloud(device, thin(device, device.upload(as_xyz(shifted)), spacing), spacing, planar)
+    thinned = thin(device, device.upload(as_xyz(points)), spacing)
+    return Cloud(device, move(device, thinned, translation(-centre)), spacing, planar, -centre)
