@@ -1,0 +1,1 @@
+"""Reading recordings and clouds; writing maps, trajectories and pictures."""

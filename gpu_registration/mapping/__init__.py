@@ -1,0 +1,1 @@
+"""What is built from placed scans: occupancy grid, submaps, pose graph."""

@@ -1,0 +1,1 @@
+"""Following a sensor: prediction, local map, verification, recovery, loop closure; surveys."""

@@ -1,0 +1,45 @@
+"""The lengths that odometry works with, derived from how far the sensor sees."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..geometry import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    planar: bool
+    reach: float
+    """The range within which three quarters of the returns lie."""
+    voxel: float
+    """Of the local map."""
+
+    @classmethod
+    def derive(cls, planar: bool, reach: float, voxel_size: float) -> "Scales":
+        """The least voxels are set by range noise, which does not shrink with the room."""
+        if voxel_size:
+            return cls(planar, reach, voxel_size * (2 if planar else 4))
+        if planar:
+            return cls(planar, reach, min(max(reach / 30, 0.15), 0.6))
+        return cls(planar, reach, min(max(reach / 10, 0.2), 1.2))
+
+    @property
+    def spacing(self) -> float:
+        """Of the points that go into the maps."""
+        return self.voxel / 4
+
+    @property
+    def tolerance(self) -> float:
+        """How far from a surface a point may lie and still agree with it."""
+        return self.voxel * (0.35 if self.planar else 0.15)
+
+    @property
+    def keyframe_step(self) -> float:
+        return self.voxel * (2 if self.planar else 0.5)
+
+
+def reach_of(points: Array) -> float:
+    squares = np.sort(np.einsum("ij,ij->i", points, points))
+    return math.sqrt(squares[3 * len(squares) // 4])

@@ -1,0 +1,73 @@
+"""A scan made ready for matching: on the device, thinned, and along the base frame's axes."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from ..cloud.motion import deskew, move
+from ..cloud.scan import Scan, as_xyz
+from ..cloud.thinning import first_in_each_voxel, take
+from ..compute.device import Buffer, Device
+from ..geometry import Array
+from ..settings import Settings
+from .scales import Scales
+
+_LONGEST_SWEEP = 2.0  # seconds; times that span more are not one sweep's
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TimedPoints:
+    device: Device
+    points: Buffer
+    times: Buffer | None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def thinned(self, voxel: float, *limits: float) -> "TimedPoints":
+        device, times = self.device, None
+        kept = first_in_each_voxel(device, self.points, voxel, *limits)
+        if self.times is not None:
+            times = device.empty(len(kept))
+            device.map("take_values", len(kept), self.times, kept, times)
+        return TimedPoints(device, take(device, self.points, kept), times)
+
+    def deskewed(self, instant: float, twist: Array) -> Buffer:
+        if self.times is None:
+            return self.points
+        return deskew(self.device, self.points, self.times, instant, twist)
+
+
+class Sweep:
+    """Matching describes the middle of the sweep, where an error in the twist cancels out."""
+
+    def __init__(self, device: Device, scan: Scan, scales: Scales, settings: Settings) -> None:
+        self.middle = self.duration = 0.0
+        times = None
+        if settings.deskew and scan.point_times is not None and len(scan.points):
+            first, last = float(scan.point_times.min()), float(scan.point_times.max())
+            if 0 < last - first < _LONGEST_SWEEP and abs(first) < _LONGEST_SWEEP:
+                self.middle, self.duration = (first + last) / 2, last - first
+                times = device.upload(scan.point_times)
+        raw = TimedPoints(device, device.upload(as_xyz(scan.points)), times)
+        self.dense = raw.thinned(scales.spacing, settings.min_range, settings.max_range)
+        """For the maps."""
+        if scan.mount is not None:
+            levelled = move(device, self.dense.points, levelling(scan.mount, scales.planar))
+            self.dense = dataclasses.replace(self.dense, points=levelled)
+        self._scales = scales
+
+    @functools.cached_property
+    def sparse(self) -> TimedPoints:
+        """For matching."""
+        if self._scales.planar:
+            return self.dense
+        return self.dense.thinned(1.0 * self._scales.voxel)
+
+
+def levelling(mount: Array, planar: bool) -> Array:
+    """Turns sensor points to the base's axes, and only then flattens a laser's."""
+    turn = np.eye(4)
+    turn[: 2 if planar else 3, :3] = mount[: 2 if planar else 3, :3]
+    return turn

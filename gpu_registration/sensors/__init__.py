@@ -1,0 +1,1 @@
+"""Messages and packets to Scan, and the transform tree. Nothing here needs ROS."""
