@@ -22,13 +22,15 @@ class Cloud:
     planar: bool
     viewpoint: Array | None = None
     """Where the sensor may have stood; None for a cloud merged from several places."""
+    seen: int | None = None
+    """Of a merged cloud that has a viewpoint: how many of its first points were taken there."""
 
     def __len__(self) -> int:
         return len(self.points)
 
     def thinned(self, spacing: float) -> "Cloud":
         points = thin(self.device, self.points, spacing)
-        return dataclasses.replace(self, points=points, spacing=spacing)
+        return dataclasses.replace(self, points=points, spacing=spacing, seen=None)
 
     @functools.cached_property
     def coarse(self) -> "Cloud":
@@ -63,6 +65,8 @@ class Cloud:
         """The cloud from its viewpoint, unless it hides itself there and so was not taken there."""
         if self.viewpoint is None:
             return None
-        image = RangeImage(self.device, self.points, self.viewpoint, self.planar)
+        image = RangeImage(self.device, self.points[: self.seen], self.viewpoint, self.planar)
+        if self.seen is not None:
+            return image
         hidden = image.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
         return image if hidden <= 0.02 * len(self.coarse) else None

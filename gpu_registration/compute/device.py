@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..geometry import Array
 
-# An array on a device. Algorithms may take its `len` and hand it to kernels, and nothing else.
+# An array on a device. Algorithms may take its `len`, slice off rows and hand it to kernels.
 Buffer: TypeAlias = Any
 Shape: TypeAlias = int | tuple[int, ...]
 

@@ -66,7 +66,7 @@ class Matcher(ABC):
         return distance + angle * self.scales.reach / 2
 
     def _cloud(self, points: Buffer, viewpoint: Array | None = None) -> Cloud:
-        spacing = self.scales.voxel * (0.8 if self.scales.planar else 1 / 3)
+        spacing = self.scales.match_spacing
         return Cloud(self.device, points, spacing, self.scales.planar, viewpoint).thinned(spacing)
 
 

@@ -39,6 +39,20 @@ class Scales:
     def keyframe_step(self) -> float:
         return self.voxel * (2 if self.planar else 0.5)
 
+    @property
+    def match_spacing(self) -> float:
+        """Of clouds that are matched with each other, and not with the local map."""
+        return self.voxel * (0.8 if self.planar else 1 / 3)
+
+    @property
+    def submap_step(self) -> float:
+        return self.voxel * (6 if self.planar else 5)
+
+    @property
+    def map_resolution(self) -> float:
+        """The coarsest of a few round sizes that suits the voxel."""
+        return max(size for size in (0.05, 0.1, 0.2) if size <= max(self.voxel / 4, 0.05))
+
 
 def reach_of(points: Array) -> float:
     squares = np.sort(np.einsum("ij,ij->i", points, points))

@@ -12,7 +12,7 @@ def align(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Ma
     """The pose T_target_source by `settings.method`. Global methods ignore `initial`."""
     method = settings.method
     if method == "ars":
-        return _best_refined(source, target, global_guesses(source, target) or [initial])
+        return best_refined(source, target, global_guesses(source, target) or [initial])
     if method == "auto":
         return _automatic(source, target, initial, settings)
     return _local(source, target, initial, method, settings)
@@ -22,7 +22,7 @@ def _automatic(source: Cloud, target: Cloud, initial: Pose, settings: Settings) 
     local = _local(source, target, initial, "icp-plane" if source.planar else "gicp", settings)
     if local.is_certain:
         return local
-    found = _best_refined(source, target, [*global_guesses(source, target), local.pose])
+    found = best_refined(source, target, [*global_guesses(source, target), local.pose])
     return local if not local.fault and local.score > 0.95 * found.score else found
 
 
@@ -66,7 +66,7 @@ def global_guesses(source: Cloud, target: Cloud, prior: ars.Prior | None = None)
     )
 
 
-def _best_refined(source: Cloud, target: Cloud, guesses: list[Pose]) -> Match:
+def best_refined(source: Cloud, target: Cloud, guesses: list[Pose]) -> Match:
     matches: list[Match] = []
     for guess in guesses:
         if all(is_apart(guess, match.pose, source) for match in matches):

@@ -1,0 +1,59 @@
+"""Gathers keyframes into submaps, and says how far odometry can be trusted between them."""
+
+import collections
+
+import numpy as np
+
+from ..cloud.motion import move
+from ..cloud.thinning import first_in_each_voxel, take
+from ..compute.device import Device
+from ..geometry import Array, Pose, in_own_axes, inverse
+from ..mapping.atlas import Submap, View
+from .matchers import Placed
+from .scales import Scales
+
+_MOST_VIEWS = 16
+
+
+class SubmapBuilder:
+    def __init__(self, planar: bool) -> None:
+        # One laser scan is too little to know a place by, so submaps overlap in 2D.
+        self._keyframes: collections.deque[Placed] = collections.deque(maxlen=14 if planar else 12)
+        self._planar = planar
+        self.views: collections.deque[View] = collections.deque(maxlen=_MOST_VIEWS)
+        self.fresh = 0
+        """How many keyframes no submap has yet."""
+
+    def add(self, keyframe: Placed) -> None:
+        self._keyframes.append(keyframe)
+        self.fresh += 1
+
+    def forget(self) -> None:
+        """Later keyframes may not line up with those so far."""
+        self._keyframes.clear()
+        self.fresh = 0
+
+    def peek(self, device: Device, scales: Scales, travel: float) -> Submap:
+        """The submap that ends at the latest keyframe."""
+        latest = list(self._keyframes)[::-1]
+        if not self._planar:
+            latest = latest[: max(self.fresh, 1) : 3]
+        anchor, spacing = latest[0].pose, scales.match_spacing
+        to_anchor = inverse(anchor)
+        moved = [move(device, device.upload(points), to_anchor @ pose) for points, pose in latest]
+        merged = device.upload(np.concatenate([device.download(points) for points in moved]))
+        kept = first_in_each_voxel(device, merged, spacing if not self._planar else spacing / 2)
+        seen = int(np.searchsorted(device.download(kept), len(moved[0])))
+        points = device.download(take(device, merged, kept))
+        return Submap(anchor, points, seen, spacing, list(self.views), travel, scales.submap_step)
+
+    def next(self) -> None:
+        self.views.clear()
+        self.fresh = 0
+
+
+def drift(scales: Scales, travel: float, slack: Array, pose: Pose) -> Array:
+    """The covariance of odometry over `travel`, along the axes of the `pose` that it ends at."""
+    shift, turn = (0.08 * scales.voxel, 0.004) if scales.planar else (0.02 * scales.voxel, 0.002)
+    share = max(travel / scales.submap_step, 0.25)
+    return np.diag([shift**2 * share] * 3 + [turn**2 * share] * 3) + in_own_axes(slack, pose)
