@@ -1,0 +1,87 @@
+"""Ouster metadata: JSON of any firmware, or a plain list of beam angles."""
+
+import dataclasses
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, one_line
+from ..geometry import Array, Pose, is_rigid
+
+_ANGLES = "beam_altitude_angles", "beam_azimuth_angles"
+_MOST_ROWS = 512
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Metadata:
+    text: str
+    beams: Array
+    """The direction of each row at encoder angle zero."""
+    beam_origin: Array
+    columns: int | None
+    """In a revolution, where the metadata says."""
+    last_column: int | None
+    profile: str
+    T_sensor_lidar: Pose | None
+
+
+def parse_metadata(text: str) -> Metadata:
+    try:
+        return _from_fields(text, _json_fields(text) if "{" in text else _listed_fields(text))
+    except KeyError as error:
+        raise InputError(f"the Ouster metadata has no {error.args[0]}") from error
+    except (ValueError, TypeError, IndexError, OverflowError, RecursionError) as error:
+        raise InputError(f"the Ouster metadata is not valid: {one_line(error)}") from error
+
+
+def _json_fields(text: str) -> dict[str, Any]:
+    """Firmware moved the same names between sections, so the sections are merged."""
+    fields = dict(json.loads(text.rstrip("\0")))
+    for section in [value for value in fields.values() if isinstance(value, dict)]:
+        fields.update(section)
+    return fields
+
+
+def _listed_fields(text: str) -> dict[str, Any]:
+    """A title line, then an angle a line, for each of the two lists."""
+    fields: dict[str, list[float]] = {}
+    numbers: list[float] = []
+    for line in text.lower().splitlines():
+        line = line.strip(' \t;,"')
+        if line in _ANGLES:
+            numbers = fields[line] = []
+        elif re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", line):
+            numbers.append(float(line.replace(",", ".")))
+    return fields
+
+
+def _from_fields(text: str, fields: dict[str, Any]) -> Metadata:
+    altitude, azimuth = (np.radians(np.array(fields[name], float)) for name in _ANGLES)
+    if altitude.ndim != 1 or altitude.shape != azimuth.shape or not 0 < len(azimuth) <= _MOST_ROWS:
+        raise ValueError(f"it has {altitude.size} altitude and {azimuth.size} azimuth angles")
+    origin = np.array([fields.get("lidar_origin_to_beam_origin_mm", 0), 0, 0], float)
+    if "beam_to_lidar_transform" in fields:
+        origin = np.array(fields["beam_to_lidar_transform"], float).reshape(4, 4)[:3, 3]
+    if not np.abs(np.concatenate([altitude, azimuth, origin])).max() < 1000:
+        raise ValueError("a beam's angle or origin is out of range")
+    level = np.cos(altitude)
+    beams = np.column_stack([np.cos(azimuth) * level, -np.sin(azimuth) * level, np.sin(altitude)])
+
+    mode = str(fields.get("lidar_mode", "")).partition("x")[0]
+    columns = int(fields.get("columns_per_frame") or (mode if mode.isdigit() else 0))
+    if not 0 <= columns <= 1 << 16:
+        raise ValueError(f"it has {columns} columns a frame")
+    first, last = map(int, fields.get("column_window") or (0, columns - 1))
+    mount = np.array(fields.get("lidar_to_sensor_transform", np.zeros(16)), float).reshape(4, 4)
+    mount[:3, 3] /= 1000
+    return Metadata(
+        text,
+        beams,
+        origin / 1000,
+        columns or None,
+        (last if first <= last else columns - 1) if columns else None,
+        str(fields.get("udp_profile_lidar") or "LEGACY"),
+        mount if is_rigid(mount) else None,
+    )

@@ -1,0 +1,91 @@
+"""PointCloud2 to Scan, for any layout, through strided views of its bytes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..cloud.scan import MOST_SCAN_POINTS, Scan, usable
+from ..errors import InputError
+from ..geometry import Array
+from .messages import frame_of, stamp_of
+
+TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time", "stamps", "timestamps")
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+
+def decode_cloud(message: Any, time_unit: str = "auto") -> Scan:
+    stamp, frame = stamp_of(message.header), frame_of(message.header.frame_id)
+    count = message.height * message.width
+    if count > MOST_SCAN_POINTS:
+        raise InputError(f"a PointCloud2 claims {count} points; the limit is {MOST_SCAN_POINTS}")
+    if not count:
+        return Scan(np.zeros((0, 3), np.float32), stamp, None, frame)
+    fields = {field.name.lower(): field for field in message.fields}
+    if not {"x", "y", "z"} <= set(fields):
+        names = ", ".join(fields)[:200] or "none"
+        raise InputError(f"a PointCloud2 needs fields x, y and z, but has {names}")
+    columns = [_column(message, fields[axis]) for axis in "xyz"]
+    points = np.empty((message.height, message.width, 3), np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for axis, column in enumerate(columns):
+            points[..., axis] = column
+    timed = next((fields[name] for name in TIME_FIELDS if name in fields), None)
+    times = None if timed is None else _column(message, timed).reshape(-1)
+    return timed_scan(points.reshape(-1, 3), stamp, times, time_unit, frame)
+
+
+def timed_scan(
+    points: Array, stamp: float, times: Array | None, unit: str = "auto", frame: str = ""
+) -> Scan:
+    """The real returns among `points`, with a driver's `times` as seconds after `stamp`."""
+    real = usable(points)
+    if not real.all():
+        points, times = points.compress(real, axis=0), None if times is None else times[real]
+    return Scan(points, stamp, None if times is None else _seconds(times, stamp, unit), frame)
+
+
+def time_unit_of(times: Array, unit: str) -> float:
+    """Seconds in one unit. A sweep lasts under a second, so its span tells which is meant."""
+    if unit != "auto":
+        return _UNITS[unit]
+    span = float(times.max()) - float(times.min())
+    return next((scale for scale in _UNITS.values() if span * scale < 0.9), 1e-9)
+
+
+def _seconds(times: Array, stamp: float, unit: str) -> Array | None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = times.astype(float)
+    if not len(values) or not np.abs(values).max() < 1e20:
+        return None
+    first, last = float(values.min()), float(values.max())
+    rounding = np.finfo(times.dtype).eps * abs(last) if times.dtype.kind == "f" else 0.0
+    if last - first <= 20 * rounding:
+        return None
+    scale = time_unit_of(values, unit)
+    # Absolute times on the stamp's clock, times from the stamp, or times on some other clock.
+    zero = min((stamp / scale, 0.0), key=lambda zero: abs(first - zero))
+    return np.asarray((values - (zero if abs(first - zero) * scale < 1 else first)) * scale)
+
+
+def _column(message: Any, field: Any) -> Array:
+    if field.datatype not in _TYPES:
+        raise InputError(f"PointCloud2 field {field.name} has unknown datatype {field.datatype}")
+    dtype = np.dtype((">" if message.is_bigendian else "<") + _TYPES[field.datatype])
+    height, width, step = message.height, message.width, message.point_step
+    if field.offset + dtype.itemsize > step:
+        raise InputError(f"PointCloud2 field {field.name} lies outside its point_step of {step}")
+    row_step, data = max(message.row_step, width * step), as_bytes(message.data)
+    if len(data) < (needed := (height - 1) * row_step + width * step):
+        raise InputError(
+            f"a PointCloud2 holds {len(data)} bytes, fewer than the {needed} that its header claims"
+        )
+    return np.ndarray((height, width), dtype, data, field.offset, (row_step, step))
+
+
+def as_bytes(data: Any) -> Array:
+    """A message's uint8[] field, without a copy where it is a buffer."""
+    try:
+        return np.frombuffer(data, np.uint8)
+    except (TypeError, ValueError):
+        return np.array(data, np.uint8)
