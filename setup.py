@@ -60,7 +60,22 @@ setup(
         "numpy>=1.21",
         "scipy>=1.8",
         "PyYAML",
+        "matplotlib",
+        "tqdm",
+        "rosbags>=0.9.23",
+        "mcap",
+        "lz4",
+        "zstandard",
+        "trimesh",
+        "pypcd4",
     ],
+    extras_require={
+        "cuda12": ["cupy-cuda12x>=13"],
+        "cuda13": ["cupy-cuda13x>=13.6"],
+        "ouster": ["ouster-sdk>=1.0.1,<2"],
+        "survey": ["laspy[lazrs]", "pye57"],
+        "test": ["pytest", "pytest-xdist", "hypothesis"],
+    },
     entry_points={
         "console_scripts": [
             f"gpu-registration = {NAME}.cli.main:main",

@@ -1,1 +1,11 @@
+"""Lidar odometry and registration, on a GPU or on tuned CPU kernels.
+
+The names here are the public ones. Everything in the submodules is internal and may change.
+"""
+
+from .errors import RegistrationError
+from .files.api import read_scans
+from .odometry.api import Odometry
 from .registration.api import ars_spectrum, register
+
+__all__ = ["Odometry", "RegistrationError", "ars_spectrum", "read_scans", "register"]

@@ -113,7 +113,7 @@ class Settings:
     )
     file_unit: str = _setting(
         "auto",
-        "Unit of length in cloud files: auto takes metres, and refuses what plainly is not.",
+        "Unit of length in cloud files: auto takes metres, and says so where that is plainly wrong.",
         choices=("auto", "m", "cm", "mm"),
     )
     ouster_metadata: str = _setting("", "Ouster metadata file, used in place of the topic.")

@@ -1,0 +1,193 @@
+"""Cloud files: PLY, PCD, KITTI, NumPy, text, LAS, LAZ and E57."""
+
+import importlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cloud.scan import sample
+from ..errors import InputError, RegistrationError, one_line
+from ..geometry import Array
+from ..sensors.point_cloud import TIME_FIELDS
+from .tables import read_table
+from .text import check_readable
+
+MOST_FILE_POINTS = 1 << 28
+_UNITS = {"auto": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
+_IMPLAUSIBLE = 250.0  # metres from the middle of a lidar's cloud to half of its points
+
+
+class CloudFile(NamedTuple):
+    points: Array
+    times: Array | None = None
+    """As the file has them."""
+
+
+def read_cloud(path: Path, unit: str = "auto") -> CloudFile:
+    """(n, 3) points; (n, 2) from a table of two columns."""
+    check_readable(path)
+    if path.suffix.lower() not in READERS or path.is_dir():
+        raise InputError(f"{path} is no cloud file; those end in {', '.join(READERS)}")
+    try:
+        with np.errstate(all="ignore"):
+            cloud = READERS[path.suffix.lower()](path)
+    except RegistrationError:
+        raise
+    except Exception as error:  # the libraries raise errors of every kind
+        raise InputError(f"{path} is cut off or damaged: {one_line(error)}") from error
+    points = (
+        cloud.points if cloud.points.dtype in (np.float32, float) else cloud.points.astype(float)
+    )
+    return cloud._replace(points=points if _UNITS[unit] == 1 else points * _UNITS[unit])
+
+
+def unit_doubt(path: Path, points: Array) -> str:
+    """A complaint about a cloud that is far too large to be in metres, else nothing."""
+    some = sample(points)
+    size = np.median(np.linalg.norm(some - np.median(some, axis=0), axis=1)) if len(some) else 0
+    if size < _IMPLAUSIBLE:
+        return ""
+    return (
+        f"{path} seems to be in millimetres or centimetres, since half its points lie over "
+        f"{size:.0f} from their middle; set file_unit to mm, cm or m"
+    )
+
+
+def _ply(path: Path) -> CloudFile:
+    header = _header(path, rb"end_header")
+    count = _claimed(path, header, rb"element\s+vertex\s+(\d+)", 3)
+    if not count:
+        return CloudFile(np.zeros((0, 3)))
+    with path.open("rb") as file:
+        loaded = importlib.import_module("trimesh.exchange.ply").load_ply(
+            file, fix_texture=False, skip_materials=True
+        )
+    points, raw = np.asarray(loaded["vertices"]), loaded["metadata"]["_ply_raw"]["vertex"]
+    if points.shape != (count, 3) or points.dtype.kind not in "fiu":
+        raise ValueError(f"its header claims {count} points, but they are not all there")
+    timed = [name for name in TIME_FIELDS if name in raw["properties"]]
+    return CloudFile(points, np.ravel(raw["data"][timed[0]]) if timed else None)
+
+
+def _pcd(path: Path) -> CloudFile:
+    header = _header(path, rb"DATA\s+\w+")
+    count = _claimed(path, header, rb"\nPOINTS\s+(\d+)", 0.05 if b"compressed" in header else 3)
+    if not count:
+        return CloudFile(np.zeros((0, 3)))
+    table = np.atleast_1d(importlib.import_module("pypcd4").PointCloud.from_path(path).pc_data)
+    if len(table) != count:
+        raise ValueError(f"its header claims {count} points, but it holds {len(table)}")
+    return _from_fields(path, table)
+
+
+def _kitti(path: Path) -> CloudFile:
+    size = path.stat().st_size
+    if size % 16:
+        raise ValueError(f"{size} bytes are no whole number of x, y, z, reflectance in float32")
+    _check_count(path, size // 16)
+    return CloudFile(np.fromfile(path, "<f4").reshape(-1, 4)[:, :3])
+
+
+def _npy(path: Path) -> CloudFile:
+    array = np.load(path, mmap_mode="r")
+    _check_count(path, array.size // 4)
+    if array.dtype.names:
+        return _from_fields(path, array.reshape(-1))
+    if array.ndim != 2 or array.shape[1] < 2 or array.dtype.kind not in "fiu":
+        raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not rows of points")
+    return CloudFile(np.array(array[:, :3]))
+
+
+def _text(path: Path) -> CloudFile:
+    table = read_table(path)
+    for names in ("xyz", "xy"):
+        if (named := table.columns(*names)) is not None:
+            return CloudFile(named)
+    rows = table.rows
+    if rows.shape[1] < 2:
+        raise InputError(f"{path} has one number a line, where points need two or three")
+    if rows.shape[1] in (4, 6) and not (rows % 1).any() and (rows[:, 1::2] >= 0).all():
+        raise InputError(
+            f"{path} holds only whole numbers in pairs: are its commas decimal? "
+            "Name the columns in a header, or separate them by semicolons"
+        )
+    is_numbered = rows.shape[1] > 3 and len(rows) > 3 and (np.diff(rows[:, 0]) == 1).all()
+    return CloudFile(rows[:, 1:4] if is_numbered else rows[:, :3])
+
+
+def _las(path: Path) -> CloudFile:
+    with _survey_library("laspy", path).open(path) as reader:
+        count, filled = reader.header.point_count, 0
+        _check_count(path, count, 0.02)
+        points = np.empty((count, 3))
+        for chunk in reader.chunk_iterator(1 << 20):
+            points[filled : filled + len(chunk)] = np.column_stack([chunk.x, chunk.y, chunk.z])
+            filled += len(chunk)
+    if filled < count:
+        raise ValueError(f"its header claims {count} points, but it holds {filled}")
+    return CloudFile(points)
+
+
+def _e57(path: Path) -> CloudFile:
+    """All of the file's scans, under the poses that it gives them."""
+    with _survey_library("pye57", path).E57(str(path)) as file:
+        scans = range(file.scan_count)
+        _check_count(path, sum(file.get_header(k).point_count for k in scans), 0.02)
+        parts = [file.read_scan(k, ignore_missing_fields=True) for k in scans]
+    columns = [np.concatenate([part[f"cartesian{axis}"] for part in parts]) for axis in "XYZ"]
+    return CloudFile(np.column_stack(columns))
+
+
+def _survey_library(name: str, path: Path) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(f"{path} needs {name}: pip install 'gpu_registration[survey]'") from error
+
+
+def _from_fields(path: Path, table: Array) -> CloudFile:
+    names = {name.lower(): name for name in table.dtype.names or ()}
+    if not {"x", "y", "z"} <= set(names):
+        raise InputError(f"{path} needs fields x, y and z, but has {', '.join(names)}")
+    timed = [names[name] for name in TIME_FIELDS if name in names]
+    points = np.column_stack([table[names[axis]] for axis in "xyz"])
+    return CloudFile(points, np.array(table[timed[0]]) if timed else None)
+
+
+def _header(path: Path, end: bytes) -> bytes:
+    with path.open("rb") as file:
+        start = file.read(1 << 16)
+    if not (found := re.search(end, start)):
+        raise ValueError("it has no complete header in ASCII")
+    return start[: found.end()]
+
+
+def _claimed(path: Path, header: bytes, pattern: bytes, least_bytes: float) -> int:
+    if not (found := re.search(pattern, header)):
+        raise ValueError("its header gives no number of points")
+    _check_count(path, int(found[1]), least_bytes)
+    return int(found[1])
+
+
+def _check_count(path: Path, count: int, least_bytes: float = 0.0) -> None:
+    """Before anything is allocated for them."""
+    if count * least_bytes > path.stat().st_size:
+        raise ValueError(f"its header claims {count} points, more than its size can hold")
+    if count > MOST_FILE_POINTS:
+        raise InputError(f"{path} has {count} points; the limit is {MOST_FILE_POINTS}")
+
+
+READERS: dict[str, Callable[[Path], CloudFile]] = {
+    ".ply": _ply,
+    ".pcd": _pcd,
+    ".bin": _kitti,
+    ".npy": _npy,
+    ".las": _las,
+    ".laz": _las,
+    ".e57": _e57,
+    **dict.fromkeys((".txt", ".csv", ".tsv", ".xyz", ".pts", ".asc", ".3d"), _text),
+}

@@ -1,0 +1,71 @@
+"""Text as people save it: any common encoding, line ending and compression."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from ..errors import InputError, one_line
+
+_LONGEST_LINE = 1 << 20
+_LARGEST_TEXT = 1 << 24  # of a file that is read whole: settings or metadata
+
+
+class CutOff(InputError):
+    """A compressed file ends early."""
+
+
+def lines_of(path: Path) -> Iterator[str]:
+    with _opened(path) as file:
+        while line := file.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters")
+            yield line
+
+
+def read_text(path: Path) -> str:
+    with _opened(path) as file:
+        text = file.read(_LARGEST_TEXT)
+    if len(text) == _LARGEST_TEXT:
+        raise InputError(f"{path} is too large: the limit is {_LARGEST_TEXT} characters")
+    return text
+
+
+def check_readable(path: Path) -> None:
+    try:
+        if not path.is_dir():
+            with path.open("rb") as file:
+                if not file.read(1):
+                    raise InputError(f"{path} is empty")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[IO[str]]:
+    try:
+        with path.open("rb") as raw:
+            start = raw.peek(3)[:3]
+            opener = {b"BZh": bz2.open, b"\x1f\x8b\x08": gzip.open}.get(start)
+            plain = opener(raw) if opener else raw  # type: ignore[operator]
+            yield io.TextIOWrapper(plain, _encoding(plain.peek(64)[:64]), "replace")
+    except (EOFError, zlib.error) as error:
+        raise CutOff(f"{path} is cut off or damaged: {one_line(error)}") from error
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or one_line(error)}") from error
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for zeros, name in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2:
+            return name
+    return "utf-8-sig"
