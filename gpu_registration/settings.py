@@ -123,7 +123,9 @@ class Settings:
         "the time of arrival.",
         choices=("auto", "sensor", "arrival"),
     )
-    topic: str = _setting("", "Recordings: the topic to read, where there are several.")
+    topic: str = _setting(
+        "", "The lidar topic, of any type; empty for a bag's only one, or the node's usual ones."
+    )
 
     tf_mode: str = _setting(
         "auto",

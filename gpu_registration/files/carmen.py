@@ -12,8 +12,8 @@ from ..cloud.scan import Scan
 from ..errors import InputError
 from ..geometry import Array, Pose, inverse, planar_pose
 from ..sensors.laser import decode_laser
-from ..sensors.messages import LASER, TRANSFORMS, Message, laser_scan, transform_message
-from .recording import Recording, Skipped, play_topic
+from ..sensors.messages import LASER, TOPICS, TRANSFORMS, Message, laser_scan, transform_message
+from .recording import Recording, Skipped
 from .text import CutOff, lines_of
 
 _log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class CarmenLog(Recording):
                 wheels = planar_pose(*pose) @ inverse(mount)
                 link = transform_message(stamp, settings.odom_frame, base, wheels)
                 yield Message("/tf", TRANSFORMS, stamp, link)
-            yield Message(play_topic(LASER), LASER, stamp, message)
+            yield Message(TOPICS[LASER], LASER, stamp, message)
 
     def _readings(self) -> Iterator[_Reading]:
         """A log may hold each scan in both forms; the one met first is read."""

@@ -11,7 +11,6 @@ from ..settings import Settings
 from .text import read_text
 
 _NODE = "gpu_registration"
-_OF_ROS = "use_sim_time", "qos_overrides", "start_type_description_service"
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -28,8 +27,13 @@ def read_config(path: Path) -> dict[str, Any]:
             raise SettingError(f"{path} has no parameters for {_NODE}, only {', '.join(nodes)}")
         ordered = sorted(ours or nodes, key=lambda name: not name.endswith("*"))
         values = {key: value for name in ordered for key, value in nodes[name].items()}
-    kept = {k: v for k, v in values.items() if k.partition(".")[0] not in _OF_ROS}
+    kept = {k: v for k, v in values.items() if not is_of_ros(k)}
     return {key: None if value in ("~", "null") else value for key, value in kept.items()}
+
+
+def is_of_ros(name: str) -> bool:
+    """Whether every ROS node has this parameter."""
+    return name.startswith(("use_sim_time", "qos_overrides", "start_type_description_service"))
 
 
 def config_text(settings: Settings) -> str:

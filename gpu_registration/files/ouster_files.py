@@ -12,7 +12,7 @@ import numpy as np
 from ..cloud.scan import Scan
 from ..compute.selection import on_device
 from ..errors import InputError, one_line
-from ..sensors.messages import PACKET, TEXT, Message
+from ..sensors.messages import PACKET, TEXT, TOPICS, Message
 from ..sensors.ouster_metadata import Metadata, parse_metadata
 from ..sensors.ouster_packets import (
     LEGACY_COLUMNS,
@@ -24,7 +24,7 @@ from ..sensors.ouster_packets import (
 )
 from ..settings import Settings
 from .folders import files_in
-from .recording import Recording, play_topic
+from .recording import Recording
 from .tables import read_table
 from .text import lines_of, read_text
 
@@ -95,7 +95,7 @@ class ByteDump(_OusterRecording):
             time = int(packet[:8].view("<u8")[0]) * 1e-9
             if index == 0:
                 yield Message("metadata", TEXT, time, SimpleNamespace(data=self._metadata.text))
-            yield Message(play_topic(PACKET), PACKET, time, SimpleNamespace(buf=packet))
+            yield Message(TOPICS[PACKET], PACKET, time, SimpleNamespace(buf=packet))
 
 
 def is_byte_dump(path: Path) -> bool:

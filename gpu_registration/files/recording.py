@@ -9,7 +9,7 @@ from typing import Any
 
 from ..cloud.scan import Scan
 from ..errors import InputError
-from ..sensors.messages import CLOUD, ECHOES, LASER, PACKET, Message, point_cloud
+from ..sensors.messages import CLOUD, TOPICS, Message, point_cloud
 from ..settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class Recording(ABC):
     def messages(self) -> Iterator[Message]:
         """The recording as a driver would have published it."""
         for scan in self._scans():
-            yield Message(play_topic(CLOUD), CLOUD, scan.stamp, point_cloud(scan))
+            yield Message(TOPICS[CLOUD], CLOUD, scan.stamp, point_cloud(scan))
 
     @abstractmethod
     def _scans(self) -> Iterator[Scan]: ...
@@ -41,11 +41,6 @@ class Recording(ABC):
     def _refuse_base_frame(self) -> None:
         if self.settings.base_frame:
             raise InputError(f"{self.path} holds no transforms, so base_frame must be left empty")
-
-
-def play_topic(kind: str) -> str:
-    """The topic on which the node listens for a message type."""
-    return {LASER: "scan", ECHOES: "echoes", CLOUD: "points", PACKET: "lidar_packets"}[kind]
 
 
 class Skipped:

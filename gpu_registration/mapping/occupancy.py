@@ -26,6 +26,9 @@ class GridMap(NamedTuple):
     """Of the corner of cell (0, 0), in the map frame."""
 
 
+EMPTY = GridMap(np.full((1, 1), UNKNOWN, np.int8), 0.05, (0.0, 0.0))
+
+
 class GridFull(Exception):
     """The grid would need more than MOST_CELLS."""
 
@@ -58,7 +61,7 @@ class OccupancyGrid:
         cells = self._device.download(self._cells).reshape(top - bottom, right - left)
         rows, columns = (np.flatnonzero(cells.any(axis=axis)) for axis in (1, 0))
         if not len(rows):
-            return GridMap(np.full((1, 1), UNKNOWN, np.int8), self.resolution, (0.0, 0.0))
+            return EMPTY
         seen = cells[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(np.uint8)
         x, y = left + int(columns[0]) - _MARGIN, bottom + int(rows[0]) - _MARGIN
         origin = x * self.resolution, y * self.resolution

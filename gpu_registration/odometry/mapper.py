@@ -12,7 +12,7 @@ from ..cloud.thinning import thin
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, transform, translation
 from ..mapping.atlas import Atlas, Submap, Tie, View
-from ..mapping.occupancy import LONGEST_RAY, GridFull, GridMap, OccupancyGrid
+from ..mapping.occupancy import EMPTY, LONGEST_RAY, GridFull, GridMap, OccupancyGrid
 from ..mapping.rays import ground_rays, laser_rays
 from ..mapping.trajectory import PoseLog, Trajectory
 from ..settings import Settings
@@ -46,7 +46,7 @@ class Mapper:
         self.T_map_odom = np.eye(4)
         self.log = PoseLog()
         self.atlas: Atlas | None = None
-        self.closing_seconds = 0.0
+        self.closing_seconds, self.closure_count = 0.0, 0
         self.changes = 0
         """Counts what has changed the maps."""
         self._resolution = settings.map_resolution
@@ -103,9 +103,9 @@ class Mapper:
     def move_to(self, device: Device) -> None:
         self.device, self._grid, self._closer = device, None, None
 
-    def grid(self) -> GridMap | None:
+    def grid(self) -> GridMap:
         if self.atlas is None:
-            return None
+            return EMPTY
         while self._grid is None:
             self._grid = OccupancyGrid(self.device, self._resolution)
             for submap, pose in self.atlas.placed():
@@ -184,6 +184,7 @@ class Mapper:
         T_node_odom = atlas.tie.pose @ inverse(self._anchor.pose)
         self.T_map_odom = atlas.graph.poses[atlas.tie.node] @ T_node_odom
         self.log.add_tie(self._anchor.travel, atlas.tie.node, T_node_odom)
+        self.closure_count = len(atlas.closures()) if self.settings.loop_closure else 0
         if moved:
             self._grid, self.changes = None, self.changes + 1
 

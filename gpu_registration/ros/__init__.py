@@ -1,0 +1,1 @@
+"""The ROS 2 front end. Nothing outside this package imports ROS."""

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..cloud.scan import Scan
-from ..geometry import Array, Pose, quaternion_of
+from ..errors import InputError
+from ..geometry import Array, Pose, from_quaternion, quaternion_of
 
 LASER = "sensor_msgs/msg/LaserScan"
 ECHOES = "sensor_msgs/msg/MultiEchoLaserScan"
@@ -15,7 +16,8 @@ CLOUD = "sensor_msgs/msg/PointCloud2"
 PACKET = "ouster_sensor_msgs/msg/PacketMsg"
 TEXT = "std_msgs/msg/String"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
-SCAN_TYPES = (LASER, ECHOES, CLOUD, PACKET)
+TOPICS = {LASER: "scan", ECHOES: "echoes", CLOUD: "points", PACKET: "lidar_packets"}
+"""The types that carry scans, and the topic on which the node listens for each."""
 
 
 class Message(NamedTuple):
@@ -40,6 +42,13 @@ def stamp_of(header: Any) -> float:
 
 def frame_of(name: str) -> str:
     return name.lstrip("/")
+
+
+def pose_of(p: Any, q: Any) -> Pose:
+    """From a message's position and orientation."""
+    if not (math.hypot(p.x, p.y, p.z) < 1e9 and 0.5 < math.hypot(q.x, q.y, q.z, q.w) < 2):
+        raise InputError("its position is not finite, or its quaternion is not of length 1")
+    return from_quaternion((p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
 
 
 def header(stamp: float, frame: str) -> Fields:

@@ -3,6 +3,7 @@
 import bisect
 import logging
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,7 @@ class _Link:
 class TransformTree:
     def __init__(self, history: float = math.inf) -> None:
         self._links: dict[str, _Link] = {}
+        self._lock = threading.Lock()
         self._history, self._throttle = history, Throttle(_log.warning)
 
     def add(self, link: Any, static: bool) -> None:
@@ -74,9 +76,10 @@ class TransformTree:
             self._throttle(child, f"{child} is in both /tf and /tf_static; using /tf_static")
             if known.static:
                 return
-        if known is None or (known.parent, known.static) != (parent, static):
-            known = self._links[child] = _Link(parent, static)
-        known.add(stamp_of(link.header), value, self._history)
+        with self._lock:
+            if known is None or (known.parent, known.static) != (parent, static):
+                known = self._links[child] = _Link(parent, static)
+            known.add(stamp_of(link.header), value, self._history)
 
     def ancestry(self, frame: str) -> list[str]:
         """`frame`, its parent, and so on up to the root."""
@@ -90,7 +93,8 @@ class TransformTree:
         up, down = self.ancestry(source), self.ancestry(target)
         shared = next((frame for frame in up if frame in down), None)
         if shared is None:
-            frames = sorted({*self._links, *(link.parent for link in self._links.values())})
+            links = self._links.copy()
+            frames = sorted({*links, *(link.parent for link in links.values())})
             known = f"TF has {', '.join(frames[:20])}" if frames else "there is no TF at all"
             raise MissingTransform(
                 f"no transform links {target} to {source or '(no frame_id)'}; {known}"
@@ -101,8 +105,9 @@ class TransformTree:
     def _chain(self, frames: list[str], stamp: float, hold: bool) -> Pose:
         pose = np.eye(4)
         for frame in frames:
-            link = self._links[frame]
-            step = link.at(stamp, hold)
+            with self._lock:
+                link = self._links[frame]
+                step = link.at(stamp, hold)
             if step is None:
                 raise MissingTransform(
                     f"the transform from {link.parent} to {frame} covers {link.stamps[0]:.2f} to "

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 from ...cloud.scan import Scan
 from ...errors import InputError
-from ...sensors.messages import PACKET, SCAN_TYPES, TEXT, TRANSFORMS, Message
+from ...sensors.messages import PACKET, TEXT, TOPICS, TRANSFORMS, Message
 from ...sensors.receiver import Receiver
 from ...settings import Settings
-from ..recording import Recording, Skipped, play_topic
+from ..recording import Recording, Skipped
 from ..text import read_text
 from .bag import Bag
 
@@ -49,7 +49,7 @@ class BagRecording(Recording):
         if first and self._kind == PACKET and (text := self._metadata()):
             yield Message("metadata", TEXT, first[0].nanoseconds * 1e-9, SimpleNamespace(data=text))
         for record in itertools.chain(first, records):
-            kind, name = self._bag.topics[record.topic].type, play_topic(self._kind)
+            kind, name = self._bag.topics[record.topic].type, TOPICS[self._kind]
             if kind == TRANSFORMS:
                 name = "/tf_static" if record.topic.endswith("_static") else "/tf"
             with contextlib.suppress(InputError):
@@ -81,7 +81,7 @@ class BagRecording(Recording):
         usable = {
             name: f"{name} ({topic.type.rpartition('/')[2]}, {topic.messages})"
             for name, topic in topics.items()
-            if topic.type in SCAN_TYPES and topic.messages and not name.endswith("imu_packets")
+            if topic.type in TOPICS and topic.messages and not name.endswith("imu_packets")
         }
         chosen = [name for name in usable if not wanted or name.strip("/") == wanted.strip("/")]
         if len(chosen) == 1:

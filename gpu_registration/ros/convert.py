@@ -1,0 +1,43 @@
+"""Plain message objects, as bags and the simulation make them, to rclpy's."""
+
+import array
+import importlib
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+
+_ARRAYS = {"sequence<uint8>": "B", "sequence<float>": "f"}
+_SCALARS = {"float": float, "double": float, "boolean": bool, "string": str}
+
+
+def message_class(name: str) -> Any:
+    """Of `package/Type` or `package/msg/Type`."""
+    package, *_, kind = name.split("/")
+    try:
+        return getattr(importlib.import_module(f"{package}.msg"), kind)
+    except ImportError as error:
+        raise InputError(f"the ROS package {package} is not installed") from error
+
+
+def to_ros(name: str, body: Any) -> Any:
+    message = message_class(name)()
+    for field, kind in message.get_fields_and_field_types().items():
+        if hasattr(body, field):
+            setattr(message, field, _converted(kind, getattr(body, field)))
+    return message
+
+
+def packed(code: str, values: Any) -> "array.array[Any]":
+    """rclpy takes an array.array whole, and checks anything else element by element."""
+    flat = np.frombuffer(values, code) if isinstance(values, bytes) else np.asarray(values, code)
+    return array.array(code, flat.tobytes())
+
+
+def _converted(kind: str, value: Any) -> Any:
+    if kind in _ARRAYS:
+        return packed(_ARRAYS[kind], value)
+    if kind.startswith("sequence<"):
+        return [_converted(kind[len("sequence<") : -1], each) for each in value]
+    return to_ros(kind, value) if "/" in kind else _SCALARS.get(kind, int)(value)

@@ -1,0 +1,73 @@
+"""What the launch files share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ament_index_python.packages import get_package_share_directory
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from launch import LaunchDescription
+
+_PACKAGE = "gpu_registration"
+_SETTINGS = "topic", "base_frame", "ouster_metadata"  # which, if given, override the file's
+
+Arguments = dict[str, str]
+
+
+def description(
+    *own: DeclareLaunchArgument,
+    actions: Callable[[Arguments], list[Any]],
+    topic: str = "",
+    use_sim_time: str = "false",
+) -> LaunchDescription:
+    """The common arguments, a launch file's `own`, and RViz beside its `actions`."""
+    config = Path(get_package_share_directory(_PACKAGE), "config")
+    common = {
+        "topic": (topic, "the lidar's topic: LaserScan, PointCloud2 or Ouster packets"),
+        "base_frame": ("", "the frame whose pose is reported; empty for the sensor's own"),
+        "ouster_metadata": ("", "an Ouster metadata file, where no topic gives it"),
+        "params_file": (str(config / "params.yaml"), "the node's parameters"),
+        "namespace": ("", "of every topic, /tf and /tf_static too"),
+        "use_sim_time": (use_sim_time, "take the time from /clock"),
+        "rviz": ("false", "start RViz"),
+    }
+
+    def launch(context: Any) -> list[Any]:
+        arguments = dict(context.launch_configurations)
+        layout = ["-d", str(config / f"{_PACKAGE}.rviz")]
+        rviz = [node(arguments, "rviz2", "rviz2", arguments=layout)]
+        return actions(arguments) + (rviz if _is_true(arguments["rviz"]) else [])
+
+    declared = [
+        DeclareLaunchArgument(name, default_value=default, description=text)
+        for name, (default, text) in common.items()
+    ]
+    return LaunchDescription([*own, *declared, OpaqueFunction(function=launch)])
+
+
+def registration_node(given: Arguments, **overrides: object) -> Node:
+    values = {
+        name: ParameterValue(given[name], value_type=str) for name in _SETTINGS if given[name]
+    }
+    return node(given, _PACKAGE, "registration_node", given["params_file"], values | overrides)
+
+
+def node(given: Arguments, package: str, executable: str, *parameters: Any, **options: Any) -> Node:
+    """In a namespace TF is that namespace's own, as in Nav2."""
+    clock = {"use_sim_time": _is_true(given["use_sim_time"])}
+    return Node(
+        package=package,
+        executable=executable,
+        namespace=given["namespace"] or None,
+        parameters=[*filter(None, parameters), clock],
+        remappings=[("/tf", "tf"), ("/tf_static", "tf_static")],
+        output="screen",
+        **options,
+    )
+
+
+def _is_true(text: str) -> bool:
+    return text.lower() in ("true", "1", "yes", "on")

@@ -1,0 +1,191 @@
+"""The node: scans in; odometry, TF and maps out."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+import rclpy
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+from std_srvs.srv import Trigger
+
+from ..errors import InputError, RegistrationError, one_line
+from ..files.results import save_results
+from ..odometry.pipeline import Pipeline
+from ..sensors.messages import frame_of, pose_of
+from ..sensors.receiver import Receiver
+from .frames import Frames
+from .health import Health, why_silent
+from .inbox import Inbox
+from .inputs import Inputs
+from .outputs import Outputs
+from .parameters import declared_settings
+from .worker import Worker
+
+_TICK = 0.25  # seconds
+_PATIENCE = 3.0  # seconds without scans, or between two clocks, before that is reported
+_TF_HISTORY = 10.0  # seconds
+
+
+class RegistrationNode(Node):
+    def __init__(self) -> None:
+        super().__init__("gpu_registration", automatically_declare_parameters_from_overrides=True)
+        package = logging.getLogger("gpu_registration")
+        package.handlers, package.propagate = [_ToRosLog(self)], False
+        package.setLevel(logging.INFO)
+        self.settings = settings = declared_settings(self)
+        pipeline = Pipeline(settings, background=True)  # compiles and checks a GPU's kernels
+        self._health, self._inbox = Health(self), Inbox(settings.stride)
+        self._receiver, report = Receiver(settings, _TF_HISTORY), self._health.report
+        self._frames, self._outputs = Frames(self, self._receiver, report), Outputs(self, settings)
+        self._inputs = Inputs(self, self._receiver, self._inbox, report)
+        self._worker = Worker(
+            pipeline, self._receiver, self._inbox, self._inputs, self._outputs, self._frames, report
+        )
+        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_pose, 1)
+        self.create_service(Trigger, "~/reset", self._on_reset)
+        self.create_service(Trigger, "~/save_map", self._on_save)
+        self._started, self._ticks, self._dropped = time.monotonic(), 0, 0
+        # On the steady clock, so that a missing /clock is reported and not waited for.
+        self.create_timer(_TICK, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        self._worker.start()
+        self.get_logger().info(f"listening on {', '.join(self._inputs.topics) or settings.topic}")
+
+    def finish(self) -> None:
+        """Stop, and keep the results where they overwrite no map that was saved on purpose."""
+        self._inbox.close()
+        self._worker.join()
+        if self._worker.pipeline.counts["scans"]:
+            home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
+            self._save(home / self.get_fully_qualified_name().lstrip("/") / "last_run")
+        self._worker.pipeline.close()
+
+    def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
+        frame, world = frame_of(message.header.frame_id), self.settings.map_frame
+        try:
+            if frame not in ("", world):
+                raise InputError(f"it is in frame {frame}; set RViz's fixed frame to {world}")
+            pose = pose_of(message.pose.pose.position, message.pose.pose.orientation)
+        except InputError as error:
+            return self._health.report("initialpose", f"ignoring the initial pose: {error}")
+        with self._worker.busy:
+            self._worker.pipeline.set_pose(pose)
+
+    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._inbox.forget()
+        self._worker.reset("asked to")
+        response.success, response.message = True, "started a new map"
+        return response
+
+    def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        response.success, response.message = self._save(Path(self.settings.map_folder))
+        return response
+
+    def _save(self, folder: Path) -> tuple[bool, str]:
+        folder = folder.expanduser().absolute()
+        try:
+            self._worker.pipeline.ask(lambda mapper: save_results(folder, mapper)).result()
+        except RegistrationError as error:
+            self.get_logger().error(str(error))
+            return False, str(error)
+        self.get_logger().info(f"saved the map and the trajectory in {folder}")
+        return True, str(folder)
+
+    def _on_tick(self) -> None:
+        try:
+            self._inputs.discover()
+            self._frames.catch_up()
+            self._outputs.publish_maps(self._worker.pipeline)
+        except Exception as error:  # tracking goes on without them
+            self._health.report("maps", one_line(error))
+        self._ticks += 1
+        if self._ticks % round(1 / _TICK) == 0:
+            self._diagnose()
+
+    def _diagnose(self) -> None:
+        worker, inbox, report = self._worker, self._inbox, self._health.report
+        now, ros_now = time.monotonic(), self.get_clock().now().nanoseconds * 1e-9
+        if now - max(self._inputs.last_arrival, self._started) > _PATIENCE:
+            report(*why_silent(self, self._inputs.topics, self.settings))
+        elif inbox.late and now - (worker.latest or (self._started,))[0] > _PATIENCE:
+            report("stamps", "scans arrive, but their stamps do not advance")
+        if inbox.dropped > self._dropped:
+            report("behind", f"falling behind: {inbox.dropped} scans dropped; consider stride")
+        self._dropped = inbox.dropped
+        is_tracking = worker.latest is not None and now - worker.latest[0] < _PATIENCE
+        if not ros_now and now - self._started > _PATIENCE:
+            report("clock", "use_sim_time is set, but nothing publishes /clock")
+        elif (
+            worker.latest
+            and is_tracking
+            and abs(gap := ros_now - worker.latest[1].stamp) > 2 * _PATIENCE
+        ):
+            report(
+                "clocks",
+                f"scan stamps are {gap:.0f} s behind this node's clock; for a bag, set use_sim_time",
+            )
+        pipeline, assembler = worker.pipeline, self._receiver.assembler
+        figures = {
+            "device": pipeline.device.description,
+            **{name: pipeline.counts[name] for name in ("scans", "lost", "recoveries")},
+            "loop_closures": pipeline.mapper.closure_count,
+            "dropped": inbox.dropped,
+            "missing": inbox.timeline.missing,
+            "late": inbox.late,
+            "rejected": worker.rejected,
+            "tf": self._frames.published,
+            **({"late_packets": assembler.late} if assembler else {}),
+            **worker.figures.copy(),
+        }
+        self._health.publish(is_tracking, figures)
+
+
+class _ToRosLog(logging.Handler):
+    def __init__(self, node: Node) -> None:
+        super().__init__()
+        self._logger = node.get_logger()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            self._logger.warning(record.getMessage())
+        else:
+            self._logger.info(record.getMessage())
+
+
+def main() -> int:
+    stops: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):  # the context must outlive the last save
+        signal.signal(number, lambda number, _: stops.append(number))
+    sys.setswitchinterval(0.001)  # the executor needs the GIL hundreds of times a second
+    try:
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+        node = RegistrationNode()
+    except (RegistrationError, RuntimeError) as error:
+        print(
+            "error:",
+            error if isinstance(error, RegistrationError) else one_line(error),
+            file=sys.stderr,
+        )
+        return 2
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    try:
+        while not stops:
+            with contextlib.suppress(UnicodeDecodeError):  # of a frame name, as rclpy takes it
+                executor.spin_once()
+    finally:
+        node.finish()
+        node.destroy_node()
+        rclpy.shutdown()
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
