@@ -1,0 +1,9 @@
+"""x"""
+
+
+def declare(p):
+    pass
+
+
+def execute(o):
+    pass

@@ -1,0 +1,50 @@
+"""gpu-registration: lidar odometry, mapping and registration without ROS."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ..errors import RegistrationError, SettingError, one_line
+from . import demo, doctor, evaluate, play, register, run, survey
+
+_COMMANDS = run, register, survey, evaluate, play, demo, doctor
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SettingError(f"{message} (see {self.prog} --help)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status 0, or 2 with one line that names the cause."""
+    parser = _Parser("gpu-registration", description=__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        summary = module.__doc__
+        command = commands.add_parser(
+            module.__name__.split(".")[-1], help=summary, description=summary
+        )
+        command.set_defaults(execute=module.execute)
+        module.declare(command)
+    warnings, package = logging.StreamHandler(), logging.getLogger("gpu_registration")
+    warnings.setFormatter(logging.Formatter("\r" * sys.stderr.isatty() + "warning: %(message)s"))
+    package.addHandler(warnings)
+    try:
+        options = parser.parse_args(arguments)
+        options.execute(options)
+    except RegistrationError as error:
+        return _fail(str(error))
+    except (OSError, MemoryError) as error:
+        return _fail(one_line(error))
+    except KeyboardInterrupt:
+        return _fail("interrupted")
+    finally:
+        package.removeHandler(warnings)
+    return 0
+
+
+def _fail(cause: str) -> int:
+    print("error:", " ".join(cause.split()), file=sys.stderr)
+    return 2

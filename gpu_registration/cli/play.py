@@ -1,0 +1,40 @@
+"""Publish any recording that `run` reads as ROS topics."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from ..errors import RegistrationError, SettingError
+from ..files.api import open_recording
+from .options import declare_settings, settings_of
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path)
+    parser.add_argument("--topic", help="the lidar topic to take, where a bag has several")
+    parser.add_argument("--rate", type=float, default=1.0, help="times the recorded speed (1)")
+    parser.add_argument("--clock", action="store_true", help="publish /clock, for use_sim_time")
+    parser.add_argument(
+        "--wait", type=float, default=5.0, help="seconds to wait for a subscriber (5)"
+    )
+    parser.add_argument("--ros-args", nargs=argparse.REMAINDER, default=[], help="such as remaps")
+    declare_settings(parser)
+
+
+def execute(options: argparse.Namespace) -> None:
+    if not (options.rate > 0 and options.wait >= 0):
+        raise SettingError("--rate must be positive, and --wait not negative")
+    recording = open_recording(options.input, settings_of(options, topic=options.topic))
+    try:
+        rclpy = importlib.import_module("rclpy")
+        signals = importlib.import_module("rclpy.signals").SignalHandlerOptions
+        from ..ros.player import Player
+    except ImportError as error:
+        raise RegistrationError(f"play needs ROS 2 ({error}); source it, or use `run`") from error
+    rclpy.init(args=["play", "--ros-args", *options.ros_args], signal_handler_options=signals.NO)
+    try:
+        node = rclpy.create_node("gpu_registration_player")
+        count = Player(node, options.rate, options.wait, options.clock).play(recording.messages())
+    finally:
+        rclpy.shutdown()
+    print(f"published {count} messages")

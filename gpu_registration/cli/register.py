@@ -1,0 +1,63 @@
+"""Register one cloud file to another."""
+
+import argparse
+import dataclasses
+import json
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.clouds import read_cloud, unit_doubt
+from ..files.output import prepare_folder
+from ..files.pictures import draw_clouds
+from ..files.tables import read_table
+from ..geometry import Array
+from ..registration.api import register
+from ..settings import METHODS, Settings
+from .options import declare_settings, settings_of
+
+_log = logging.getLogger(__name__)
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", type=Path, help="PLY, PCD, KITTI .bin, .npy, LAS, E57 or text")
+    parser.add_argument("target", type=Path)
+    parser.add_argument("--method", choices=METHODS)
+    parser.add_argument("--initial", type=Path, metavar="FILE", help="a 4x4 guess, as text")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw before and after")
+    declare_settings(parser)
+
+
+def execute(options: argparse.Namespace) -> None:
+    settings = settings_of(options, method=options.method)
+    if options.plot:
+        prepare_folder(options.plot.parent)
+    source, target = (_points(path, settings) for path in (options.source, options.target))
+    initial = read_table(options.initial).rows if options.initial else None
+    result = register(source, target, initial=initial, **dataclasses.asdict(settings))
+    if options.json:
+        print(json.dumps(dataclasses.asdict(result), default=np.ndarray.tolist))
+    else:
+        print("\n".join(" ".join(f"{value:15.9f}" for value in row) for row in result.transform))
+        print(
+            "converged" if result.converged else f"NOT converged: {result.reason}",
+            f"rmse {result.rmse:.4g}, overlap {result.overlap:.0%}, {result.iterations} iterations",
+            sep="\n",
+        )
+    if options.plot:
+        size, pose = source.shape[1], result.transform
+        moved = source[source.any(axis=1)] @ pose[:size, :size].T + pose[:size, 3]
+        before, after = ({"target": target, "source": points} for points in (source, moved))
+        draw_clouds(options.plot, {"before": before, "after": after})
+
+
+def _points(path: Path, settings: Settings) -> Array:
+    points = read_cloud(path, settings.file_unit).points
+    if not len(points):
+        raise InputError(f"{path} holds no points")
+    if settings.file_unit == "auto" and (doubt := unit_doubt(path, points)):
+        _log.warning("%s; until then, results are in the file's own unit", doubt)
+    return points

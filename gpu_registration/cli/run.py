@@ -1,0 +1,109 @@
+"""Track a recording, and write its trajectory and maps."""
+
+import argparse
+import contextlib
+import json
+import signal
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..cloud.scan import Scan
+from ..errors import InputError, RegistrationError
+from ..files.api import open_recording
+from ..files.output import prepare_folder, write_text
+from ..files.pictures import new_figure
+from ..files.results import save_results
+from ..odometry.pipeline import Pipeline
+from ..settings import Settings
+from .options import declare_settings, settings_of
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="a bag, CARMEN log, folder of clouds, pcap or OSF")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    parser.add_argument("--topic", help="the lidar topic, where a bag has several")
+    declare_settings(parser)
+
+
+def execute(options: argparse.Namespace) -> None:
+    settings = settings_of(options, topic=options.topic)
+    recording = open_recording(options.input, settings)
+    count = recording.count and -(-recording.count // settings.stride)
+    track(recording.scans(), count, settings, options.out)
+
+
+def track(scans: Iterable[Scan], count: int | None, settings: Settings, folder: Path) -> None:
+    """However it ends, what was tracked so far is saved."""
+    prepare_folder(folder)
+    new_figure(1, 1)  # fails now, not after the work, if pictures cannot be drawn
+    pipeline, started = Pipeline(settings), time.perf_counter()
+    with _stop_requests() as stop:
+        try:
+            for scan in _with_progress(scans, count):
+                pipeline.add(scan)
+                if stop.is_set():
+                    break
+        finally:
+            if pipeline.mapper.atlas is not None:
+                _save(pipeline, folder, started)
+    done = pipeline.counts["scans"]
+    if stop.is_set():
+        raise RegistrationError(f"interrupted after {done} scans")
+    if pipeline.mapper.atlas is None:
+        raise InputError(f"none of the {done} scans has enough usable returns to start a map")
+
+
+def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
+    mapper, stages = pipeline.mapper, pipeline.seconds()
+    stages["reading"] = time.perf_counter() - started - sum(stages.values())
+    save_results(folder, mapper)
+    stages["saving"] = time.perf_counter() - started - sum(stages.values())
+    steps = np.diff(mapper.trajectory().poses[:, :3, 3], axis=0)
+    summary: dict[str, Any] = {
+        **pipeline.counts,
+        "loop_closures": mapper.closure_count,
+        "device": pipeline.device.name,
+        "path_length": round(float(np.linalg.norm(steps, axis=1).sum()), 3),
+        "seconds": {stage: round(seconds, 4) for stage, seconds in stages.items()},
+    }
+    write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+    each = 1e3 * (stages["tracking"] + stages["mapping"]) / summary["scans"]
+    print(
+        "{scans} scans over {path_length:.1f} m: {lost} lost, {recoveries} recoveries, "
+        "{loop_closures} loop closures".format(**summary),
+        f"{each:.2f} ms a scan on {pipeline.device.description}",
+        f"results are in {folder}; open {folder / 'overview.png'}",
+        sep="\n",
+    )
+
+
+def _with_progress(scans: Iterable[Scan], count: int | None) -> Iterable[Scan]:
+    try:
+        from tqdm import tqdm
+    except ImportError:  # colcon does not install it
+        return scans
+    return tqdm(scans, total=count, unit=" scans", leave=False, disable=None)
+
+
+@contextlib.contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """Ctrl-C and SIGTERM wait for the scan under way, and for the files to be written."""
+    stop, numbers = threading.Event(), [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    heeded = [
+        number
+        for number in numbers
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN
+    ]
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in heeded}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
