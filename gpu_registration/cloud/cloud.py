@@ -33,6 +33,10 @@ class Cloud:
         return dataclasses.replace(self, points=points, spacing=spacing, seen=None)
 
     @functools.cached_property
+    def sparse(self) -> "Cloud":
+        return self.thinned(2 * self.spacing)
+
+    @functools.cached_property
     def coarse(self) -> "Cloud":
         return self.thinned(3 * self.spacing)
 

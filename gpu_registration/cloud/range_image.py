@@ -26,6 +26,8 @@ class RangeImage:
         self.pixels = device.empty(columns * (1 if planar else columns // 2), np.int64)
         device.fill(self.pixels, 0x7F)
         device.map("project_points", len(points), points, self.T_view_cloud, columns, self.pixels)
+        self.arguments = [self.pixels, columns, viewpoint.tolist()]
+        """What a kernel takes to look points up."""
 
     def compare(self, points: Buffer, T_cloud_points: Pose, margin: float) -> Sighting:
         pose, up = self.T_view_cloud @ T_cloud_points, 0 if self._planar else 2

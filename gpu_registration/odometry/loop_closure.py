@@ -12,7 +12,7 @@ from ..mapping.atlas import Atlas, Submap, Tie
 from ..mapping.pose_graph import error_between
 from ..registration import icp
 from ..registration.ars import Prior
-from ..registration.methods import best_refined, global_guesses
+from ..registration.methods import search
 from ..registration.verification import Match, is_apart
 
 _RECENT = 12  # submaps back, which the local map still holds
@@ -72,7 +72,7 @@ class LoopCloser:
         searched = distance + angle * source.lever > 8 * source.spacing
         if searched:
             prior = Prior(guess, 1.5 * distance + source.spacing, min(1.5 * angle + 0.05, math.pi))
-            match = best_refined(source, target, [*global_guesses(source, target, prior), guess])
+            match = search(source, target, guess, prior)
         else:
             match = Match(source, target, icp.refine(source, target, guess, wide=3).pose)
         return (match if _is_strong(match) else None), searched

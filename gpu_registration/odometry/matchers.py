@@ -147,8 +147,11 @@ class ScanToMap(Matcher):
             source = self._cloud(sweep.dense.deskewed(sweep.middle, twist), np.zeros(3))
             anchor = self.keyframes[-1].pose
             prior = Prior(inverse(anchor) @ prediction, leeway, min(3 * seconds, math.pi))
-            found = global_guesses(source, self._surroundings(), prior)
-            best = max(best, best_from([anchor @ pose for pose in found], scales.voxel), key=merit)
+            for found in global_guesses(source, self._surroundings(), prior):
+                starts = [anchor @ pose for pose in found]
+                best = max(best, best_from(starts, scales.voxel), key=merit)
+                if self._is_sound(best):
+                    break
         if merit(best) < 1.05 * merit(local):
             return local
         distance, angle = separation(best.pose, local.pose)

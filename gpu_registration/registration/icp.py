@@ -1,4 +1,4 @@
-"""ICP: point-to-point, point-to-plane and generalised. The residuals are in kernels/icp.h."""
+"""ICP: point-to-point, point-to-plane, generalised and normal (kernels/icp.h and nicp.h)."""
 
 import functools
 
@@ -8,7 +8,13 @@ from ..cloud.cloud import Cloud
 from ..geometry import Pose
 from .optimiser import Equations, Fit, optimise
 
-_KERNELS = {"icp": "match_points", "icp-plane": "match_planes", "gicp": "match_discs"}
+_KERNELS = {
+    "icp": "match_points",
+    "icp-plane": "match_planes",
+    "gicp": "match_discs",
+    "nicp": "match_projected",
+}
+_NICP_DAMPING = 1e-3
 
 
 def refine(
@@ -28,7 +34,8 @@ def refine(
     if method == "icp":  # its errors include the gaps between samples, so its scale stays wider
         fine, solve = spacing, Equations.svd_step
     else:
-        fine, solve = spacing / 3, Equations.newton_step
+        damping = _NICP_DAMPING if method == "nicp" else 0.0
+        fine, solve = spacing / 3, functools.partial(Equations.newton_step, damping=damping)
     return optimise(measure, pose, wide * spacing, fine, max_iterations, solve, precision)
 
 
@@ -41,8 +48,11 @@ def _measure(
     arguments = [source.points, pose, target.points, *target.grid.arguments, reach, scale]
     if method != "icp":
         arguments += [1 / source.lever, target.surfaces]
-    if method == "gicp":
+    if method in ("gicp", "nicp"):
         arguments += [source.surfaces]
+    if method == "nicp":
+        view = target.view
+        arguments += view.arguments if view else [source.device.empty(0, np.int64), 1, [0.0] * 3]
     sums = source.device.reduce(_KERNELS[method], len(source), *arguments)
     return Equations(sums, source.planar, source.lever)
 

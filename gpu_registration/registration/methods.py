@@ -1,10 +1,12 @@
 """Each method as a function from two clouds to a judged match."""
 
+from collections.abc import Iterator
+
 from ..cloud.cloud import Cloud
 from ..errors import SettingError
 from ..geometry import Pose
 from ..settings import Settings
-from . import ars, icp
+from . import ars, icp, region_features, top_view
 from .verification import Match, best_of, is_apart
 
 
@@ -12,69 +14,86 @@ def align(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Ma
     """The pose T_target_source by `settings.method`. Global methods ignore `initial`."""
     method = settings.method
     if method == "ars":
-        return best_refined(source, target, global_guesses(source, target) or [initial])
+        return best_refined(source, target, next(global_guesses(source, target)) or [initial])
+    if method == "region-features":
+        guesses = region_features.placements(source, target, settings.region_radius)
+        return best_refined(source, target, guesses or [initial], "nicp")
     if method == "auto":
-        return _automatic(source, target, initial, settings)
+        local = _local(source, target, initial, "icp-plane" if source.planar else "gicp", settings)
+        if local.is_certain:
+            return local
+        found = search(source, target, local.pose, None, settings.region_radius)
+        return local if not local.fault and local.score > 0.95 * found.score else found
     return _local(source, target, initial, method, settings)
 
 
-def _automatic(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Match:
-    local = _local(source, target, initial, "icp-plane" if source.planar else "gicp", settings)
-    if local.is_certain:
-        return local
-    found = best_refined(source, target, [*global_guesses(source, target), local.pose])
-    return local if not local.fault and local.score > 0.95 * found.score else found
-
-
-def _local(source: Cloud, target: Cloud, initial: Pose, method: str, settings: Settings) -> Match:
-    """Coarse clouds give a wide basin; where that leads astray, the guess is refined as it is."""
-    budget = settings.max_iterations
-    rough = icp.refine(
-        source.coarse,
-        target.coarse,
-        initial,
-        method,
-        wide=6,
-        max_iterations=max(budget * 2 // 3, 1),
-        trim=settings.trim,
-        precision=0.05,
-    )
-    matches, used = [], rough.iterations
-    for start in (rough.pose, initial):
-        if used < budget:
-            fit = icp.refine(
-                source,
-                target,
-                start,
-                method,
-                wide=1,
-                max_iterations=budget - used,
-                trim=settings.trim,
-            )
-            start, used = fit.pose, used + fit.iterations
-        matches.append(Match(source, target, start, used))
-        if matches[0].is_certain:
-            break
-    return max(matches, key=lambda match: match.score) if len(matches) > 1 else matches[0]
-
-
-def global_guesses(source: Cloud, target: Cloud, prior: ars.Prior | None = None) -> list[Pose]:
-    if not source.planar:
-        return []
-    return ars.placements(
-        source.device, source.host, target.host, target.spacing, prior, 8 if prior is None else 4
-    )
-
-
-def best_refined(source: Cloud, target: Cloud, guesses: list[Pose]) -> Match:
+def search(
+    source: Cloud, target: Cloud, guess: Pose, prior: ars.Prior | None, region_radius: float = 0.0
+) -> Match:
+    """The best of `guess` and of what the global matchers find."""
     matches: list[Match] = []
-    for guess in guesses:
-        if all(is_apart(guess, match.pose, source) for match in matches):
-            fit = icp.refine(source, target, guess, wide=1.5)
-            matches.append(Match(source, target, fit.pose, fit.iterations))
+    for guesses in global_guesses(source, target, prior, region_radius):
+        matches.append(best_refined(source, target, [*guesses, guess]))
+        if matches[-1].is_certain:
+            break
     return best_of(matches)
+
+
+def global_guesses(
+    source: Cloud, target: Cloud, prior: ars.Prior | None = None, region_radius: float = 0.0
+) -> Iterator[list[Pose]]:
+    """Batches of likely poses, the cheapest to find first."""
+    if source.planar:
+        count = 8 if prior is None else 4
+        yield ars.placements(source.device, source.host, target.host, target.spacing, prior, count)
+    else:
+        yield top_view.placements(source, target, prior)
+        yield region_features.placements(source, target, region_radius)
+
+
+def best_refined(
+    source: Cloud, target: Cloud, guesses: list[Pose], method: str = "icp-plane"
+) -> Match:
+    """In 3D, thinner clouds first pick out the guesses that are worth refining in full."""
+    if not source.planar:
+        rough = _refined(source.coarse, target.sparse, guesses, "icp-plane", 1.5, 0.1)
+        rough.sort(key=lambda match: -match.score)
+        guesses = [match.pose for match in rough[:3] if match.score >= 0.8 * rough[0].score]
+    return best_of(_refined(source, target, guesses, method, 1.5 if source.planar else 1, 0.01))
 
 
 def check_method(method: str, planar: bool) -> None:
     if planar and method in ("nicp", "region-features"):
         raise SettingError(f"method {method} needs 3D points; in 2D use auto, ars or an ICP")
+
+
+def _refined(
+    source: Cloud, target: Cloud, guesses: list[Pose], method: str, wide: float, precision: float
+) -> list[Match]:
+    matches: list[Match] = []
+    for guess in guesses:
+        if all(is_apart(guess, match.pose, source) for match in matches):
+            fit = icp.refine(source, target, guess, method, wide=wide, precision=precision)
+            matches.append(Match(source, target, fit.pose, fit.iterations))
+    return matches
+
+
+def _local(source: Cloud, target: Cloud, initial: Pose, method: str, settings: Settings) -> Match:
+    """Coarse clouds give a wide basin; where that leads astray, the guess is refined as it is."""
+    budget, trim = settings.max_iterations, settings.trim
+    rough = icp.refine(
+        *(source.coarse, target.coarse, initial, method),
+        wide=6,
+        max_iterations=max(budget // 2, 1),
+        trim=trim,
+        precision=0.05,
+    )
+    matches, used = [], rough.iterations
+    for start in (rough.pose, initial):
+        if left := budget - used:
+            fit = icp.refine(source, target, start, method, wide=1, max_iterations=left, trim=trim)
+            start, used = fit.pose, used + fit.iterations
+        matches.append(Match(source, target, start, used))
+        if matches[0].is_certain:
+            return matches[0]
+    return max(matches, key=lambda match: match.score)

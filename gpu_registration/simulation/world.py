@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry import Array
 
-_BATCH = 1 << 17  # pairs of a ray and a wall
+_BATCH = 1 << 15  # pairs of a ray and a wall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +35,10 @@ class World:
 
 
 def _to_walls(walls: Array, origins: Array, directions: Array) -> Array:
-    x0, y0, x1, y1, top = walls.T[:, :, None]
-    (x, y, z), (dx, dy, dz) = origins.T, directions.T
+    x0, y0, x1, y1, top = walls.T[:, :, None].astype(np.float32)
+    (x, y, z), (dx, dy, dz) = (
+        np.array(each.T, np.float32, order="C") for each in (origins, directions)
+    )
     gap_x, gap_y = x0 - x, y0 - y
     per_cross = 1 / (dx * (y1 - y0) - dy * (x1 - x0))
     along_ray = (gap_x * (y1 - y0) - gap_y * (x1 - x0)) * per_cross

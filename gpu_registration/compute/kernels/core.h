@@ -21,11 +21,13 @@
 #define FUNCTION __device__ __forceinline__
 #define UNROLL PRAGMA(unroll)
 #define SIMD(...)
+#define SIMD_OR_UNROLL UNROLL
 constexpr int LANES = 1;
 #else
 #define FUNCTION inline __attribute__((always_inline))
 #define UNROLL PRAGMA(GCC unroll 16)
 #define SIMD(...) PRAGMA(omp simd __VA_ARGS__)
+#define SIMD_OR_UNROLL SIMD()
 constexpr int LANES = 16;
 #endif
 

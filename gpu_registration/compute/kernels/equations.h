@@ -12,11 +12,7 @@ FUNCTION void add_moments(float* sums, const float (&row)[8], float weight) {
   UNROLL
   for (int a = 0; a < 8; ++a) {
     float scaled = weight * row[a];
-#ifdef __CUDACC__
-    UNROLL
-#else
-    SIMD()
-#endif
+    SIMD_OR_UNROLL
     for (int b = 0; b < 8; ++b) sums[8 * a + b] += scaled * row[b];
   }
 }
