@@ -3,6 +3,7 @@
 import os
 import platform
 import runpy
+import subprocess
 from glob import glob
 from pathlib import Path
 
@@ -12,13 +13,15 @@ from setuptools.command.build_ext import build_ext
 NAME = "gpu_registration"
 COMPUTE = f"{NAME}/compute"
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
-FLAGS += ["-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
+FLAGS += ["-fno-wrapv", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
+# These passes turn a kernel's selections into branches, and its loop then stays scalar.
+GCC_FLAGS = ["-fno-thread-jumps", "-fno-tree-pre", "-fno-split-paths", "-fno-tree-sink"]
 LINK_FLAGS = ["-pthread"]
 if platform.machine() == "x86_64":
     FLAGS += ["-mprefer-vector-width=512"]
 if os.environ.get("GPU_REGISTRATION_SANITIZE"):
     SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    FLAGS += [*SANITIZE, "-O1", "-fno-wrapv", "-DCHECK_BOUNDS"]
+    FLAGS += [*SANITIZE, "-O1", "-DCHECK_BOUNDS"]
     LINK_FLAGS += SANITIZE
 
 
@@ -28,6 +31,9 @@ class BuildKernels(build_ext):
         Path(self.build_temp).mkdir(parents=True, exist_ok=True)
         Path(self.build_temp, "kernel_list.h").write_text(catalogue["cpu_kernel_list"]())
         extension.include_dirs += [self.build_temp, COMPUTE]
+        version = subprocess.check_output([self.compiler.compiler_so[0], "--version"], text=True)
+        if "clang" not in version:
+            extension.extra_compile_args += GCC_FLAGS
         super().build_extension(extension)
 
 

@@ -18,6 +18,7 @@ Pose: TypeAlias = NDArray[Any]
 
 PLANAR_AXES = [0, 1, 5]
 ALL_AXES = [0, 1, 2, 3, 4, 5]
+_LAST_ROWS = 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0
 
 
 def translation(offset: ArrayLike) -> Pose:
@@ -28,7 +29,7 @@ def translation(offset: ArrayLike) -> Pose:
 
 def planar_pose(x: float, y: float, yaw: float) -> Pose:
     cos, sin = math.cos(yaw), math.sin(yaw)
-    return np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    return np.array((cos, -sin, 0.0, x, sin, cos, 0.0, y, *_LAST_ROWS)).reshape(4, 4)
 
 
 def yaw_of(pose: Pose) -> float:
@@ -106,9 +107,9 @@ def log(pose: Pose) -> Array:
 
 def separation(a: Pose, b: Pose) -> tuple[float, float]:
     """The distance and the angle between two poses."""
-    x, y, z = (a[:3, 3] - b[:3, 3]).tolist()
-    cos = (float(np.vdot(a[:3, :3], b[:3, :3])) - 1) / 2
-    return math.hypot(x, y, z), math.acos(max(-1.0, min(1.0, cos)))
+    first, second, third, _ = (a - b).tolist()
+    chord = math.hypot(*first[:3], *second[:3], *third[:3]) / math.sqrt(8)
+    return math.hypot(first[3], second[3], third[3]), 2 * math.asin(min(chord, 1.0))
 
 
 def interpolate(start: Pose, end: Pose, share: float) -> Pose:

@@ -51,17 +51,15 @@ class Cloud:
 
     @functools.cached_property
     def grid(self) -> NeighbourGrid:
-        return NeighbourGrid(self.device, self.points, 2.5 * self.spacing, self.planar)
+        return NeighbourGrid(self.device, self.points, 3 * self.spacing, self.planar)
 
     @functools.cached_property
     def surfaces(self) -> Buffer:
-        """For each point its normal and curvature, by PCA over its nearest neighbours."""
-        k, reach = (5, 4 * self.spacing) if self.planar else (10, 5 * self.spacing)
-        neighbours = self.grid.k_nearest(self.points, k, reach)
-        facing = [0.0] * 3 if self.viewpoint is None else self.viewpoint.tolist()
-        surfaces = self.device.empty((len(self), 4))
-        arguments = self.points, self.points, neighbours, k, self.planar, facing, surfaces
-        self.device.map("fit_surfaces", len(self), *arguments)
+        """For each point its normal and curvature, by PCA over its neighbours."""
+        surfaces, radius = self.device.empty((len(self), 4)), 2 * self.spacing
+        self.device.map(
+            "fit_surfaces", len(self), self.points, *self.grid.arguments, radius, surfaces
+        )
         return surfaces
 
     @functools.cached_property

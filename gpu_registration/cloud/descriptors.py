@@ -8,7 +8,7 @@ from ..compute.device import Buffer
 from ..geometry import Array
 from .cloud import Cloud
 
-_FEATURES, _QUERIES = 33, 4  # as in kernels/features.h
+_FEATURES, _NEIGHBOURS, _QUERIES = 33, 128, 4  # as in kernels/features.h
 _RADIUS = 4.0  # spacings
 _LEAST_RELIEF = 0.2
 
@@ -22,7 +22,10 @@ def describe(cloud: Cloud, region: Array, most: int) -> Keypoints:
     """Up to `most` keypoints, a multiple of 64, among the points that the mask `region` allows."""
     device, count, radius = cloud.device, len(cloud), _RADIUS * cloud.spacing
     histograms, relief = device.empty((count, _FEATURES)), device.empty(count)
-    near = *cloud.grid.arguments, radius
+    near = device.empty((count, _NEIGHBOURS), np.int32), device.empty(count, np.int32)
+    device.map(
+        "list_neighbours", count, cloud.points, cloud.surfaces, *cloud.grid.arguments, radius, *near
+    )
     device.map("own_histograms", count, cloud.points, cloud.surfaces, *near, histograms, relief)
     bent = device.download(relief) * region
     chosen = np.flatnonzero(bent > _LEAST_RELIEF)

@@ -15,11 +15,11 @@ class NeighbourGrid:
     def __init__(self, device: Device, points: Buffer, cell: float, planar: bool) -> None:
         count = len(points)
         counts, places = (
-            device.zeros(table_size(4 * count), np.int32),
+            device.zeros(table_size(2 * count), np.int32),
             device.empty(count, np.int32),
         )
         device.map("count_buckets", count, points, 1 / cell, counts, places)
-        starts, entries = device.prefix_sum(counts), device.empty((count, 5))
+        starts, entries = device.prefix_sum(counts), device.zeros((5, count + 16))
         device.map("fill_buckets", count, points, 1 / cell, starts, places, entries)
         self._device, self._points = device, points
         self.arguments = entries, starts, 1 / cell, planar

@@ -1,6 +1,7 @@
 """One sweep of a lidar, whatever it came from."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,8 +64,13 @@ def usable(points: Array) -> Array:
 def sample(points: Array, count: int = 1024) -> Array:
     """Up to about `count` usable points, spread without regard to the beam pattern."""
     if len(points) > 2 * count:
-        picked = points[(np.arange(count) * 0.6180339887498949 % 1 * len(points)).astype(int)]
-        picked = picked[usable(picked)]
+        picked = points[(_shares(count) * len(points)).astype(int)]
+        picked = picked.compress(usable(picked), axis=0)
         if len(picked) > count // 8:
             return np.asarray(picked)
-    return np.asarray(points[usable(points)])
+    return points.compress(usable(points), axis=0)
+
+
+@functools.cache
+def _shares(count: int) -> Array:
+    return np.sort(np.arange(count) * 0.6180339887498949 % 1)

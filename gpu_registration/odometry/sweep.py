@@ -14,6 +14,8 @@ from ..settings import Settings
 from .scales import Scales
 
 _LONGEST_SWEEP = 2.0  # seconds; times that span more are not one sweep's
+# Thinning would drop most of a denser scan anyway. An odd stride passes over no ring.
+_ENOUGH = 30_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,13 +46,16 @@ class Sweep:
 
     def __init__(self, device: Device, scan: Scan, scales: Scales, settings: Settings) -> None:
         self.middle = self.duration = 0.0
-        times = None
+        times, every = (
+            None,
+            (len(scan.points) // _ENOUGH - 1) | 1 if len(scan.points) > _ENOUGH else 1,
+        )
         if settings.deskew and scan.point_times is not None and len(scan.points):
             first, last = float(scan.point_times.min()), float(scan.point_times.max())
             if 0 < last - first < _LONGEST_SWEEP and abs(first) < _LONGEST_SWEEP:
                 self.middle, self.duration = (first + last) / 2, last - first
-                times = device.upload(scan.point_times)
-        raw = TimedPoints(device, device.upload(as_xyz(scan.points)), times)
+                times = device.upload(scan.point_times[::every])
+        raw = TimedPoints(device, device.upload(as_xyz(scan.points[::every])), times)
         self.dense = raw.thinned(scales.spacing, settings.min_range, settings.max_range)
         """For the maps."""
         if scan.mount is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compute.device import Buffer, Device, table_size
-from ..geometry import Pose
+from ..geometry import Array, Pose
 from ..registration.optimiser import Equations, Fit, optimise
 from .scales import Scales
 
@@ -45,7 +45,9 @@ class VoxelMap:
         if self._used + count > 0.7 * len(self._table.keys):
             self._make_room(count)
         keys, seen, moments, patches = self._table
-        pose, origin = self._in_voxels(pose)
+        corner, origin = self._corner_near(pose)
+        pose = (pose - corner) / self.scales.voxel
+        pose[2, 3] += 0.5  # z = 0 is mid-voxel
         slots, touched = device.empty(count, np.int32), device.empty(count, np.int32)
         counters = device.zeros(2, np.int32)
         device.map(
@@ -77,27 +79,30 @@ class VoxelMap:
 
     def refine(self, points: Buffer, pose: Pose, wide: float, max_iterations: int) -> Fit:
         """Robust point-to-plane ICP, from a robust scale of `wide` metres."""
-        measure = functools.partial(self.measure, points)
-        return optimise(measure, pose, wide, self.scales.tolerance, max_iterations, precision=0.03)
+        corner, origin = self._corner_near(pose)
+        measure = functools.partial(self._measure, points, origin)
+        fit = optimise(
+            measure, pose - corner, wide, self.scales.tolerance, max_iterations, precision=0.03
+        )
+        return Fit(fit.pose + corner, fit.equations, fit.iterations)
 
-    def measure(self, points: Buffer, pose: Pose, scale: float) -> Equations:
+    def _measure(self, points: Buffer, origin: list[int], pose: Pose, scale: float) -> Equations:
         planar, lever, voxel = self.scales.planar, self.scales.reach, self.scales.voxel
         rings = min(math.ceil(1.5 * scale / voxel), 4) if planar else int(scale > 0.6 * voxel)
         sums = self._device.reduce(
             "match_voxels",
             len(points),
-            *(points, *self._in_voxels(pose), self._table.keys, self._table.patches),
+            *(points, pose, origin, self._table.keys, self._table.patches),
             *(self._oldest, planar, rings, voxel, scale, 1 / lever),
         )
         return Equations(sums, planar, lever)
 
-    def _in_voxels(self, pose: Pose) -> tuple[Pose, list[int]]:
-        """`pose` in voxels, split into whole voxels and the rest. z = 0 is mid-voxel."""
-        scaled = pose / self.scales.voxel
-        x, y, z = scaled[:3, 3].tolist()
-        origin = [math.floor(x), math.floor(y), math.floor(z)]
-        scaled[0, 3], scaled[1, 3], scaled[2, 3] = x - origin[0], y - origin[1], z - origin[2] + 0.5
-        return scaled, [whole & 0xFFFFF for whole in origin]
+    def _corner_near(self, pose: Pose) -> tuple[Array, list[int]]:
+        """A voxel near `pose`: what to subtract from a pose to measure from there, and its cell."""
+        voxel, corner = self.scales.voxel, np.zeros((4, 4))
+        x, y, z = cell = [math.floor(part / voxel) for part in pose[:3, 3].tolist()]
+        corner[:3, 3] = x * voxel, y * voxel, z * voxel
+        return corner, [whole & 0xFFFFF for whole in cell]
 
     def _make_room(self, incoming: int) -> None:
         while (kept := len(self)) > _MOST_VOXELS:

@@ -5,6 +5,7 @@ kernels/equations.h. Steps are six-vectors in metres: rotation is multiplied by 
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dsyev
 from scipy.spatial.transform import Rotation
 
-from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, exp
+from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, exp, planar_pose
 
 # A direction that less than this share of the pairs' weight resists is taken as unobserved.
 WEAK = 0.002
@@ -23,6 +24,9 @@ _SYSTEM = {
     for planar, axes in ((True, PLANAR_AXES), (False, ALL_AXES))
 }
 _AXES = {True: np.array(PLANAR_AXES), False: np.array(ALL_AXES)}
+_PLANAR_TERMS = np.array([0, 1, 5, 9, 13, 45, 48, 49, 53])  # the upper triangle, then the gradient
+
+Step = list[float]
 
 
 class Equations:
@@ -47,6 +51,8 @@ class Equations:
 
     @property
     def is_degenerate(self) -> bool:
+        if self.planar and self._plain_planar_step():
+            return False
         return not self.stiffness()[0][0] > WEAK * self.weight
 
     def stiffness(self) -> tuple[Array, Array]:
@@ -54,8 +60,10 @@ class Equations:
         values, vectors, _ = dsyev(self.sums[_SYSTEM[self.planar]])
         return values, vectors
 
-    def newton_step(self, damping: float = 0.0) -> Array:
+    def newton_step(self, damping: float = 0.0) -> Step:
         """The Gauss-Newton step. It leaves unobserved directions as they are."""
+        if self.planar and (plain := self._plain_planar_step()):
+            return plain
         values, vectors = self.stiffness()
         axes, floor = _AXES[self.planar], WEAK * self.weight
         if not values[0] > floor:
@@ -64,15 +72,26 @@ class Equations:
         step[axes] = vectors @ (
             self.sums[48:54][axes] @ vectors / (-damping * self.weight - values)
         )
-        return step
+        return step.tolist()
 
-    def svd_step(self) -> Array:
+    def _plain_planar_step(self) -> Step | None:
+        """By Cramer's rule, if no direction is weak: most steps, at a tenth of the cost."""
+        a, b, c, d, e, f, u, v, w = self.sums[_PLANAR_TERMS].tolist()
+        aa, bb, cc = d * f - e * e, c * e - b * f, b * e - c * d
+        dd, ee, ff = a * f - c * c, b * c - a * e, a * d - b * b
+        det = a * aa + b * bb + c * cc
+        if not (min(aa, dd, ff) > 0 and det > WEAK * self.weight * (aa + dd + ff)):
+            return None
+        x, y, yaw = aa * u + bb * v + cc * w, bb * u + dd * v + ee * w, cc * u + ee * v + ff * w
+        return [-x / det, -y / det, 0.0, 0.0, 0.0, -yaw / det]
+
+    def svd_step(self) -> Step:
         """The rigid motion that best lays paired points on each other; never a reflection."""
         moments = self.sums[:64].reshape(8, 8) / self.weight
         source, target = moments[7, :3], moments[7, 3:6]
         rotation = best_rotation(moments[3:6, :3] - np.outer(target, source), self.planar)
         turn = Rotation.from_matrix(rotation).as_rotvec()
-        return np.concatenate([target - rotation @ source, turn * self.lever])
+        return [*(target - rotation @ source).tolist(), *(turn * self.lever).tolist()]
 
     def uncertainty(self, noise: float) -> tuple[Array, Array]:
         """The covariance along observed directions, and a projection onto the unobserved ones.
@@ -115,7 +134,7 @@ def optimise(
     wide: float,
     fine: float,
     max_iterations: int,
-    solve: Callable[[Equations], Array] = Equations.newton_step,
+    solve: Callable[[Equations], Step] = Equations.newton_step,
     precision: float = 0.01,
 ) -> Fit:
     """Refine `pose` while the robust scale shrinks from `wide` to `fine`.
@@ -129,9 +148,9 @@ def optimise(
         if not equations.weight > 1e-3:
             break
         step = solve(equations)
-        size = math.sqrt(step @ step)
+        size = math.hypot(*step)
         gain = _gain(step, size, previous, scale)
-        pose = _stepped(pose, (gain * step).tolist(), equations.lever)
+        pose = _stepped(pose, step if gain == 1 else [gain * part for part in step], equations)
         previous = (step, size) if gain == 1 else None
         exact = equations.cost < 1e-10 * fine**2 * equations.paired
         if iteration >= max_iterations or (scale == fine and (exact or size < precision * fine)):
@@ -141,15 +160,22 @@ def optimise(
     return Fit(pose, equations, iteration)
 
 
-def _gain(step: Array, size: float, previous: tuple[Array, float] | None, scale: float) -> float:
+def _gain(step: Step, size: float, previous: tuple[Step, float] | None, scale: float) -> float:
     """When steps shrink along one line, go straight to where they are heading (Aitken)."""
-    if previous is None or not size > 0 or step @ previous[0] < 0.9 * size * previous[1]:
+    if (
+        previous is None
+        or not size > 0
+        or sum(map(operator.mul, step, previous[0])) < 0.9 * size * previous[1]
+    ):
         return 1.0
     return max(1.0, min(1 / max(1 - size / previous[1], 0.1), scale / size))
 
 
-def _stepped(pose: Pose, step: list[float], lever: float) -> Pose:
-    x, y, z, roll, pitch, yaw = step
+def _stepped(pose: Pose, step: Step, equations: Equations) -> Pose:
+    (x, y, z, roll, pitch, yaw), lever = step, equations.lever
+    if equations.planar:
+        cos, _, _, old_x, sin, _, _, old_y = pose.ravel()[:8].tolist()
+        return planar_pose(old_x + x, old_y + y, math.atan2(sin, cos) + yaw / lever)
     moved = exp((0.0, 0.0, 0.0, roll / lever, pitch / lever, yaw / lever)) @ pose
     moved[0, 3], moved[1, 3], moved[2, 3] = pose[0, 3] + x, pose[1, 3] + y, pose[2, 3] + z
     return moved

@@ -9,22 +9,16 @@ constexpr int CLIQUE = 8, MOST_WORDS = 64;
 MAP(16) find_compatible(int i, In<float> ends, float tolerance, Out<i64> compatible) {
   int count = ends.size / 6;
   const float* e = ends.span(0, 6 * count);
-  auto end = [&](int side, int j) { return Vec3{e[side * count + j], e[(side + 1) * count + j], e[(side + 2) * count + j]}; };
-  Vec3 p = end(0, i), q = end(3, i);
+  const float *x = e, *y = x + count, *z = y + count, *u = z + count, *v = u + count, *w = v + count;
+  Vec3 p = {x[i], y[i], z[i]}, q = {u[i], v[i], w[i]};
+  float slack = tolerance * tolerance;
   for (int word = 0; word < count / 64; ++word) {
-    unsigned halves[2];
-    UNROLL
-    for (int half = 0; half < 2; ++half) {
-      unsigned bits = 0;
-      SIMD(reduction(| : bits))
-      for (int b = 0; b < 32; ++b) {
-        int j = 64 * word + 32 * half + b;
-        float here = norm2(end(0, j) - p), there = norm2(end(3, j) - q), slack = tolerance * tolerance;
-        bits |= unsigned((square(here - there) < 2 * slack * (here + there)) & (here > 4 * slack)) << b;
-      }
-      halves[half] = bits;
+    unsigned long long bits = 0;
+    for (i64 b = 0, j = 64 * word; b < 64; ++b, ++j) {
+      float here = norm2(Vec3{x[j], y[j], z[j]} - p), there = norm2(Vec3{u[j], v[j], w[j]} - q);
+      bits |= (unsigned long long)((square(here - there) < 2 * slack * (here + there)) & (here > 4 * slack)) << b;
     }
-    compatible[i * (count / 64) + word] = i64((unsigned long long)halves[1] << 32 | halves[0]);
+    compatible[i * (count / 64) + word] = i64(bits);
   }
 }
 

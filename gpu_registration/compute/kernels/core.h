@@ -22,12 +22,15 @@
 #define UNROLL PRAGMA(unroll)
 #define SIMD(...)
 #define SIMD_OR_UNROLL UNROLL
+#define EACH_LANE
 constexpr int LANES = 1;
 #else
 #define FUNCTION inline __attribute__((always_inline))
 #define UNROLL PRAGMA(GCC unroll 16)
 #define SIMD(...) PRAGMA(omp simd __VA_ARGS__)
 #define SIMD_OR_UNROLL SIMD()
+// For loops whose bodies hold structs, which `omp simd` would keep in memory.
+#define EACH_LANE PRAGMA(GCC ivdep) PRAGMA(GCC unroll 1)
 constexpr int LANES = 16;
 #endif
 
@@ -69,10 +72,18 @@ FUNCTION T clamp(T x, T low, T high) { return lesser(greater(x, low), high); }
 FUNCTION float square(float x) { return x * x; }
 
 // Defined for every float, NaN included, and small enough to add to without overflow.
-FUNCTION int floor_int(float x) {
-  x = clamp(x, -5e8f, 5e8f);
-  int whole = int(x);
-  return whole - (x < float(whole));
+FUNCTION int floor_int(float x) { return int(floorf(clamp(x, -5e8f, 5e8f))); }
+
+// Halving keeps the additions in vectors.
+FUNCTION float sum_of_lanes(const float (&lanes)[LANES]) {
+#ifdef __CUDACC__
+  return lanes[0];
+#else
+  float four[4];
+  SIMD()
+  for (int l = 0; l < 4; ++l) four[l] = (lanes[l] + lanes[l + 4]) + (lanes[l + 8] + lanes[l + 12]);
+  return (four[0] + four[2]) + (four[1] + four[3]);
+#endif
 }
 
 // atan2 to 1e-5 rad, without branches. Coefficients: Abramowitz and Stegun, 4.4.47.

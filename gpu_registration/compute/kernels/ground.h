@@ -13,10 +13,12 @@ FUNCTION float ring_range(int ring, float limit) { return limit * square((ring +
 
 MAP(4096) locate_around(int i, In<Vec3> points, Pose level, float limit, int columns,
                         Out<Vec3> levelled, Out<int> bins, Out<int> directions) {
-  Vec3 p = levelled[i] = level * points[i];
+  Vec3 p = level * points[i];
+  levelled[i] = {p.x, p.y, p.z};
   float turn = (bearing(p.y, p.x) + PI) / (2 * PI), range = sqrtf(p.x * p.x + p.y * p.y);
   int ring = floor_int(sqrtf(range / limit) * RINGS);
-  bins[i] = ring >= 0 && ring < RINGS ? clamp(floor_int(turn * SECTORS), 0, SECTORS - 1) * RINGS + ring : -1;
+  int bin = clamp(floor_int(turn * SECTORS), 0, SECTORS - 1) * RINGS + clamp(ring, 0, RINGS);
+  bins[i] = unsigned(ring) < RINGS ? bin : -1;
   directions[i] = clamp(floor_int(turn * columns), 0, columns - 1);
 }
 

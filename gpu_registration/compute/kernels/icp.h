@@ -1,14 +1,14 @@
 // The ICP variants. Each finds a source point's partner and adds its residuals, in one pass.
 #pragma once
 #include "equations.h"
-#include "neighbours.h"
+#include "surfaces.h"
 
 // Moments of (source point, target point, 0, 1), from which an SVD gives the motion.
 REDUCE(128, 72) match_points(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
-                             In<Entry> entries, In<int> starts, float per_metre, int planar,
+                             In<float> entries, In<int> starts, float per_metre, int planar,
                              float reach, float scale) {
   Vec3 p = pose.rotate(source[i]);
-  int j = Grid{entries, starts, per_metre, planar != 0}.nearest(p + pose.position(), reach);
+  int j = Grid{entries, starts, per_metre, planar}.nearest(p + pose.position(), reach);
   if (j < 0) return;
   Vec3 q = target[j] - pose.position();
   float row[8] = {p.x, p.y, p.z, q.x, q.y, q.z, 0, 1};
@@ -16,10 +16,10 @@ REDUCE(128, 72) match_points(int i, float* sums, In<Vec3> source, Pose pose, In<
 }
 
 REDUCE(128, 72) match_planes(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
-                             In<Entry> entries, In<int> starts, float per_metre, int planar,
+                             In<float> entries, In<int> starts, float per_metre, int planar,
                              float reach, float scale, float per_lever, In<Surface> surfaces) {
   Vec3 p = pose.rotate(source[i]), moved = p + pose.position();
-  int j = Grid{entries, starts, per_metre, planar != 0}.nearest(moved, reach);
+  int j = Grid{entries, starts, per_metre, planar}.nearest(moved, reach);
   if (j < 0) return;
   Vec3 normal = surfaces[j].normal, gap = moved - target[j];
   bool bare = norm2(normal) == 0;
@@ -32,12 +32,12 @@ REDUCE(128, 72) match_planes(int i, float* sums, In<Vec3> source, Pose pose, In<
 // a disc in its surface. With a and b the two normals, the sum of two such covariances has the
 // axes a + b, a - b and a x b, so the pair is three independent residuals and needs no inverse.
 REDUCE(128, 72) match_discs(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
-                            In<Entry> entries, In<int> starts, float per_metre, int planar,
+                            In<float> entries, In<int> starts, float per_metre, int planar,
                             float reach, float scale, float per_lever, In<Surface> surfaces,
                             In<Surface> source_surfaces) {
   constexpr float THIN = 1e-3f;
   Vec3 p = pose.rotate(source[i]), moved = p + pose.position();
-  int j = Grid{entries, starts, per_metre, planar != 0}.nearest(moved, reach);
+  int j = Grid{entries, starts, per_metre, planar}.nearest(moved, reach);
   if (j < 0) return;
   Vec3 a = pose.rotate(source_surfaces[i].normal), b = surfaces[j].normal, gap = moved - target[j];
   if (norm2(a) == 0) a = b;

@@ -1,4 +1,4 @@
-// Exact nearest neighbours, on a hashed grid and by brute force, and surfaces from them.
+// Exact nearest neighbours, on a hashed grid and by brute force.
 //
 // Points are sorted into buckets. The cells of one row along x fall into consecutive buckets, so
 // a run of cells is one stretch of memory. Rows may share buckets; each entry names its row.
@@ -7,21 +7,14 @@
 
 constexpr int MOST_NEIGHBOURS = 32;
 
-struct Entry {
-  using Scalar = float;
-  Vec3 point;
-  int index, row;
-};
-
-// A zero normal means that the neighbours span no surface.
-struct Surface {
-  using Scalar = float;
-  Vec3 normal;
-  float curvature;  // the share of the variance that lies across the surface
-};
+// The entries are five arrays in one: x, y, z, and the bits of the index and of the row. Each has
+// 16 spare places, so that a vector may read past the last.
+constexpr int FIELDS = 5;
 
 FUNCTION int row_of(int y, int z) { return int(unsigned(y) << 16 ^ (z & 0xFFFF)); }
-FUNCTION int bucket_of(int row, int x, int buckets) { return (hash_of(row) + x) & (buckets - 1); }
+FUNCTION int bucket_of(int row, int x, int buckets) {
+  return (int(unsigned(row) * 0x9E3779B97F4A7C15ull >> 36) + x) & (buckets - 1);
+}
 
 SCATTER count_buckets(int i, In<Vec3> points, float per_metre, Out<int> counts, Out<int> places) {
   Cell c = cell_of(points[i] * per_metre);
@@ -29,99 +22,86 @@ SCATTER count_buckets(int i, In<Vec3> points, float per_metre, Out<int> counts, 
 }
 
 MAP(4096) fill_buckets(int i, In<Vec3> points, float per_metre, In<int> starts, In<int> places,
-                       Out<Entry> entries) {
-  Cell c = cell_of(points[i] * per_metre);
-  int row = row_of(c.y, c.z);
-  entries[starts[bucket_of(row, c.x, starts.size - 1)] + places[i]] = {points[i], i, row};
+                       Out<float> entries) {
+  Vec3 p = points[i];
+  Cell c = cell_of(p * per_metre);
+  int row = row_of(c.y, c.z), stride = entries.size / FIELDS;
+  int at = starts[bucket_of(row, c.x, starts.size - 1)] + places[i];
+  entries[at] = p.x, entries[stride + at] = p.y, entries[2 * stride + at] = p.z;
+  entries[3 * stride + at] = float_of(i), entries[4 * stride + at] = float_of(row);
 }
 
 struct Grid {
-  In<Entry> entries;
+  In<float> entries;
   In<int> starts;
   float per_metre;
-  bool planar;
+  int planar;
 
-  // Calls visit(entry, distance squared) once for every point within the square root of
-  // `bound`, and for some beyond. `visit` may lower `bound`. Rows are taken nearest first.
-  template <class Visit>
-  FUNCTION void search(Vec3 query, const float& bound, Visit visit) const {
+  // Calls visit(lane, offset, distance squared, index) once for every point within `radius`, and
+  // for some beyond it, `lanes` at a time. An idle lane gets a distance of FAR.
+  template <int lanes, class Visit>
+  FUNCTION void around(Vec3 query, float radius, Visit visit) const {
     Vec3 q = query * per_metre;
-    Cell home = cell_of(q);
-    Vec3 inside = q - corner_of(home);
-    float scale = per_metre * per_metre * 1.001f;
-    int reach = lesser(floor_int(sqrtf(bound * scale)) + 1, 1000);
-    for (int k = 0; k <= (planar ? 0 : 2 * reach); ++k) {
-      float gap_z;
-      int z = home.z + outwards(k, inside.z, gap_z);
-      if (!(gap_z * gap_z <= bound * scale)) break;
-      for (int j = 0; j <= 2 * reach; ++j) {
-        float gap_y;
-        int y = home.y + outwards(j, inside.y, gap_y);
-        float left = bound * scale - gap_z * gap_z - gap_y * gap_y;
-        if (!(left >= 0)) break;
-        float half = sqrtf(left) + 1e-3f;
-        along_row(row_of(y, z), floor_int(q.x - half), floor_int(q.x + half), query, visit);
+    float r = lesser(radius * per_metre + 1e-3f, 1000.f);
+    Cell low = cell_of(q - Vec3{r, r, planar ? 0 : r}), high = cell_of(q + Vec3{r, r, planar ? 0 : r});
+    int buckets = starts.size - 1, stride = entries.size / FIELDS;
+    for (int z = low.z; z <= high.z; ++z)
+      for (int y = low.y; y <= high.y; ++y) {
+        int row = row_of(y, z), bucket = bucket_of(row, low.x, buckets);
+        for (int left = lesser(high.x - low.x + 1, buckets); left > 0; bucket = 0) {
+          int run = lesser(left, buckets - bucket);
+          for (int e = starts[bucket], end = starts[bucket + run]; e < end; e += lanes) {
+            const float* f = entries.span(e, 4 * stride + lanes);
+            EACH_LANE
+            for (int l = 0; l < lanes; ++l) {
+              Vec3 d = Vec3{f[l], f[stride + l], f[2 * stride + l]} - query;
+              bool real = (l < end - e) & (bits_of(f[4 * stride + l]) == row);
+              float distance2 = norm2(d);
+              visit(l, d, real ? distance2 : FAR, bits_of(f[3 * stride + l]));
+            }
+          }
+          left -= run;
+        }
       }
-    }
   }
 
-  // The k-th nearest cell to a place `inside` the home cell, and the gap to it.
-  static FUNCTION int outwards(int k, float inside, float& gap) {
-    int step = (k + 1) / 2;
-    bool up = (k & 1) == (inside > 0.5f);
-    gap = greater(up ? step - inside : step - 1 + inside, 0.f);
-    return up ? step : -step;
-  }
-
-  template <class Visit>
-  FUNCTION void along_row(int row, int from, int to, Vec3 query, Visit& visit) const {
-    int buckets = starts.size - 1, bucket = bucket_of(row, from, buckets);
-    for (int left = lesser(to - from + 1, buckets); left > 0; bucket = 0) {
-      int run = lesser(left, buckets - bucket);
-      for (int e = starts[bucket], end = starts[bucket + run]; e < end; ++e) {
-        const Entry& entry = entries[e];
-        visit(entry, entry.row == row ? norm2(entry.point - query) : 2 * FAR);
-      }
-      left -= run;
-    }
-  }
-
-  // The index of the nearest point within `reach`, or -1.
+  // The index of the nearest point within `reach`, or -1. Most queries are answered by the eight
+  // cells next to them, so the search widens only on need.
   FUNCTION int nearest(Vec3 query, float reach) const {
-    float bound = reach * reach;
-    i64 best = ranked(bound, -1);
-    search(query, bound, [&](const Entry& entry, float distance2) {
-      best = lesser(best, ranked(distance2, entry.index));
-      bound = distance_of(best);
-    });
-    return index_of(best);
+    for (float radius = lesser(reach, 0.498f / per_metre);;) {
+      i64 best[LANES], least = ranked(reach * reach, -1);
+      SIMD()
+      for (int l = 0; l < LANES; ++l) best[l] = least;
+      around<LANES>(query, radius, [&](int l, Vec3, float distance2, int index) {
+        best[l] = lesser(best[l], ranked(fabsf(distance2), index));
+      });
+      EACH_LANE
+      for (int l = 0; l < LANES; ++l) least = lesser(least, best[l]);
+      float found = sqrtf(distance_of(least));
+      if (!(found > radius && radius < reach)) return index_of(least);
+      radius = lesser(lesser(found, reach), 2 * radius);
+    }
   }
 
   // Fills `best` with the k nearest within `reach`, nearest first; the rest have index -1.
-  // Most queries are answered by the cells next to them, so the search widens only on need.
   FUNCTION void k_nearest(Vec3 query, float reach, int k, i64* best) const {
-    for (float radius = lesser(reach, 1 / per_metre);; radius = lesser(reach, 2 * radius)) {
-      float bound = radius * radius;
-      int found = 0;
-      search(query, bound, [&](const Entry& entry, float distance2) {
-        if (!(distance2 <= bound)) return;
-        i64 rank = ranked(distance2, entry.index);
-        if (found == k && rank > best[k - 1]) return;
-        int at = found < k ? found++ : k - 1;
+    for (float radius = lesser(reach, 0.998f / per_metre);; radius = lesser(reach, 2 * radius)) {
+      for (int j = 0; j < k; ++j) best[j] = ranked(radius * radius, -1);
+      around<1>(query, radius, [&](int, Vec3, float distance2, int index) {
+        i64 rank = ranked(fabsf(distance2), index);
+        if (rank > best[k - 1]) return;
+        int at = k - 1;
         for (; at > 0 && best[at - 1] > rank; --at) best[at] = best[at - 1];
         best[at] = rank;
-        if (found == k) bound = distance_of(best[k - 1]);
       });
-      if (found < k && radius < reach) continue;
-      for (; found < k; ++found) best[found] = ranked(FAR, -1);
-      return;
+      if (index_of(best[k - 1]) >= 0 || !(radius < reach)) return;
     }
   }
 };
 
-MAP(128) nearest_on_grid(int i, In<Vec3> queries, Pose pose, In<Entry> entries, In<int> starts,
+MAP(128) nearest_on_grid(int i, In<Vec3> queries, Pose pose, In<float> entries, In<int> starts,
                          float per_metre, int planar, float reach, Out<int> nearest) {
-  nearest[i] = Grid{entries, starts, per_metre, planar != 0}.nearest(pose * queries[i], reach);
+  nearest[i] = Grid{entries, starts, per_metre, planar}.nearest(pose * queries[i], reach);
 }
 
 TILED_MAP(32) nearest_by_brute_force(int i, In<Vec3> queries, Pose pose, In<Vec3> points,
@@ -131,34 +111,15 @@ TILED_MAP(32) nearest_by_brute_force(int i, In<Vec3> queries, Pose pose, In<Vec3
   for_each_tile(points, [&](const Vec3* tile, int first, int count) {
     i64 least = best;
     SIMD(reduction(min : least))
-    for (int k = 0; k < count; ++k) least = lesser(least, ranked(norm2(tile[k] - query), first + k));
+    for (int k = 0; k < count; ++k) least = lesser(least, ranked(fabsf(norm2(tile[k] - query)), first + k));
     best = least;
   });
   nearest[i] = index_of(best);
 }
 
-MAP(32) k_nearest_on_grid(int i, In<Vec3> queries, In<Entry> entries, In<int> starts,
+MAP(32) k_nearest_on_grid(int i, In<Vec3> queries, In<float> entries, In<int> starts,
                           float per_metre, int planar, float reach, int k, Out<int> neighbours) {
   i64 best[MOST_NEIGHBOURS];
-  Grid{entries, starts, per_metre, planar != 0}.k_nearest(queries[i], reach, k, best);
+  Grid{entries, starts, per_metre, planar}.k_nearest(queries[i], reach, k, best);
   for (int j = 0; j < k; ++j) neighbours[i * k + j] = index_of(best[j]);
-}
-
-// PCA over each query's k neighbours. Normals face `viewpoint`.
-MAP(128) fit_surfaces(int i, In<Vec3> queries, In<Vec3> points, In<int> neighbours, int k,
-                      int planar, Vec3 viewpoint, Out<Surface> surfaces) {
-  Vec3 query = queries[i], sum = {};
-  Symmetric scatter = {};
-  int count = 0;
-  for (; count < k && neighbours[i * k + count] >= 0; ++count) {
-    Vec3 d = points[neighbours[i * k + count]] - query;
-    sum = sum + d;
-    scatter.add_outer(d);
-  }
-  scatter.add_outer(sum, -1.f / greater(count, 1));
-  Shape shape = shape_of(scatter, planar);
-  float total = shape.across + shape.wide + (planar ? 0 : shape.narrow);
-  bool spans = count >= (planar ? 3 : 4) && shape.narrow > 0.01f * shape.wide;
-  float sign = !spans ? 0 : dot(shape.normal, query - viewpoint) > 0 ? -1 : 1;
-  surfaces[i] = {shape.normal * sign, shape.across / greater(total, 1e-30f)};
 }

@@ -1,13 +1,13 @@
 // Normal ICP (Serafin and Grisetti, 2015): projective pairs, and an error of point and normal.
 #pragma once
 #include "equations.h"
-#include "neighbours.h"
+#include "surfaces.h"
 #include "range_image.h"
 
 // The partner is the nearest of the target points that project beside the source point. Where the
 // image has none within reach, or there is no image, the grid gives it.
 REDUCE(128, 72) match_projected(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
-                                In<Entry> entries, In<int> starts, float per_metre, int planar,
+                                In<float> entries, In<int> starts, float per_metre, int planar,
                                 float reach, float scale, float per_lever, In<Surface> surfaces,
                                 In<Surface> source_surfaces, In<i64> pixels, int columns,
                                 Vec3 viewpoint) {
@@ -19,7 +19,7 @@ REDUCE(128, 72) match_projected(int i, float* sums, In<Vec3> source, Pose pose, 
       best = lesser(best, ranked(norm2(target[index_of(rank)] - moved), index_of(rank)));
     });
   int j = index_of(best);
-  if (j < 0) j = Grid{entries, starts, per_metre, planar != 0}.nearest(moved, reach);
+  if (j < 0) j = Grid{entries, starts, per_metre, planar}.nearest(moved, reach);
   if (j < 0) return;
 
   Surface own = source_surfaces[i], other = surfaces[j];

@@ -1,15 +1,15 @@
 // How well a pose lays one cloud on another.
 #pragma once
 #include "equations.h"
-#include "neighbours.h"
+#include "surfaces.h"
 
 // Point-to-plane equations of the pairs that agree; then, from sum 72 on, n n^T summed over all
 // pairs within `reach`, to compare with.
 REDUCE(128, 81) assess_pairs(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
-                             In<Entry> entries, In<int> starts, float per_metre, int planar,
+                             In<float> entries, In<int> starts, float per_metre, int planar,
                              float reach, float tolerance, float per_lever, In<Surface> surfaces) {
   Vec3 p = pose.rotate(source[i]), moved = p + pose.position();
-  int j = Grid{entries, starts, per_metre, planar != 0}.nearest(moved, reach);
+  int j = Grid{entries, starts, per_metre, planar}.nearest(moved, reach);
   if (j < 0) return;
   Vec3 n = surfaces[j].normal, gap = moved - target[j];
   float residual = dot(n, gap), error2 = norm2(n) == 0 ? norm2(gap) / 4 : square(residual);

@@ -142,11 +142,11 @@ REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> seen, int oldest) {
 }
 
 // Point-to-plane against the point's own voxel or, if that is empty, the nearest within `rings`.
-// The sums are in metres.
+// The pose and the sums are in metres.
 REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cell origin,
                              In<i64> keys, In<Patch> patches, int oldest, int planar, int rings,
                              float voxel, float scale, float per_lever) {
-  Vec3 arm = pose.rotate(source[i]), p = arm + pose.position(), gap = {};
+  Vec3 arm = pose.rotate(source[i]), p = (arm + pose.position()) * (1 / voxel) + Vec3{0, 0, 0.5f}, gap = {};
   Cell home = cell_of(p);
   Vec3 inside = p - corner_of(home);
   int best = -1;
@@ -168,5 +168,5 @@ REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cel
   gap = gap * voxel;
   float residual = dot(patch.normal, gap);
   float weight = weigh(sums, patch.weight > 0 ? square(residual) : norm2(gap) / 4, scale);
-  add_residual(sums, arm * (voxel * per_lever), patch.normal, residual, weight * patch.weight);
+  add_residual(sums, arm * per_lever, patch.normal, residual, weight * patch.weight);
 }

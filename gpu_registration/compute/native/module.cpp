@@ -118,8 +118,8 @@ PyObject* entry(PyObject*, PyObject* const* objects, Py_ssize_t count) {
 
 PyObject* prefix_sum(PyObject*, PyObject* const* objects, Py_ssize_t count) {
   Arguments reader;
-  In<int> values;
-  Out<int> starts;
+  In<int> values{};
+  Out<int> starts{};
   if (count != 2) return PyErr_Format(PyExc_TypeError, "prefix_sum takes values and starts");
   if (!reader.read(objects[0], values) || !reader.read(objects[1], starts)) return nullptr;
   if (starts.size != values.size + 1) return PyErr_Format(PyExc_ValueError, "starts must be one longer");
