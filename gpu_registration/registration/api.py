@@ -16,12 +16,15 @@ from ..compute.selection import on_device
 from ..errors import InputError, SettingError
 from ..geometry import Array, Pose, adjoint, flattened, is_rigid, orthonormal, translation
 from ..settings import Settings
+from . import icp
 from .methods import align, check_method
 from .optimiser import UNOBSERVED_VARIANCE
 from .result import Result
 from .spectrum import spectrum
+from .verification import Match
 
 _FEWEST_POINTS = 10
+_MOST_POLISHED = 20_000
 
 
 def register(
@@ -84,7 +87,7 @@ def register_on(
     planar = source.shape[1] == 2 or not any(points[:, 2].any() for points in samples)
     check_method(settings.method, planar)
     centres, radii = zip(*map(_extent, samples), strict=True)
-    spacing = settings.voxel_size or _spacing(samples, (len(source), len(target)), radii, planar)
+    spacing = settings.voxel_size or _spacing(min(len(source), len(target)), radii, planar)
     clouds = [
         _centred(device, points, centre, spacing, planar)
         for points, centre in zip((source, target), centres, strict=True)
@@ -95,16 +98,30 @@ def register_on(
 
     start = translation(-centres[1]) @ initial @ translation(centres[0])
     match = align(*clouds, flattened(start) if planar else start, settings)
-    to_origin = adjoint(translation(match.pose[:3, :3] @ centres[0]))
+    pose, iterations = match.pose, match.iterations
+    if not (match.fault or settings.voxel_size or planar) and len(target) <= _MOST_POLISHED:
+        whole = _centred(device, target, centres[1], spacing / 64, planar).points
+        pose, iterations = _polished(match, Cloud(device, whole, spacing, planar), settings)
+    to_origin = adjoint(translation(pose[:3, :3] @ centres[0]))
     return Result(
-        transform=translation(centres[1]) @ match.pose @ translation(-centres[0]),
+        transform=translation(centres[1]) @ pose @ translation(-centres[0]),
         converged=not match.fault,
         rmse=match.equations.rmse,
         overlap=match.overlap,
         covariance=to_origin @ match.covariance @ to_origin.T,
-        iterations=match.iterations,
+        iterations=iterations,
         reason=match.fault,
     )
+
+
+def _polished(match: Match, whole: Cloud, settings: Settings) -> tuple[Pose, int]:
+    """Against every target point, so that a cloud and its moved copy meet exactly."""
+    left = settings.max_iterations - match.iterations
+    if left < 1 or settings.method not in ("icp", "icp-plane", "gicp", "nicp"):
+        return match.pose, match.iterations
+    options = {"max_iterations": min(left, 30), "precision": 1e-3, "trim": settings.trim}
+    fit = icp.refine(match.source, whole, match.pose, settings.method, wide=0, **options)
+    return fit.pose, match.iterations + fit.iterations
 
 
 def _extent(points: Array) -> tuple[Array, float]:
@@ -115,18 +132,16 @@ def _extent(points: Array) -> tuple[Array, float]:
     return centre, math.sqrt(squares[int(0.9 * len(squares))])
 
 
-def _spacing(
-    samples: tuple[Array, Array], counts: tuple[int, int], radii: tuple[float, ...], planar: bool
-) -> float:
+def _spacing(fewest: int, radii: tuple[float, ...], planar: bool) -> float:
     """A share of the clouds' size, but no finer than so many points can cover a surface."""
-    radius, fewest = max(math.sqrt(radii[0] * radii[1]), 1e-5), min(counts)
+    radius = max(math.sqrt(radii[0] * radii[1]), 1e-5)
     if planar:
         return radius * max(1 / 50, 2 / fewest)
     return radius * max(1 / 60, 1.5 / math.sqrt(fewest))
 
 
 def _centred(device: Device, points: Array, centre: Array, spacing: float, planar: bool) -> Cloud:
-    if np.abs(centre).max() > 1000 * spacing:  # far from its origin: shift it in float64
+    if np.abs(centre).max() > 10_000 * spacing:  # far from its origin: shift it in float64
         shifted = points[usable(points)] - centre[: points.shape[1]]
         return Cloud(device, thin(device, device.upload(as_xyz(shifted)), spacing), spacing, planar)
     thinned = thin(device, device.upload(as_xyz(points)), spacing)

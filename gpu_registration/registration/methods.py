@@ -59,7 +59,7 @@ def best_refined(
         rough = _refined(source.coarse, target.sparse, guesses, "icp-plane", 1.5, 0.1)
         rough.sort(key=lambda match: -match.score)
         guesses = [match.pose for match in rough[:3] if match.score >= 0.8 * rough[0].score]
-    return best_of(_refined(source, target, guesses, method, 1.5 if source.planar else 1, 0.01))
+    return best_of(_refined(source, target, guesses, method, 1.5 if source.planar else 1, 0.03))
 
 
 def check_method(method: str, planar: bool) -> None:
@@ -79,21 +79,27 @@ def _refined(
 
 
 def _local(source: Cloud, target: Cloud, initial: Pose, method: str, settings: Settings) -> Match:
-    """Coarse clouds give a wide basin; where that leads astray, the guess is refined as it is."""
-    budget, trim = settings.max_iterations, settings.trim
-    rough = icp.refine(
-        *(source.coarse, target.coarse, initial, method),
-        wide=6,
-        max_iterations=max(budget // 2, 1),
-        trim=trim,
-        precision=0.05,
-    )
-    matches, used = [], rough.iterations
-    for start in (rough.pose, initial):
-        if left := budget - used:
-            fit = icp.refine(source, target, start, method, wide=1, max_iterations=left, trim=trim)
-            start, used = fit.pose, used + fit.iterations
-        matches.append(Match(source, target, start, used))
-        if matches[0].is_certain:
-            return matches[0]
+    """Thinner clouds give a wider basin. Where one way in leads astray, the next is tried."""
+    matches, used = [], 0
+    for thinnings in ((3,), (), (9, 3)):
+        pose = initial
+        for factor in (*thinnings, 1):
+            if left := settings.max_iterations - used:
+                pose, _, iterations = icp.refine(
+                    *(_thinned(source, factor), _thinned(target, factor), pose, method),
+                    wide={1: 1, 3: 6, 9: 8}[factor],
+                    max_iterations=min(left, settings.max_iterations // 6 + 1)
+                    if factor > 1
+                    else min(left, 25),
+                    trim=settings.trim,
+                    precision=0.1 if factor > 1 else 0.04,
+                )
+                used += iterations
+        matches.append(Match(source, target, pose, used))
+        if matches[-1].is_certain or (len(matches) == 1 and not matches[0].fault):
+            return matches[-1]
     return max(matches, key=lambda match: match.score)
+
+
+def _thinned(cloud: Cloud, factor: int) -> Cloud:
+    return cloud if factor == 1 else _thinned(cloud.coarse, factor // 3)

@@ -21,7 +21,7 @@ class World:
         middles = (self.walls[:, :2] + self.walls[:, 2:4]) / 2
         halves = np.linalg.norm(self.walls[:, :2] - middles, axis=1)
         walls = self.walls[np.linalg.norm(middles - origins[0, :2], axis=1) < limit + halves + 2]
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             rise = directions[:, 2]
             found = np.abs((np.where(rise < 0, 0, self.ceiling) - origins[:, 2]) / rise)
             for first in range(
