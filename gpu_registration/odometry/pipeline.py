@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..cloud.scan import MOST_SCAN_POINTS, Scan, sample
+from ..compute.device import Device
 from ..compute.selection import after_fault, open_device
 from ..errors import DeviceError, InputError
 from ..geometry import Array, Pose, adjoint, inverse, separation, transform, translation
@@ -32,9 +33,11 @@ _HURRY, _MOST_BACKLOG = 100, 2000  # scans that the mapper has yet to take in
 class Pipeline:
     """Feed it from one thread. With `background`, mapping has another, and tracking never waits."""
 
-    def __init__(self, settings: Settings, background: bool = False) -> None:
+    def __init__(
+        self, settings: Settings, background: bool = False, device: Device | None = None
+    ) -> None:
         self.settings = settings
-        self.device = open_device(settings.device, settings.threads)
+        self.device = device or open_device(settings.device, settings.threads)
         self.tracker: Tracker | None = None
         self.mapper = Mapper(self.device, settings)
         self.counts: collections.Counter[str] = collections.Counter()
@@ -80,7 +83,7 @@ class Pipeline:
         """The latest scan, thinned, in the odom frame."""
         if self.tracker is None or self._last is None or self._last.sweep is None:
             return np.zeros((0, 3))
-        points = self.device.download(self.tracker.straightened(self._last.sweep))
+        points = self.device.download(self._last.sweep.straightened(self._last.sweep.dense))
         lift = self._offset - self._tracked_offset
         return transform(translation(lift) @ self.tracker.motion.pose, points)
 
@@ -141,7 +144,7 @@ class Pipeline:
         due = tracked.is_keyframe or self._since_drawn > _REDRAW_AT_REST
         if tracker is None or tracker.matcher is None or tracked.sweep is None or not due:
             return tracked, None
-        points = self.device.download(tracker.straightened(tracked.sweep))
+        points = self.device.download(tracked.sweep.straightened(tracked.sweep.dense))
         clear_to = scan.clear_to
         if clear_to is not None and scan.mount is not None:
             clear_to = clear_to @ scan.mount[:2, :2].T

@@ -22,7 +22,7 @@ class Scales:
         if voxel_size:
             return cls(planar, reach, voxel_size * (2 if planar else 4))
         if planar:
-            return cls(planar, reach, min(max(reach / 30, 0.15), 0.6))
+            return cls(planar, reach, min(max(reach / 30, 0.15), 0.3))
         return cls(planar, reach, min(max(reach / 10, 0.2), 1.2))
 
     @property
@@ -37,7 +37,7 @@ class Scales:
 
     @property
     def keyframe_step(self) -> float:
-        return self.voxel * (2 if self.planar else 0.5)
+        return self.voxel * (2 if self.planar else 1)
 
     @property
     def match_spacing(self) -> float:

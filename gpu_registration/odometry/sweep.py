@@ -28,24 +28,32 @@ class TimedPoints:
         return len(self.points)
 
     def thinned(self, voxel: float, *limits: float) -> "TimedPoints":
+        return self._taken(first_in_each_voxel(self.device, self.points, voxel, *limits))
+
+    def halves(self) -> "list[TimedPoints]":
+        """The earlier points, and the later."""
+        order = np.argsort(self.device.download(self.times), kind="stable")
+        return [
+            self._taken(self.device.upload(part, np.int32)) for part in np.array_split(order, 2)
+        ]
+
+    def _taken(self, kept: Buffer) -> "TimedPoints":
         device, times = self.device, None
-        kept = first_in_each_voxel(device, self.points, voxel, *limits)
         if self.times is not None:
             times = device.empty(len(kept))
             device.map("take_values", len(kept), self.times, kept, times)
         return TimedPoints(device, take(device, self.points, kept), times)
 
-    def deskewed(self, instant: float, twist: Array) -> Buffer:
-        if self.times is None:
-            return self.points
-        return deskew(self.device, self.points, self.times, instant, twist)
-
 
 class Sweep:
     """Matching describes the middle of the sweep, where an error in the twist cancels out."""
 
-    def __init__(self, device: Device, scan: Scan, scales: Scales, settings: Settings) -> None:
-        self.middle = self.duration = 0.0
+    def __init__(
+        self, device: Device, scan: Scan, scales: Scales, settings: Settings, twist: Array
+    ) -> None:
+        self.twist = twist
+        """The sensor's motion during the sweep, as far as it is known."""
+        self.middle, self.duration, self.is_isolated = 0.0, 0.0, False
         times, every = (
             None,
             (len(scan.points) // _ENOUGH - 1) | 1 if len(scan.points) > _ENOUGH else 1,
@@ -63,12 +71,27 @@ class Sweep:
             self.dense = dataclasses.replace(self.dense, points=levelled)
         self._scales = scales
 
+    def follows_after(self, step: float) -> None:
+        """Across a long gap, the mean spin says little of the spin during the sweep."""
+        if not self._scales.planar and step > 1.8 * self.duration > 0:
+            self.twist, self.is_isolated = self.twist * (1, 1, 1, 0, 0, 0), True
+
+    def twist_given(self, mean: Array) -> Array:
+        """From the mean twist since the scan before. An isolated sweep keeps its own spin."""
+        return np.concatenate([mean[:3], self.twist[3:]]) if self.is_isolated else mean
+
     @functools.cached_property
     def sparse(self) -> TimedPoints:
         """For matching."""
         if self._scales.planar:
             return self.dense
-        return self.dense.thinned(1.0 * self._scales.voxel)
+        return self.dense.thinned(self._scales.voxel)
+
+    def straightened(self, timed: TimedPoints) -> Buffer:
+        """As seen from the middle of the sweep."""
+        if timed.times is None:
+            return timed.points
+        return deskew(timed.device, timed.points, timed.times, self.middle, self.twist)
 
 
 def levelling(mount: Array, planar: bool) -> Array:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cloud.scan import Scan, sample
-from ..compute.device import Buffer, Device
+from ..compute.device import Device
 from ..geometry import PLANAR_AXES, Array, Pose, exp, flattened, orthonormal
 from ..registration.methods import check_method
 from ..settings import Settings
-from .matchers import Fix, Matcher, Placed, ScanToMap, ScanToScan
+from .matchers import Fix, Matcher, Placed, ScanToScan
 from .prediction import Motion
 from .scales import Scales, reach_of
+from .scan_to_map import ScanToMap
 from .sweep import Sweep
 
 FEWEST_POINTS = 10
@@ -47,17 +48,16 @@ class Tracker:
         matcher, motion = self.matcher, self.motion
         if matcher is None:
             return self._start(scan, self._predictions(scan, step)[0])
-        sweep = Sweep(self.device, scan, matcher.scales, self.settings)
+        sweep = Sweep(self.device, scan, matcher.scales, self.settings, motion.twist)
         step = max(step + sweep.middle - self._middle, step / 2)
         self._middle = sweep.middle
+        sweep.follows_after(step)
         guesses = self._predictions(scan, step)
         if len(sweep.dense) < FEWEST_POINTS:
             return self._coast(guesses[0], step)
 
         unsure = self._lost_scans or not motion.is_known
-        fix = matcher.place(
-            sweep, motion.twist, guesses, self._lost_seconds + step if unsure else 0
-        )
+        fix = matcher.place(sweep, guesses, self._lost_seconds + step if unsure else 0)
         if fix is None:
             return self._lose(scan, guesses[0], step)
         fix = self._follow(matcher, sweep, fix, step)
@@ -67,11 +67,7 @@ class Tracker:
         is_keyframe = matcher.wants(fix)
         if is_keyframe:
             self._add_keyframe(matcher, scan, sweep)
-        return Tracked(self._at_stamp(), fix, False, sweep, is_keyframe)
-
-    def straightened(self, sweep: Sweep) -> Buffer:
-        """The latest sweep's points, in the frame of `motion.pose`."""
-        return sweep.dense.deskewed(sweep.middle, self.motion.twist)
+        return Tracked(self._at_stamp(sweep.twist), fix, False, sweep, is_keyframe)
 
     def move_to(self, device: Device) -> None:
         """Carry on with another device, from what the host still holds."""
@@ -95,10 +91,10 @@ class Tracker:
             return Tracked(pose, None, True)
         self._reach = reach_of(some)
         scales = Scales.derive(self.planar, self._reach, self.settings.voxel_size)
-        sweep = Sweep(self.device, scan, scales, self.settings)
+        sweep = Sweep(self.device, scan, scales, self.settings, self.motion.twist)
         if len(sweep.dense) < FEWEST_POINTS:
             return Tracked(pose, None, True)
-        self._rebuild(scales, []).add(self.straightened(sweep), pose)
+        self._rebuild(scales, []).add(sweep.straightened(sweep.dense), pose)
         self._first, self._middle = (sweep, pose), sweep.middle
         self.motion.is_known, self._lost_seconds, self._lost_scans = False, 0.0, 0
         return Tracked(pose, None, False, sweep, True)
@@ -110,13 +106,15 @@ class Tracker:
             fix, step = fix._replace(recovered=True), step + self._lost_seconds
             motion.pose = self._last_seen
         twist = motion.twist_to(fix.pose, step)
-        change = np.abs(twist - motion.twist).tolist()
+        before, sweep.twist = sweep.twist, sweep.twist_given(twist)
+        change = np.abs(sweep.twist - before).tolist()
         smear = (max(change[:3]) + max(change[3:]) * scales.reach) * sweep.duration / 2
         if smear > scales.tolerance / 4:
             if self._first is not None:
                 fix = self._straighten_first(matcher, *self._first, twist, fix)
-            fix = (self.matcher or matcher).settle(sweep, twist, fix)
+            fix = (self.matcher or matcher).settle(sweep, fix)
             twist = motion.twist_to(fix.pose, step)
+            sweep.twist = sweep.twist_given(twist)
         motion.pose, motion.twist, motion.is_known = fix.pose, twist, True
         self._first, self._lost_seconds, self._lost_scans = None, 0.0, 0
         return fix
@@ -126,13 +124,13 @@ class Tracker:
     ) -> Fix:
         """The first scan was taken on the move: now that the twist is known, lay it down again."""
         self.motion.pose = pose @ exp((twist * first.middle).tolist())
-        points = first.dense.deskewed(first.middle, twist)
-        self._rebuild(matcher.scales, []).add(points, self.motion.pose)
+        first.twist = twist
+        self._rebuild(matcher.scales, []).add(first.straightened(first.dense), self.motion.pose)
         return fix._replace(pose=fix.pose @ exp((twist * first.middle).tolist()))
 
     def _add_keyframe(self, matcher: Matcher, scan: Scan, sweep: Sweep) -> None:
         matcher, self.motion.pose = self.matcher or matcher, orthonormal(self.motion.pose)
-        matcher.add(self.straightened(sweep), self.motion.pose)
+        matcher.add(sweep.straightened(sweep.dense), self.motion.pose)
         self._reach *= (reach_of(sample(scan.points, 256)) / self._reach) ** 0.1
         if abs(math.log(self._reach / matcher.scales.reach)) > math.log(1.4):
             scales = Scales.derive(self.planar, self._reach, self.settings.voxel_size)
@@ -166,13 +164,13 @@ class Tracker:
         free = np.zeros(6)
         free[PLANAR_AXES if self.planar else slice(None)] = 1
         self._gather_slack(np.diag(free * (1, 1, 1, 0.1, 0.1, 0.1)), step)
-        return Tracked(self._at_stamp(), None, True)
+        return Tracked(self._at_stamp(self.motion.twist), None, True)
 
     def _gather_slack(self, unobserved: Array, step: float) -> None:
         speed = math.hypot(*self.motion.twist[:3].tolist())
         self.slack = self.slack + unobserved * (0.03 + 0.2 * speed) ** 2 * step
 
-    def _at_stamp(self) -> Pose:
+    def _at_stamp(self, twist: Array) -> Pose:
         if not self._middle:
             return self.motion.pose
-        return self.motion.pose @ exp((self.motion.twist * -self._middle).tolist())
+        return self.motion.pose @ exp((twist * -self._middle).tolist())

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..cloud.cloud import Cloud
 from ..cloud.motion import move
-from ..cloud.scan import as_points, as_xyz, sample, usable
+from ..cloud.scan import as_points, as_xyz, extent_of, sample, usable
 from ..cloud.thinning import thin
 from ..compute.device import Device
 from ..compute.selection import on_device
@@ -86,7 +86,7 @@ def register_on(
             raise InputError(f"{name} has no usable points: all are zero or not finite")
     planar = source.shape[1] == 2 or not any(points[:, 2].any() for points in samples)
     check_method(settings.method, planar)
-    centres, radii = zip(*map(_extent, samples), strict=True)
+    centres, radii = zip(*map(extent_of, samples), strict=True)
     spacing = settings.voxel_size or _spacing(min(len(source), len(target)), radii, planar)
     clouds = [
         _centred(device, points, centre, spacing, planar)
@@ -122,14 +122,6 @@ def _polished(match: Match, whole: Cloud, settings: Settings) -> tuple[Pose, int
     options = {"max_iterations": min(left, 30), "precision": 1e-3, "trim": settings.trim}
     fit = icp.refine(match.source, whole, match.pose, settings.method, wide=0, **options)
     return fit.pose, match.iterations + fit.iterations
-
-
-def _extent(points: Array) -> tuple[Array, float]:
-    """A centre, and the radius that holds nine tenths of the points."""
-    centre = np.zeros(3)
-    centre[: points.shape[1]] = middle = np.median(points.astype(float), axis=0)
-    squares = np.sort(((points - middle) ** 2).sum(axis=1))
-    return centre, math.sqrt(squares[int(0.9 * len(squares))])
 
 
 def _spacing(fewest: int, radii: tuple[float, ...], planar: bool) -> float:

@@ -17,6 +17,7 @@ from .translation_search import TranslationSearch, Window
 
 _ORDER = 32
 _PEAKS = 6
+_MOST_TURNS = 40  # to either side of a prior
 _MOST_POINTS = 300  # of the source, in the translation search
 
 
@@ -47,9 +48,39 @@ def placements(
         yaw = yaw_of(prior.pose)
         near = [r for r in rotations if abs(math.remainder(r - yaw, math.tau)) <= prior.angle]
         rotations, window = [*near, yaw], Window(prior.pose[:2, 3], prior.distance)
+    return _placed(device, source, target, spacing, rotations, window, count)
+
+
+def placements_near(
+    device: Device, source: Array, target: Array, spacing: float, prior: Prior, count: int = 4
+) -> list[Pose]:
+    """The same under every rotation that the prior allows: for clutter, which blurs the peaks."""
+    source, target = _without_strays(source), _without_strays(target)
+    if min(len(source), len(target)) < 3:
+        return []
+    step = max(2 * spacing / math.sqrt(np.mean(source**2) * 3), prior.angle / _MOST_TURNS)
+    turns = np.arange(-(prior.angle // step), prior.angle // step + 1) * step
+    rotations, window = yaw_of(prior.pose) + turns, Window(prior.pose[:2, 3], prior.distance)
+    return _placed(device, source, target, spacing, rotations.tolist(), window, count)
+
+
+def _placed(
+    device: Device,
+    source: Array,
+    target: Array,
+    spacing: float,
+    rotations: list[float],
+    window: Window | None,
+    count: int,
+) -> list[Pose]:
     search = TranslationSearch(device, target, 1.25 * spacing)
     few = source[:: -(-len(source) // _MOST_POINTS)]
-    return [found.pose for found in search.best(few, rotations, window, count, share=0.7)]
+    return [
+        found.pose
+        for found in search.best(
+            few, rotations, window, count, share=0.7 if len(rotations) < 16 else 0.85
+        )
+    ]
 
 
 def _without_strays(points: Array) -> Array:

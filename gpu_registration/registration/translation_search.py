@@ -13,6 +13,7 @@ from ..geometry import Array, Pose, planar_pose
 _MOST_SIDE = 1024  # cells; a larger target gets larger cells
 _MOST_BOXES = 1 << 15  # in one level; past this only the most promising are split
 _DIVE_BOXES = 48
+_SAME_ROTATION = math.cos(0.15)
 _CORNERS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], np.int32)
 
 
@@ -83,7 +84,8 @@ class TranslationSearch:
             rotation, x, y = boxes[top].tolist()
             pose = planar_pose(x * self.cell, y * self.cell, rotations[rotation])
             placements.append(Placement(pose, int(counts[top])))
-            apart = (np.abs(boxes - boxes[top]) > (0, 4, 4)).any(axis=1)
+            turned_away = np.cos(np.subtract(rotations, rotations[rotation])) < _SAME_ROTATION
+            apart = turned_away[boxes[:, 0]] | (np.abs(boxes - boxes[top])[:, 1:] > 4).any(axis=1)
             boxes, counts = boxes[apart], counts[apart]
         return placements
 

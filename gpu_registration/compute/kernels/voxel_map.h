@@ -8,6 +8,7 @@
 
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
 constexpr int SETTLED = 400;  // a voxel with this many points takes no more
+constexpr float POST = 0.3f;  // the weight of a post, beside 1 for a thin plane
 
 struct Moments {
   using Scalar = int;
@@ -15,7 +16,8 @@ struct Moments {
   int settled;
 };
 
-// A weight of zero means that the points there span no plane.
+// A weight of zero means that the points there span no plane. A negative one marks a post in 2D:
+// many points in one spot, which hold a match in both directions.
 struct Patch {
   using Scalar = float;
   Vec3 centre, normal;
@@ -122,7 +124,7 @@ MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Momen
     });
     shape = pool.shape(planar);
   }
-  float weight = spans() ? 1 / (1 + shape.across / (square(thickness) * shape.narrow)) : 0;
+  float weight = spans() ? 1 / (1 + shape.across / (square(thickness) * shape.narrow)) : planar && pool.count >= 5 ? -POST : 0;
   float middle = 0.5f + 0.5f / STEPS;
   patches[slot] = {centre + Vec3{middle, middle, middle}, shape.normal, weight, seen[slot]};
   moments[slot].settled = moments[slot].count >= SETTLED;
@@ -168,5 +170,8 @@ REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cel
   gap = gap * voxel;
   float residual = dot(patch.normal, gap);
   float weight = weigh(sums, patch.weight > 0 ? square(residual) : norm2(gap) / 4, scale);
-  add_residual(sums, arm * per_lever, patch.normal, residual, weight * patch.weight);
+  add_residual(sums, arm * per_lever, patch.normal, residual, weight * fabsf(patch.weight));
+  if (patch.weight >= 0) return;
+  Vec3 along = {-patch.normal.y, patch.normal.x, 0};
+  add_residual(sums, arm * per_lever, along, dot(along, gap), weight * -patch.weight);
 }
