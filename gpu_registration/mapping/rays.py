@@ -10,6 +10,7 @@ from ..settings import Settings
 _HITS, _CLEARS = 1, 2
 _SECTORS, _RINGS = 120, 64  # as in kernels/ground.h
 _DIRECTIONS = 900
+_STANDING = 12  # views
 
 
 def laser_rays(points: Array, clear_to: Array | None, limit: float) -> Array:
@@ -51,6 +52,29 @@ def ground_rays(
     device.map("rank_ray_ends", count, *located, ground, limit, low, high, ends)
     device.map("make_rays", _DIRECTIONS, ends, levelled, limit, rays)
     return device.download(rays)
+
+
+class Persistence:
+    """Weeds out passers-by from the views between keyframes.
+
+    Log-odds alone would keep them wherever no wall lies behind, since no ray ever clears there.
+    """
+
+    def __init__(self, cell: float) -> None:
+        self._cell = cell
+        self._cells, self._ages = np.full(1, np.inf, complex), np.zeros(1, int)
+
+    def lasting(self, rays: Array, pose: Pose) -> Array:
+        """The rays whose ends have stayed put. Only long-standing ones mark an obstacle."""
+        ends = np.floor((rays[:, :2] @ pose[:2, :2].T + pose[:2, 3]) / self._cell)
+        cells = ends.view(complex).ravel()
+        places = np.searchsorted(self._cells, cells).clip(max=len(self._cells) - 1)
+        ages = (self._ages[places] + 1) * (self._cells[places] == cells)
+        if len(order := np.argsort(cells)):
+            self._cells, self._ages = cells[order], ages[order]
+        kept = rays[ages > 0]
+        kept[ages[ages > 0] < _STANDING, 2] = _CLEARS
+        return np.asarray(kept)
 
 
 def _ground_height(points: Array) -> float:

@@ -13,7 +13,7 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, transform, translation
 from ..mapping.atlas import Atlas, Submap, Tie, View
 from ..mapping.occupancy import EMPTY, LONGEST_RAY, GridFull, GridMap, OccupancyGrid
-from ..mapping.rays import ground_rays, laser_rays
+from ..mapping.rays import Persistence, ground_rays, laser_rays
 from ..mapping.trajectory import PoseLog, Trajectory
 from ..settings import Settings
 from .loop_closure import LoopCloser
@@ -66,12 +66,15 @@ class Mapper:
             self._builder = SubmapBuilder(seen.scales.planar)
             self._resolution = self._resolution or seen.scales.map_resolution
             self._grid = OccupancyGrid(self.device, self._resolution)
+            self._persistence = Persistence(3 * self._resolution)
         if seen.is_restart:
             self._close_submap(search=False)
             self._builder.forget()
         view = self._view(seen)
+        if not seen.is_keyframe:
+            view = View(self._persistence.lasting(*view), view.pose)
         self._draw(view)
-        self._builder.views.append(view)
+        self._builder.add_view(view, seen.is_keyframe)
         self.changes += 1
         if seen.is_keyframe:
             self._builder.add(Placed(seen.points, seen.pose))

@@ -12,7 +12,7 @@ from ..mapping.atlas import Submap, View
 from .matchers import Placed
 from .scales import Scales
 
-_MOST_VIEWS = 16
+_MOST_VIEWS = 8  # of those between keyframes
 
 
 class SubmapBuilder:
@@ -20,9 +20,17 @@ class SubmapBuilder:
         # One laser scan is too little to know a place by, so submaps overlap in 2D.
         self._keyframes: collections.deque[Placed] = collections.deque(maxlen=14 if planar else 12)
         self._planar = planar
-        self.views: collections.deque[View] = collections.deque(maxlen=_MOST_VIEWS)
+        self._key_views: list[View] = []
+        self._other_views: collections.deque[View] = collections.deque(maxlen=_MOST_VIEWS)
         self.fresh = 0
         """How many keyframes no submap has yet."""
+
+    @property
+    def views(self) -> list[View]:
+        return [*self._key_views, *self._other_views]
+
+    def add_view(self, view: View, is_keyframe: bool) -> None:
+        (self._key_views if is_keyframe else self._other_views).append(view)
 
     def add(self, keyframe: Placed) -> None:
         self._keyframes.append(keyframe)
@@ -45,10 +53,11 @@ class SubmapBuilder:
         kept = first_in_each_voxel(device, merged, spacing if not self._planar else spacing / 2)
         seen = int(np.searchsorted(device.download(kept), len(moved[0])))
         points = device.download(take(device, merged, kept))
-        return Submap(anchor, points, seen, spacing, list(self.views), travel, scales.submap_step)
+        return Submap(anchor, points, seen, spacing, self.views, travel, scales.submap_step)
 
     def next(self) -> None:
-        self.views.clear()
+        self._key_views.clear()
+        self._other_views.clear()
         self.fresh = 0
 
 

@@ -53,7 +53,7 @@ class VoxelMap:
         device.map(
             "claim_voxels",
             count,
-            *(points, pose, origin, keys, seen, moments, self._now, self._oldest),
+            *(points, pose, origin, keys, seen, moments, patches, self._now, self._oldest),
             *(slots, touched, counters),
         )
         device.map("add_to_voxels", count, points, pose, slots, moments)
@@ -63,18 +63,8 @@ class VoxelMap:
         device.map(
             "fit_voxels",
             changed,
-            *(
-                touched,
-                keys,
-                seen,
-                moments,
-                self._oldest,
-                planar,
-                rings,
-                spread,
-                thickness,
-                patches,
-            ),
+            *(touched, keys, seen, moments, pose, origin, self._oldest),
+            *(planar, rings, spread, thickness, patches),
         )
 
     def refine(self, points: Buffer, pose: Pose, wide: float, max_iterations: int) -> Fit:

@@ -8,6 +8,7 @@
 
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
 constexpr int SETTLED = 400;  // a voxel with this many points takes no more
+constexpr float GRAZING = 0.1f;  // the sine of an angle too flat to tell two faces apart
 constexpr float POST = 0.3f;  // the weight of a post, beside 1 for a thin plane
 
 struct Moments {
@@ -23,6 +24,12 @@ struct Patch {
   Vec3 centre, normal;
   float weight;
   int seen;  // the last keyframe that put a point here
+
+  // The normal faces the sensor. Seen from behind, this is the other face of a thin wall.
+  FUNCTION bool is_behind(Vec3 ray) const {
+    float along = dot(normal, ray);
+    return weight > 0 && along > 0 && along * along > square(GRAZING) * norm2(ray);
+  }
 };
 
 FUNCTION int find_slot(In<i64> keys, Cell cell) {
@@ -44,15 +51,17 @@ FUNCTION int claim_slot(Out<i64> keys, i64 key, int& used) {
   }
 }
 
-// Finds each point's slot and lists the voxels touched, emptying those older than `oldest`.
-// counters: slots in use, voxels touched.
+// Finds each point's slot and lists the voxels touched, emptying those older than `oldest` and
+// those now seen from behind. counters: slots in use, voxels touched.
 SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Cell origin, Out<i64> keys, Out<int> seen,
-                     Out<Moments> moments, int now, int oldest, Out<int> slots, Out<int> touched,
+                     Out<Moments> moments, In<Patch> patches, int now, int oldest, Out<int> slots, Out<int> touched,
                      Out<int> counters) {
-  int slot = slots[i] = claim_slot(keys, key_of(cell_of(pose * points[i]) + origin), counters[0]);
+  Cell cell = cell_of(pose * points[i]);
+  int slot = slots[i] = claim_slot(keys, key_of(cell + origin), counters[0]);
   int before = atomic_swap(seen[slot], now);
   if (before == now) return;
-  if (before < oldest) moments[slot] = {};
+  if (before < oldest || patches[slot].is_behind(corner_of(cell) + patches[slot].centre - pose.position()))
+    moments[slot] = {};
   touched[atomic_add(counters[1], 1)] = slot;
 }
 
@@ -106,7 +115,7 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
 
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
 MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
-                   int oldest, int planar, int rings, float spread, float thickness,
+                   Pose pose, Cell origin, int oldest, int planar, int rings, float spread, float thickness,
                    Out<Patch> patches) {
   int slot = touched[i];
   if (moments[slot].settled) return void(patches[slot].seen = seen[slot]);
@@ -115,18 +124,22 @@ MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Momen
   Pool pool = {};
   pool.add(moments[slot], {});
   Vec3 centre = pool.mean();
+  auto wrapped = [](int cells) { return float(((cells + (1 << 19)) & 0xFFFFF) - (1 << 19)); };
+  Vec3 middle = Vec3{1, 1, 1} * (0.5f + 0.5f / STEPS);
+  Vec3 ray = Vec3{wrapped(home.x - origin.x), wrapped(home.y - origin.y), wrapped(home.z - origin.z)} + centre + middle - pose.position();
   Shape shape = pool.shape(planar);
   auto spans = [&] { return pool.count >= (planar ? 3 : 5) && shape.narrow > square(spread); };
   for (int ring = 1; ring <= rings && !spans(); ++ring) {
     for_ring(ring, planar, [&](Cell offset) {
       int other = find_slot(keys, home + offset);
-      if (other >= 0 && seen[other] >= oldest) pool.add(moments[other], corner_of(offset));
+      if (other < 0 || seen[other] < oldest) return;
+      // Only the patches of untouched voxels may be read here.
+      if (seen[other] == seen[slot] || !patches[other].is_behind(ray)) pool.add(moments[other], corner_of(offset));
     });
     shape = pool.shape(planar);
   }
   float weight = spans() ? 1 / (1 + shape.across / (square(thickness) * shape.narrow)) : planar && pool.count >= 5 ? -POST : 0;
-  float middle = 0.5f + 0.5f / STEPS;
-  patches[slot] = {centre + Vec3{middle, middle, middle}, shape.normal, weight, seen[slot]};
+  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, seen[slot]};
   moments[slot].settled = moments[slot].count >= SETTLED;
 }
 
@@ -154,7 +167,7 @@ REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cel
   int best = -1;
   auto consider = [&](Cell offset) {
     int slot = find_slot(keys, home + origin + offset);
-    if (slot < 0 || patches[slot].seen < oldest) return;
+    if (slot < 0 || patches[slot].seen < oldest || patches[slot].is_behind(arm)) return;
     Vec3 d = inside - corner_of(offset) - patches[slot].centre;
     if (best < 0 || norm2(d) < norm2(gap)) best = slot, gap = d;
   };
