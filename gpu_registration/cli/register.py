@@ -3,22 +3,17 @@
 import argparse
 import dataclasses
 import json
-import logging
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..files.clouds import read_cloud, unit_doubt
+from ..files.clouds import read_points
 from ..files.output import prepare_folder
 from ..files.pictures import draw_clouds
 from ..files.tables import read_table
-from ..geometry import Array
 from ..registration.api import register
-from ..settings import METHODS, Settings
+from ..settings import METHODS
 from .options import declare_settings, settings_of
-
-_log = logging.getLogger(__name__)
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +30,9 @@ def execute(options: argparse.Namespace) -> None:
     settings = settings_of(options, method=options.method)
     if options.plot:
         prepare_folder(options.plot.parent)
-    source, target = (_points(path, settings) for path in (options.source, options.target))
+    source, target = (
+        read_points(path, settings.file_unit) for path in (options.source, options.target)
+    )
     initial = read_table(options.initial).rows if options.initial else None
     result = register(source, target, initial=initial, **dataclasses.asdict(settings))
     if options.json:
@@ -52,12 +49,3 @@ def execute(options: argparse.Namespace) -> None:
         moved = source[source.any(axis=1)] @ pose[:size, :size].T + pose[:size, 3]
         before, after = ({"target": target, "source": points} for points in (source, moved))
         draw_clouds(options.plot, {"before": before, "after": after})
-
-
-def _points(path: Path, settings: Settings) -> Array:
-    points = read_cloud(path, settings.file_unit).points
-    if not len(points):
-        raise InputError(f"{path} holds no points")
-    if settings.file_unit == "auto" and (doubt := unit_doubt(path, points)):
-        _log.warning("%s; until then, results are in the file's own unit", doubt)
-    return points

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -69,6 +70,14 @@ def sample(points: Array, count: int = 1024) -> Array:
         if len(picked) > count // 8:
             return np.asarray(picked)
     return points.compress(usable(points), axis=0)
+
+
+def extent_of(points: Array) -> tuple[Array, float]:
+    """A centre, and the radius that holds nine tenths of the points."""
+    centre = np.zeros(3)
+    centre[: points.shape[1]] = middle = np.sort(points, axis=0)[len(points) // 2].astype(float)
+    squares = np.sort(((points - middle) ** 2).sum(axis=1))
+    return centre, math.sqrt(squares[int(0.9 * len(squares))])
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Cloud files: PLY, PCD, KITTI, NumPy, text, LAS, LAZ and E57."""
 
 import importlib
+import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -16,9 +17,10 @@ from ..sensors.point_cloud import TIME_FIELDS
 from .tables import read_table
 from .text import check_readable
 
+_log = logging.getLogger(__name__)
 MOST_FILE_POINTS = 1 << 28
-_UNITS = {"auto": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
-_IMPLAUSIBLE = 250.0  # metres from the middle of a lidar's cloud to half of its points
+UNITS = {"auto": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
+_IMPLAUSIBLE = 150.0  # metres from the middle of a lidar's cloud to half of its points
 
 
 class CloudFile(NamedTuple):
@@ -42,7 +44,17 @@ def read_cloud(path: Path, unit: str = "auto") -> CloudFile:
     points = (
         cloud.points if cloud.points.dtype in (np.float32, float) else cloud.points.astype(float)
     )
-    return cloud._replace(points=points if _UNITS[unit] == 1 else points * _UNITS[unit])
+    return cloud._replace(points=points if UNITS[unit] == 1 else points * UNITS[unit])
+
+
+def read_points(path: Path, unit: str) -> Array:
+    """For matching, which works in any unit: a doubtful one gets only a warning."""
+    points = read_cloud(path, unit).points
+    if not len(points):
+        raise InputError(f"{path} holds no points")
+    if unit == "auto" and (doubt := unit_doubt(path, points)):
+        _log.warning("%s; until then, results are in the file's own unit", doubt)
+    return points
 
 
 def unit_doubt(path: Path, points: Array) -> str:

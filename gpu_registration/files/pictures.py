@@ -51,11 +51,11 @@ def draw_clouds(path: Path, panels: Mapping[str, Mapping[str, Array]]) -> None:
     rows = figure.subplots(1 + is_3d, len(dots), squeeze=False, gridspec_kw=shape)
     for column, (title, clouds) in zip(rows.T, dots.items(), strict=True):
         together = np.concatenate(list(clouds.values()))
-        low, high = np.quantile(together, [0.01, 0.99], axis=0)
-        low, high = low - 0.15 * (high - low) - 1e-6, high + 0.15 * (high - low) + 1e-6
+        low, high = np.quantile(together, [0.04, 0.96], axis=0)
+        low, high = low - 0.3 * (high - low) - 1e-6, high + 0.3 * (high - low) + 1e-6
         for up, axes in enumerate(column, 1):
             for name, points in clouds.items():
-                size = 0.7 if len(points) > 3000 else 3
+                size = 1.0 if len(points) > 3000 else 3
                 axes.plot(points[:, 0], points[:, up], ".", ms=size, mew=0, label=name)
             axes.set(xlim=(low[0], high[0]), ylim=(low[up], high[up]), aspect="equal")
             axes.set(xlabel="x", ylabel="xyz"[up])

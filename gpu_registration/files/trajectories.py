@@ -54,3 +54,15 @@ def read_poses(path: Path) -> Poses | Relations:
         )
     turns = Rotation.from_euler("xyz", rows[:, 5:]).as_quat()
     return Relations(rows[:, :2], from_quaternion(rows[:, 2:5], turns))
+
+
+def read_station_pose(station: Path, unit: float) -> Array | None:
+    """From a .pose file beside it, as 3DTK writes them: a position, then Euler angles in degrees."""
+    path = station.with_suffix(".pose")
+    if not path.exists():
+        return None
+    numbers = read_table(path).rows.ravel()
+    if len(numbers) != 6 or not np.isfinite(numbers).all():
+        raise InputError(f"{path} must hold six numbers: a position, then three angles")
+    turn = Rotation.from_euler("XYZ", numbers[3:], degrees=True)
+    return from_quaternion(numbers[:3] * unit, turn.as_quat())
