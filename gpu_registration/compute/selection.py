@@ -60,7 +60,7 @@ def after_fault(error: DeviceError, threads: int) -> Device:
     return CpuDevice(threads)
 
 
-def checked_gpu() -> Device:
+def checked_gpu(probe: bool = True) -> Device:
     """The GPU, with every kernel compiled and loaded; else an error with cause and remedy."""
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
         raise DeviceError(
@@ -74,8 +74,7 @@ def checked_gpu() -> Device:
         remedy = next((fix for word, fix in _REMEDIES.items() if word in text), None)
         remedy = remedy or "run `gpu-registration doctor`"
         raise DeviceError(f"no GPU is usable ({error}); {remedy}") from error
-    expected = _probe(CpuDevice())
-    if answer.shape != expected.shape or not np.allclose(answer, expected, rtol=1e-3, atol=1e-3):
+    if probe and not np.array_equal(answer, _probe(CpuDevice())):
         raise DeviceError(
             f"{gpu.description} disagrees with the CPU; run `gpu-registration doctor`"
         )

@@ -1,0 +1,45 @@
+"""A short workload that launches every kernel, for `doctor` and the tests."""
+
+import numpy as np
+
+from ..cloud.cloud import Cloud
+from ..cloud.neighbours import nearest_by_brute_force
+from ..cloud.scan import as_xyz
+from ..cloud.vegetation import is_vegetation
+from ..compute.device import Device
+from ..odometry.pipeline import Pipeline
+from ..registration.api import register_on
+from ..registration.spectrum import linear_spectrum, pairwise_spectrum
+from ..sensors.laser import decode_laser
+from ..sensors.ouster import Assembler
+from ..sensors.ouster_metadata import parse_metadata
+from ..sensors.ouster_packets import to_scan
+from ..settings import METHODS, Settings
+from .lidars import OS1_16_METADATA, PERIOD, Lidar
+from .places import building
+
+
+def exercise(device: Device) -> None:
+    lidar, assembler = Lidar(*building(height=1.0)), Assembler(parse_metadata(OS1_16_METADATA))
+    lasers = [decode_laser(lidar.laser_message(step * PERIOD)) for step in range(8)]
+    clouds = [
+        to_scan(device, *revolution)
+        for step in range(4)
+        for sent, packet in lidar.packets(step * PERIOD)
+        for revolution in assembler.add(packet.buf, sent)
+    ]
+    for scans in (lasers, clouds):
+        pipeline = Pipeline(Settings(), device=device)
+        for scan in scans:
+            pipeline.add(scan)
+    for method in METHODS:
+        settings = Settings(method=method, trim=0.1, voxel_size=0.2)
+        register_on(device, clouds[3].points, clouds[0].points, np.eye(4), settings)
+    for form in (linear_spectrum, pairwise_spectrum):
+        form(device, lasers[0].points, 0.05, 32)
+    cloud = Cloud(device, device.upload(as_xyz(clouds[0].points)), 0.1, False).sparse
+    is_vegetation(cloud, cloud.points)
+    nearest_by_brute_force(device, cloud.coarse.points, np.eye(4), cloud.points, 1.0)
+    far = Pipeline(Settings(), device=device)
+    for step in range(0, 40, 8):  # far enough for the grid to grow
+        far.add(decode_laser(lidar.laser_message(step * PERIOD, limit=2.0 + step)))
