@@ -124,7 +124,7 @@ class Settings:
         choices=("auto", "sensor", "arrival"),
     )
     topic: str = _setting(
-        "", "The lidar topic, of any type; empty for a bag's only one, or the node's usual ones."
+        "", "The lidar's topic, of any type; empty for a bag's only one, or the usual names."
     )
 
     tf_mode: str = _setting(

@@ -1,7 +1,7 @@
 """Map a simulated building with a laser, and a mine tunnel with an OS1-16."""
 
 import argparse
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,12 +26,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    live = None
-    try:
-        if not options.offline:
-            from ..ros.demonstration import run_node_on as live
-    except ImportError as error:
-        print(f"ROS 2 is not available ({error}), so the same pipeline runs offline.")
+    live = None if options.offline else _node_runner()
     for name in [options.place] if options.place else ["building", "tunnel"]:
         folder = options.out / name
         prepare_folder(folder)
@@ -47,6 +42,15 @@ def execute(options: argparse.Namespace) -> None:
         error = drift(poses, lidar.route.at(stamps), 10.0)["worst_m"]
         print(f"{len(poses)} poses, none over {100 * error:.1f} cm from the truth")
         print(f"the map is in {folder / 'overview.png'}\n")
+
+
+def _node_runner() -> Callable[[Iterable[Message], float, Path], None] | None:
+    try:
+        from ..ros.demonstration import run_node_on
+    except ImportError as error:
+        print(f"ROS 2 is not available ({error}), so the same pipeline runs offline.")
+        return None
+    return run_node_on
 
 
 def _laser(lidar: Lidar) -> Iterator[Message]:

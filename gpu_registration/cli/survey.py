@@ -130,9 +130,7 @@ def _print(report: dict[str, Any], folder: Path) -> None:
     for name, error in report.get("station_errors", {}).items():
         print(f"{name}: {error['distance']:.4f} and {error['degrees']:.4f} deg from its reference")
     if misses := [miss for miss in report.get("control_errors", []) if miss is not None]:
-        print(
-            f"control points: RMS {np.sqrt(np.mean(np.square(misses))):.4f}, worst {max(misses):.4f}"
-        )
+        print(f"control: RMS {np.sqrt(np.mean(np.square(misses))):.4f}, worst {max(misses):.4f}")
     for name, why in report["left_out"].items():
         _log.warning("%s is left out: %s", name, why)
     print(f"{len(report['poses'])} stations placed; results are in {folder}")

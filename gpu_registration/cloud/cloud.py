@@ -12,6 +12,8 @@ from .neighbours import NeighbourGrid
 from .range_image import RangeImage
 from .thinning import thin
 
+_MOST_HIDDEN = 0.15  # foliage and edges hide up to a tenth of a real scan from its own sensor
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cloud:
@@ -71,4 +73,4 @@ class Cloud:
         if self.seen is not None:
             return image
         hidden = image.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
-        return image if hidden <= 0.02 * len(self.coarse) else None
+        return image if hidden <= _MOST_HIDDEN * len(self.coarse) else None

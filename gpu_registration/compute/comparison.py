@@ -89,4 +89,4 @@ def _differing(ours: Array, theirs: Array, slack: float = 1e-3) -> float:
             if ours.dtype.kind == "f"
             else ours == theirs
         )
-    return float(np.count_nonzero(~same) / max(np.count_nonzero((ours != 0) | (theirs != 0)), 1))
+    return int(np.sum(~same)) / max(int(np.sum((ours != 0) | (theirs != 0))), 1)

@@ -87,13 +87,16 @@ def _announced(device: Device, why: str) -> Device:
 
 
 def _probe(device: Device) -> Array:
-    """One small job that uses atomics, the prefix sum, shared tiles, a reduction and a pose."""
+    """One small job that uses atomics, the prefix sum, shared tiles, a reduction and a pose.
+
+    Its numbers are multiples of 1/128, so that float32 is exact on any device.
+    """
     count = 2000
     points = device.upload(np.random.default_rng(0).integers(-40, 40, (count, 3)) / 8 + 1 / 32)
     keys, flags = device.empty(count, np.int64), device.zeros(count, np.int32)
     device.map("voxel_keys", count, points, 1.0, 0.0, 100.0, keys)
     device.map("flag_first_of_key", count, keys, device.zeros(4096, np.int32), flags)
-    nearest, pose = device.empty(300, np.int32), planar_pose(0.011, 0.023, 0.001)
+    nearest, pose = device.empty(300, np.int32), planar_pose(65 / 64, 33 / 128, 0)
     device.map("nearest_by_brute_force", 300, points, pose, points, 1.0, nearest)
     total = device.reduce("count_voxels", count, flags, 1)
     return np.concatenate([device.download(device.flagged(flags)), device.download(nearest), total])

@@ -83,7 +83,7 @@ class _Parser:
     def parse(self, number: int, words: list[str]) -> _Reading | None:
         try:
             if words[0] == "PARAM":
-                self._mount = planar_pose(*_finite(words[2:3]), 0, 0)
+                self._mount = planar_pose(_finite(words[2:3])[0], 0, 0)
                 return None
             return self._flaser(words) if words[0] == "FLASER" else self._robot_laser(words)
         except (ValueError, IndexError, TypeError, ZeroDivisionError) as error:

@@ -8,12 +8,13 @@ import io
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from ..errors import InputError, one_line
 
 _LONGEST_LINE = 1 << 20
 _LARGEST_TEXT = 1 << 24  # of a file that is read whole: settings or metadata
+_UNPACKERS: dict[bytes, Any] = {b"BZh": bz2.open, b"\x1f\x8b\x08": gzip.open}
 
 
 class CutOff(InputError):
@@ -50,9 +51,7 @@ def check_readable(path: Path) -> None:
 def _opened(path: Path) -> Iterator[IO[str]]:
     try:
         with path.open("rb") as raw:
-            start = raw.peek(3)[:3]
-            opener = {b"BZh": bz2.open, b"\x1f\x8b\x08": gzip.open}.get(start)
-            plain = opener(raw) if opener else raw  # type: ignore[operator]
+            plain = _UNPACKERS.get(raw.peek(3)[:3], io.BufferedReader)(raw)
             yield io.TextIOWrapper(plain, _encoding(plain.peek(64)[:64]), "replace")
     except (EOFError, zlib.error) as error:
         raise CutOff(f"{path} is cut off or damaged: {one_line(error)}") from error

@@ -57,7 +57,7 @@ def read_poses(path: Path) -> Poses | Relations:
 
 
 def read_station_pose(station: Path, unit: float) -> Array | None:
-    """From a .pose file beside it, as 3DTK writes them: a position, then Euler angles in degrees."""
+    """From a .pose file beside it, as 3DTK writes it: a position, then Euler angles in degrees."""
     path = station.with_suffix(".pose")
     if not path.exists():
         return None

@@ -98,7 +98,7 @@ class Atlas:
         return due
 
     def routes(self, start: int) -> tuple[Array, Array]:
-        """For each node, the position variance summed along the surest route, and the node before."""
+        """For each node, the position variance along the surest route, and the node before it."""
         edges, count = self.graph.edges, len(self.submaps)
         ends = np.array(list(edges), int).reshape(-1, 2).T
         variances = [e.covariance[0, 0] + e.covariance[1, 1] for e in edges.values()]

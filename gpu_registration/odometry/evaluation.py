@@ -27,8 +27,8 @@ def nearest_stamps(stamps: Array, wanted: Array) -> tuple[Array, Array]:
 
 def relation_errors(stamps: Array, poses: Array, ends: Array, relations: Array) -> dict[str, float]:
     """Mean errors, by the method of Kümmerle and others (2009)."""
-    index, found = nearest_stamps(stamps, ends)
-    found = found.all(axis=1)
+    index, each_found = nearest_stamps(stamps, ends)
+    found = np.asarray(each_found.all(axis=1))
     if not found.any():
         raise InputError("none of the reference's stamps is in the trajectory")
     estimated = np.linalg.solve(poses[index[found, 0]], poses[index[found, 1]])

@@ -97,7 +97,11 @@ class LoopCloser:
 def _is_strong(match: Match) -> bool:
     """Firmness is what a bare corridor lacks; a close rival is what a row of doors has."""
     unrivalled = match.rival is None or match.rival.score < 0.9 * match.score
-    fits = match.overlap > 0.35 and match.agreement > 0.6 and match.firmness > 0.01
+    fits = (
+        match.overlap > 0.35
+        and match.agreement > 0.6
+        and match.firmness > (0.01 if match.source.planar else 0.005)
+    )
     return fits and unrivalled and not match.fault
 
 

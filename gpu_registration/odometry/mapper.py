@@ -89,7 +89,7 @@ class Mapper:
             self._follow(self.atlas, moved=True)
 
     def set_pose(self, T_map_odom: Pose) -> None:
-        """Move the robot on the map. The map itself moves too, until the robot has left its start."""
+        """Move the robot on the map. The map moves too, until the robot has left its start."""
         atlas, anchor = self.atlas, self._anchor
         if atlas is None or anchor is None:
             self.T_map_odom = T_map_odom

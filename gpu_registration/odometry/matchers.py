@@ -23,6 +23,14 @@ class Placed(NamedTuple):
     pose: Pose
 
 
+class Gap(NamedTuple):
+    """The time since a scan was last placed."""
+
+    seconds: float
+    is_blind: bool
+    """The velocity is unknown, as at the start and after a lost scan."""
+
+
 class Fix(NamedTuple):
     pose: Pose
     equations: Equations
@@ -36,11 +44,8 @@ class Matcher(ABC):
         self.keyframes: collections.deque[Placed] = collections.deque(maxlen=20)
 
     @abstractmethod
-    def place(self, sweep: Sweep, guesses: list[Pose], doubt: float) -> Fix | None:
-        """The scan's pose, or None if nothing explains it.
-
-        `doubt` is for how many seconds the motion is unknown: 0 while tracking goes well.
-        """
+    def place(self, sweep: Sweep, guesses: list[Pose], gap: Gap) -> Fix | None:
+        """The scan's pose, or None if nothing explains it. `guesses` end with the last pose."""
 
     def settle(self, sweep: Sweep, fix: Fix) -> Fix:
         """The same fix, refined now that the sweep has a better twist."""
@@ -71,7 +76,7 @@ class ScanToScan(Matcher):
 
     _reference: Cloud
 
-    def place(self, sweep: Sweep, guesses: list[Pose], doubt: float) -> Fix | None:
+    def place(self, sweep: Sweep, guesses: list[Pose], gap: Gap) -> Fix | None:
         anchor = self.keyframes[-1].pose
         source = self._cloud(sweep.straightened(sweep.dense), np.zeros(3))
         match = align(source, self._reference, inverse(anchor) @ guesses[0], self.settings)

@@ -54,10 +54,13 @@ class Pipeline:
         started = time.perf_counter()
         scan = self._checked(scan)
         step = self._clock.advance(scan.stamp)
+        before = self.tracker.checkpoint() if self.tracker and self.device.name == "cuda" else None
         try:
             tracked, seen = self._track(scan, step)
         except DeviceError as error:
-            self._leave_gpu(error)
+            self.device, self.tracker = after_fault(error, self.settings.threads), before
+            if before is not None:
+                before.move_to(self.device)
             tracked, seen = self._track(scan, step)
         estimate = self._estimate(scan, tracked, step)
         self.counts["scans"] += 1
@@ -208,8 +211,3 @@ class Pipeline:
             return job(self.mapper)
         finally:
             self._seconds["mapping"] += time.perf_counter() - started
-
-    def _leave_gpu(self, error: DeviceError) -> None:
-        self.device, self._last = after_fault(error, self.settings.threads), None
-        if self.tracker is not None:
-            self.tracker.move_to(self.device)

@@ -12,7 +12,7 @@ from ..geometry import Pose, inverse, log, separation, transform
 from ..registration.ars import Prior
 from ..registration.methods import global_guesses
 from ..settings import Settings
-from .matchers import Fix, Matcher
+from .matchers import Fix, Gap, Matcher
 from .scales import Scales
 from .sweep import Sweep
 from .voxel_map import VoxelMap
@@ -27,11 +27,11 @@ class ScanToMap(Matcher):
         self.map = VoxelMap(device, scales, memory=40 if scales.planar else 30)
         self._usual_overlap, self._usual_error = 0.0, 2 * scales.voxel
 
-    def place(self, sweep: Sweep, guesses: list[Pose], doubt: float) -> Fix | None:
+    def place(self, sweep: Sweep, guesses: list[Pose], gap: Gap) -> Fix | None:
         points, prediction = sweep.straightened(sweep.sparse), guesses[0]
         fix = self._refined(points, prediction, 1.5 if self.scales.planar else 0.45)
-        if doubt or not self._is_sound(fix, prediction):
-            fix = self._recover(sweep, guesses, doubt, fix)
+        if gap.is_blind or not self._is_sound(fix, prediction):
+            fix = self._recover(sweep, guesses, gap, fix)
         overlap = fix.overlap  # the next scan's is compared with it at this same stage
         if sweep.is_isolated:
             fix = self._measure_spin(sweep, fix)
@@ -39,7 +39,7 @@ class ScanToMap(Matcher):
         if fix.overlap < 0.25 or fix.equations.agreeing < max(needed, 8):
             return None
         self._usual_overlap += (overlap - self._usual_overlap) / (5 if self._usual_overlap else 1)
-        if not doubt:
+        if not gap.is_blind:
             error = self._usual_error * (10 + min(self._surprise(fix, prediction), 4)) / 11
             self._usual_error = max(error, self.scales.tolerance / 2)
         return fix
@@ -67,17 +67,21 @@ class ScanToMap(Matcher):
 
     def _measure_spin(self, sweep: Sweep, fix: Fix) -> Fix:
         """Each half of the sweep is placed alone; the turn between them is spin not yet undone."""
-        halves = sweep.sparse.halves()
-        for _ in range(4):
+        halves, tried = sweep.sparse.halves(), [(fix, sweep.twist)]
+        for _ in range(5):
             early, late = (
                 self._refined(sweep.straightened(half), fix.pose, 0.45) for half in halves
             )
             spin = log(inverse(early.pose) @ late.pose)[3:] / (sweep.duration / 2)
-            before, sweep.twist = sweep.twist, sweep.twist + np.concatenate([np.zeros(3), spin])
-            if (settled := self.settle(sweep, fix)).overlap <= fix.overlap:
-                sweep.twist = before
+            sweep.twist = np.append(
+                sweep.twist[:3], (sweep.twist[3:] + spin).clip(-_FASTEST_TURN, _FASTEST_TURN)
+            )
+            tried.append((fix := self.settle(sweep, fix), sweep.twist))
+            if np.abs(spin).max() * sweep.duration * self.scales.reach < self.scales.tolerance:
                 break
-            fix = settled
+        fix, sweep.twist = max(
+            tried, key=lambda each: each[0].overlap - 0.03 * np.linalg.norm(each[1][3:])
+        )
         return fix
 
     def _surprise(self, fix: Fix, prediction: Pose) -> float:
@@ -91,19 +95,21 @@ class ScanToMap(Matcher):
         is_fair = fix.overlap > max(0.85 * self._usual_overlap, 0.5)
         return is_fair and self._surprise(fix, prediction) < 3
 
-    def _recover(self, sweep: Sweep, guesses: list[Pose], doubt: float, local: Fix) -> Fix:
+    def _recover(self, sweep: Sweep, guesses: list[Pose], gap: Gap, local: Fix) -> Fix:
         """The best of the other predictions and of global registration, if clearly better."""
         points, prediction = sweep.straightened(sweep.sparse), guesses[0]
+        seconds = max(gap.seconds, 0.3)
 
         def merit(fix: Fix) -> float:
-            surprise = self._surprise(fix, prediction) / (1 + 10 * doubt)
-            return fix.overlap - 0.03 * math.log1p(surprise**2)
+            surprise = self._surprise(fix, prediction) / (1 + 10 * gap.seconds * gap.is_blind)
+            haste = separation(fix.pose, guesses[-1])[1] / (_FASTEST_TURN * seconds)
+            return fix.overlap - 0.03 * math.log1p(surprise**2) - min(0.1 * haste**2, 0.25)
 
         wide = 3 if self.scales.planar else 1
         tried = [local, self._refined(points, prediction, 0)]
         best = max(tried + [self._refined(points, guess, wide) for guess in guesses], key=merit)
-        if doubt or not self._is_sound(best, prediction):
-            for starts in self._search(sweep, guesses, max(doubt, 0.3)):
+        if gap.is_blind or not self._is_sound(best, prediction):
+            for starts in self._search(sweep, guesses, seconds):
                 best = max(
                     [best] + [self._refined(points, start, 1) for start in starts], key=merit
                 )
@@ -123,8 +129,12 @@ class ScanToMap(Matcher):
             inverse(anchor) @ prediction, leeway, min(angle + _FASTEST_TURN * seconds, math.pi)
         )
         source = self._cloud(sweep.straightened(sweep.dense), np.zeros(3))
-        for found in global_guesses(source, self._surroundings(), prior):
+        target = self._surroundings()
+        for found in global_guesses(source, target, prior):
             yield [anchor @ pose for pose in found]
+        if prior.angle < math.pi and self.scales.planar:  # the stamps may hide a gap
+            anywhere = Prior(prior.pose, max(leeway, self.scales.reach), math.pi)
+            yield [anchor @ pose for pose in next(global_guesses(source, target, anywhere))]
 
     def _surroundings(self) -> Cloud:
         """The latest keyframes, in the frame of the last."""

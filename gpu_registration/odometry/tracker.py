@@ -1,5 +1,6 @@
 """The front end: one scan in, its pose in the odom frame out."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from ..compute.device import Device
 from ..geometry import PLANAR_AXES, Array, Pose, exp, flattened, orthonormal
 from ..registration.methods import check_method
 from ..settings import Settings
-from .matchers import Fix, Matcher, Placed, ScanToScan
+from .matchers import Fix, Gap, Matcher, Placed, ScanToScan
 from .prediction import Motion
 from .scales import Scales, reach_of
 from .scan_to_map import ScanToMap
@@ -56,8 +57,8 @@ class Tracker:
         if len(sweep.dense) < FEWEST_POINTS:
             return self._coast(guesses[0], step)
 
-        unsure = self._lost_scans or not motion.is_known
-        fix = matcher.place(sweep, guesses, self._lost_seconds + step if unsure else 0)
+        gap = Gap(self._lost_seconds + step, bool(self._lost_scans) or not motion.is_known)
+        fix = matcher.place(sweep, guesses, gap)
         if fix is None:
             return self._lose(scan, guesses[0], step)
         fix = self._follow(matcher, sweep, fix, step)
@@ -68,6 +69,12 @@ class Tracker:
         if is_keyframe:
             self._add_keyframe(matcher, scan, sweep)
         return Tracked(self._at_stamp(sweep.twist), fix, False, sweep, is_keyframe)
+
+    def checkpoint(self) -> "Tracker":
+        """A copy to go back to, should the device fail in the middle of a scan."""
+        saved = copy.copy(self)
+        saved.motion = copy.copy(self.motion)
+        return saved
 
     def move_to(self, device: Device) -> None:
         """Carry on with another device, from what the host still holds."""

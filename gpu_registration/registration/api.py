@@ -97,7 +97,7 @@ def register_on(
         return Result(initial, False, 0.0, 0.0, UNOBSERVED_VARIANCE * np.eye(6), 0, reason)
 
     start = translation(-centres[1]) @ initial @ translation(centres[0])
-    match = align(*clouds, flattened(start) if planar else start, settings)
+    match = align(clouds[0], clouds[1], flattened(start) if planar else start, settings)
     pose, iterations = match.pose, match.iterations
     if not (match.fault or settings.voxel_size or planar) and len(target) <= _MOST_POLISHED:
         whole = _centred(device, target, centres[1], spacing / 64, planar).points
@@ -119,7 +119,11 @@ def _polished(match: Match, whole: Cloud, settings: Settings) -> tuple[Pose, int
     left = settings.max_iterations - match.iterations
     if left < 1 or settings.method not in ("icp", "icp-plane", "gicp", "nicp"):
         return match.pose, match.iterations
-    options = {"max_iterations": min(left, 30), "precision": 1e-3, "trim": settings.trim}
+    options: dict[str, Any] = {
+        "max_iterations": min(left, 30),
+        "precision": 1e-3,
+        "trim": settings.trim,
+    }
     fit = icp.refine(match.source, whole, match.pose, settings.method, wide=0, **options)
     return fit.pose, match.iterations + fit.iterations
 

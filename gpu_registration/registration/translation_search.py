@@ -26,7 +26,7 @@ class Window(NamedTuple):
 
 class Placement(NamedTuple):
     pose: Pose
-    count: int
+    matches: int
 
 
 class TranslationSearch:

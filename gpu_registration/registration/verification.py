@@ -87,7 +87,7 @@ class Match:
             return f"too little overlap: {self.equations.agreeing:.0f} of {smaller} points agree"
         if self.firmness < WEAK:
             return "the shared surfaces leave the pose free to slide, like a plane or a corridor"
-        if self.agreement < _LEAST_AGREEMENT:
+        if self.agreement < _LEAST_AGREEMENT + (0.15 if self.overlap < 0.35 else 0):
             return f"surfaces lie near each other, but only {self.agreement:.0%} coincide"
         if self.conflict > _MOST_CONFLICT and self.overlap < 0.9:
             return f"{self.conflict:.0%} of the points lie in space that the other scan saw free"

@@ -6,10 +6,9 @@ from typing import Any
 
 from ament_index_python.packages import get_package_share_directory
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
-
-from launch import LaunchDescription
 
 _PACKAGE = "gpu_registration"
 _SETTINGS = "topic", "base_frame", "ouster_metadata"  # which, if given, override the file's

@@ -129,7 +129,7 @@ class RegistrationNode(Node):
         ):
             report(
                 "clocks",
-                f"scan stamps are {gap:.0f} s behind this node's clock; for a bag, set use_sim_time",
+                f"stamps are {gap:.0f} s behind this node's clock; for a bag, set use_sim_time",
             )
         pipeline, assembler = worker.pipeline, self._receiver.assembler
         figures = {

@@ -36,7 +36,8 @@ class Assembler:
         self._parts: list[Columns] = []
         self._frame: int | None = None
         self._is_open, self._stale, self._arrival = False, 0, 0.0
-        self._count = self._usual_count = 0
+        self._numbers: set[int] = set()
+        self._usual_count = 0
 
     def add(self, packet: Array, arrival: float) -> list[Revolution]:
         """The revolutions that this packet completes."""
@@ -54,7 +55,7 @@ class Assembler:
                 finished += self.flush()
             self._frame, self._is_open, self._stale, self._arrival = frame, True, 0, arrival
             self._parts.append(part)
-            self._count += len(part.numbers)
+            self._numbers.update(part.numbers.tolist())
             if self._is_whole(part):
                 finished += self.flush()
         return finished
@@ -62,7 +63,7 @@ class Assembler:
     def flush(self) -> list[Revolution]:
         """End the revolution under way, if there is one."""
         parts, self._parts, self._is_open = self._parts, [], False
-        self._usual_count, self._count = max(self._count, self._usual_count), 0
+        self._usual_count, self._numbers = max(len(self._numbers), self._usual_count), set()
         if not parts:
             return []
         columns = Columns.joined(parts)
@@ -74,9 +75,9 @@ class Assembler:
 
     def _is_whole(self, part: Columns) -> bool:
         """With a packet missing, wait for the next frame to begin: it may yet come."""
-        full = self._usual_count or self.metadata.columns or _MOST_PACKETS * len(part.numbers)
-        ended = part.numbers[-1] == self.metadata.last_column and self._count >= full
-        return ended or self._count == self.metadata.columns or len(self._parts) >= _MOST_PACKETS
+        count, metadata = len(self._numbers), self.metadata
+        ended = part.numbers[-1] == metadata.last_column and count >= self._usual_count > 0
+        return ended or count == metadata.columns or len(self._parts) >= _MOST_PACKETS
 
     def _offset(self, gap: float) -> float:
         """Arrival times jitter, so they only steer the sensor's steady clock."""

@@ -7,7 +7,9 @@ from .routes import Route
 from .world import World, box, polyline
 
 
-def building(laps: int = 1, height: float = 0.4, sway: float = 0.0) -> tuple[World, Route]:
+def building(
+    laps: int = 1, height: float = 0.4, sway: float = 0.0, swing: float = 0.0
+) -> tuple[World, Route]:
     """An office floor of 24 by 16 m: rooms around a corridor around a core."""
     random = np.random.default_rng(1)
     walls = [box(12, 8, 24, 16), box(12, 8, 11, 3)]
@@ -20,8 +22,13 @@ def building(laps: int = 1, height: float = 0.4, sway: float = 0.0) -> tuple[Wor
             walls += [box(x, (y + 2 * back) / 3, 1.4, 0.7, turn, top=1.2)]
     walls += [box(1.2, 6, 0.6, 1.6, 0.3, 1.8), box(2, 10.5, 0.5, 0.5), box(22.5, 9, 0.8, 2, 0, 1.8)]
     lap = [(20, 5.2), (20, 10.8), (4.2, 10.8), (4.2, 5.2)]
-    route = Route([(8, 5.2), *lap * laps, (13, 5.2)], 1.2, height, sway)
+    route = Route([(8, 5.2), *lap * laps, (13, 5.2)], 1.2, height, sway, swing=swing)
     return World(np.vstack(walls), ceiling=2.8), route
+
+
+def hand_held() -> tuple[World, Route]:
+    """The building, with a sensor that is swung about at up to 115 degrees a second."""
+    return building(height=1.4, sway=0.2, swing=1.0)
 
 
 def corridor_loop(width: float = 100, depth: float = 50, seed: int = 0) -> tuple[World, Route]:

@@ -13,7 +13,7 @@ _OUTLINE = [(-6, -2), (3, -2), (3, -4), (8, -4), (8, 1), (15, 1), (15, 9), (-6, 
 _WORLD = World(
     np.vstack(
         [
-            polyline(_OUTLINE, top=8),
+            polyline(np.array(_OUTLINE), top=8),
             box(-14, -14, 4, 3, 0.4, top=2.6),
             box(22, -12, 6, 2.4, 1.1, top=2.6),
             polyline([(-4, -20), (14, -21)], top=1.6),

@@ -1,1 +1,1 @@
-"""Terrestrial surveys (after Będkowski and others, 2014): many dense stations, adjusted together."""
+"""Terrestrial surveys (after Będkowski and others, 2014): dense stations, adjusted together."""

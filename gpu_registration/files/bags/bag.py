@@ -6,7 +6,7 @@ import shutil
 import struct
 import tempfile
 import weakref
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -24,7 +24,7 @@ from .storage import MOST_RECORD_BYTES, Record, Storage, Topic
 
 _log = logging.getLogger(__name__)
 _ZSTD = b"\x28\xb5\x2f\xfd"
-_KINDS = {
+_KINDS: dict[bytes, Callable[[Path], Storage]] = {
     ros1.MAGIC: ros1.Ros1Bag,
     mcap_file.MAGIC: mcap_file.McapFile,
     sqlite_file.MAGIC: sqlite_file.SqliteFile,
