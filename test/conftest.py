@@ -1,0 +1,81 @@
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from emulation import cupy_on_host
+from hypothesis import HealthCheck, settings
+
+from gpu_registration.cli.main import main
+from gpu_registration.compute.cpu import CpuDevice
+from gpu_registration.compute.selection import open_device
+from gpu_registration.sensors.laser import decode_laser
+from gpu_registration.simulation import places
+from gpu_registration.simulation.lidars import Lidar
+
+settings.register_profile(
+    "quick",
+    max_examples=40,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(
+        os.environ.get("GPU_REGISTRATION_DATA", Path(__file__).parents[2] / "shared/data")
+    )
+    if not folder.is_dir():
+        pytest.skip(f"the recordings are not in {folder}; set GPU_REGISTRATION_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cpu():
+    return CpuDevice()
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """Makes `import cupy` give the emulation."""
+    monkeypatch.setitem(sys.modules, "cupy", cupy_on_host)
+    monkeypatch.setattr(cupy_on_host._state, "launches_left", float("inf"))
+    open_device.cache_clear()
+    yield cupy_on_host
+    open_device.cache_clear()
+
+
+@pytest.fixture(scope="session")
+def laser_run():
+    """Twelve seconds through the simulated building, round one corner: scans and true poses."""
+    lidar, times = Lidar(*places.building()), np.arange(120) / 10
+    poses = lidar.route.at(times)
+    return [decode_laser(lidar.laser_message(t)) for t in times], np.linalg.inv(poses[0]) @ poses
+
+
+@pytest.fixture(scope="session")
+def cloud_run():
+    """The same for a swaying 16-beam lidar, for three seconds."""
+    lidar, times = Lidar(*places.building(height=1.0, sway=0.03)), 8 + np.arange(30) / 10
+    poses = lidar.route.at(times)
+    return [lidar.cloud(t) for t in times], np.linalg.inv(poses[0]) @ poses
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command line. Gives its output, or with `fails` its one line of error."""
+
+    def run(*words, fails=False):
+        status = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert status == (2 if fails else 0), err
+        if fails:
+            assert err.startswith("error: ") and err.count("\n") == 1, err
+        return err if fails else out + err
+
+    return run

@@ -1,0 +1,278 @@
+"""The real node, as a separate process, over DDS on loopback."""
+
+import itertools
+import signal
+import subprocess
+import sys
+import time
+from types import SimpleNamespace as Fields
+
+import numpy as np
+import pytest
+from helpers import assert_near, carmen_text, follow, pose, poses_of, read_tum
+
+rclpy = pytest.importorskip("rclpy")
+
+from robot import BEST_EFFORT, LATCHED, ODOM, Robot  # noqa: E402
+
+from gpu_registration import read_scans  # noqa: E402
+from gpu_registration.files.api import open_recording  # noqa: E402
+from gpu_registration.ros.convert import to_ros  # noqa: E402
+from gpu_registration.ros.loopback import stay_on_loopback  # noqa: E402
+from gpu_registration.sensors import messages  # noqa: E402
+from gpu_registration.sensors.messages import CLOUD, LASER, PACKET, TEXT, TRANSFORMS  # noqa: E402
+from gpu_registration.sensors.point_cloud import decode_cloud  # noqa: E402
+from gpu_registration.settings import Settings  # noqa: E402
+from gpu_registration.simulation import places  # noqa: E402
+from gpu_registration.simulation.lidars import OS1_16_METADATA, Lidar  # noqa: E402
+
+MOUNT = pose((0.3, 0, 0.2))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def ros():
+    stay_on_loopback()
+    rclpy.init(args=[], signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
+    yield
+    rclpy.shutdown()
+
+
+@pytest.fixture(scope="module")
+def scans():
+    """Straight ahead at 0.12 m a scan, stamped from 1 s on."""
+    lidar = Lidar(*places.building())
+    return [lidar.laser_message(1 + step / 10) for step in range(70)]
+
+
+def ahead(steps):
+    return pose((0.12 * steps, 0, 0))
+
+
+def changed(body, stamp=None, **fields):
+    header = {} if stamp is None else {"header": messages.header(stamp, body.header.frame_id)}
+    return Fields(**vars(body) | header | fields)
+
+
+def test_a_best_effort_laser_gives_odometry_tf_and_a_late_subscriber_the_map(tmp_path, scans):
+    with Robot(tmp_path, map_folder=tmp_path / "saved") as robot:
+        robot.listen("tf", TRANSFORMS)
+        assert not robot.call("save_map").success and not robot.heard["tf"]
+        poses = robot.track(scans[:20] + scans[30:40], qos=BEST_EFFORT)
+        assert_near(poses[-1], ahead(39), 0.03, 0.3)
+        last = robot.heard[ODOM][-1]
+        assert (last.header.frame_id, last.child_frame_id) == ("odom", "laser")
+        assert last.twist.twist.linear.x == pytest.approx(1.2, abs=0.1)
+        for covariance in (last.pose.covariance, last.twist.covariance):
+            assert 0 < np.linalg.eigvalsh(covariance.reshape(6, 6)).min() < covariance.max() <= 100
+        assert robot.status()[1]["missing"] == "10"
+        assert set(robot.transforms()) == {("map", "odom"), ("odom", "laser")}
+        assert_near(robot.transforms()["odom", "laser"], poses[-1], 1e-9, 1e-5)
+        grids, paths = (
+            robot.listen("map", "nav_msgs/OccupancyGrid", LATCHED),
+            robot.listen("gpu_registration/path", "nav_msgs/Path"),
+        )
+        robot.wait(lambda: grids and paths)
+        assert set(grids[0].data) == {-1, 0, 100} and grids[0].header.frame_id == "map"
+        assert paths[-1].poses[-1].pose.position.x == pytest.approx(4.6, abs=0.4)
+        assert robot.call("save_map").success
+        assert len(read_tum(tmp_path / "saved/trajectory.tum")[0]) == 30
+
+
+def test_live_poses_are_the_offline_ones_and_ten_missing_scans_are_bridged(tmp_path, data):
+    log, kept = data / "laser/fr079.clf.bz2", [*range(150), *range(160, 220)]
+    played = [
+        each.body for each in itertools.islice(open_recording(log, Settings()).messages(), 1, 221)
+    ]
+    offline = list(itertools.islice(read_scans(log), 220))
+    with Robot(tmp_path) as robot:
+        live = robot.track(played[k] for k in kept)
+    assert_near(live, poses_of(follow(offline[k] for k in kept)), 1e-4, 1e-3)
+    assert_near(live[-1], follow(offline)[-1].pose, 0.1, 1)
+
+
+def test_it_waits_for_the_mount_and_then_reports_the_base(tmp_path, scans):
+    with Robot(tmp_path, base_frame="base_link") as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.send("scan", LASER, scans[0])
+        assert robot.says("no transform links base_link to laser") and not robot.heard[ODOM]
+        robot.send_transform("tf_static", 0, "base_link", "laser", pose((0.3, 0, 0.2), (0, 0, 90)))
+        robot.pause(0.3)
+        assert_near(robot.track(scans[1:12])[-1], pose((0, 1.2, 0)), 0.03, 0.3)
+        assert set(robot.wait(robot.transforms)) == {("map", "odom"), ("odom", "base_link")}
+
+
+@pytest.mark.parametrize(
+    "mode, wheels, ours",
+    [
+        ("auto", False, {("map", "odom"), ("odom", "base_link")}),
+        ("auto", True, {("map", "odom")}),
+        ("inverted", False, {("laser", "odom"), ("odom", "map")}),
+        ("'off'", False, set()),
+    ],
+)
+def test_no_frame_gets_a_second_parent(tmp_path, scans, mode, wheels, ours):
+    with Robot(tmp_path, tf_mode=mode, wheel_odometry=True) as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.send_transform("tf_static", 0, "base_link", "laser", MOUNT)
+        for step, scan in enumerate(scans[:15]):
+            (last,) = robot.track([scan])
+            if wheels:  # they slip, and start only after the first scan
+                robot.send_transform("tf", 1 + step / 10, "odom", "base_link", ahead(1.1 * step))
+        robot.pause(1.5)
+        links = robot.transforms()
+    assert set(links) == ours | ({("odom", "base_link")} if wheels else set())
+    if mode == "auto":
+        assert_near(links["map", "odom"] @ links["odom", "base_link"] @ MOUNT, last, 0.15, 0.1)
+
+
+def test_set_pose_moves_the_map_frame_only_and_reset_starts_anew(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.track(scans[:5])
+        where = Fields(position=Fields(x=5, y=3, z=0), orientation=Fields(x=0, y=0, z=1, w=0))
+        clicked = Fields(header=messages.header(0, "map"), pose=Fields(pose=where))
+        robot.send("initialpose", "geometry_msgs/PoseWithCovarianceStamped", clicked)
+        robot.pause(0.5)
+        last = robot.track(scans[5:15])[-1]
+        assert_near(last, ahead(14), 0.03, 0.3)
+        assert_near(
+            robot.transforms()["map", "odom"] @ last, pose((3.8, 3, 0), (0, 0, 180)), 0.03, 0.3
+        )
+        assert robot.call("reset").success
+        assert_near(robot.track(scans[15:20])[-1], ahead(4), 0.03, 0.3)
+
+
+def test_late_and_wild_stamps_are_dropped_and_a_looping_bag_resets(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        robot.track(scans[:40])
+        for step, stamp in enumerate((4.9, 4.5, 0.0, 2e9), 40):
+            robot.send("scan", LASER, changed(scans[0], stamp))
+            (last,) = robot.track([scans[step]])
+        assert_near(last, ahead(43), 0.03, 0.3)
+        assert robot.status()[1]["late"] == "4"
+        robot.send("scan", LASER, scans[0])
+        assert_near(robot.track(scans[1:6])[-1], ahead(5), 0.03, 0.3)
+        assert "jumped back" in robot.log
+
+
+def test_silence_is_explained(tmp_path):
+    with Robot(tmp_path, reliable=True, use_sim_time=True) as robot:
+        robot.publisher("front/laser", LASER, matched=False)
+        assert robot.says(f"{robot.namespace}/front/laser") and "no publisher on" in robot.log
+        assert robot.says("nothing publishes /clock")
+        robot.publisher("scan", LASER, BEST_EFFORT, matched=False)
+        assert robot.says("incompatible QoS")
+        robot.pause(2)
+        assert robot.log.count("nothing publishes /clock") == 1
+
+
+def test_a_named_topic_may_be_of_any_type_and_clouds_come_out(tmp_path, cloud_run):
+    clouds = [changed(messages.point_cloud(scan), scan.stamp) for scan in cloud_run[0][:12]]
+    with Robot(tmp_path, topic="velodyne_points") as robot:
+        outputs = [
+            robot.listen(f"gpu_registration/{name}", CLOUD)
+            for name in ("aligned_points", "cloud_map")
+        ]
+        robot.send("velodyne_points", CLOUD, changed(clouds[0], 7.9, fields=[]))
+        assert robot.says("needs fields x, y and z")
+        assert_near(robot.track(clouds, "velodyne_points", CLOUD), cloud_run[1][:12], 0.03, 0.5)
+        robot.wait(lambda: all(each and each[-1].width > 1000 for each in outputs))
+        assert np.ptp(decode_cloud(outputs[1][-1]).points[:, 0]) > 15
+        assert robot.says("behind this node's clock")
+
+
+def test_packets_wait_for_metadata_and_then_no_revolution_is_lost(tmp_path):
+    lidar = Lidar(*places.building(height=1.0))
+    packets = [
+        to_ros(PACKET, packet) for step in range(31) for _, packet in lidar.packets(1 + step / 10)
+    ]
+    with Robot(tmp_path, reliable=True) as robot:
+        publisher = robot.publisher("lidar_packets", PACKET, 2048)
+        publisher.publish(packets[0])
+        assert robot.says("need the sensor's metadata")
+        robot.send("metadata", TEXT, Fields(data=OS1_16_METADATA))  # volatile, as from a bag
+        robot.pause(0.5)
+        for turn in range(31):
+            for packet in packets[64 * turn : 64 * turn + 64]:
+                publisher.publish(packet)
+            robot.wait(lambda turn=turn: len(robot.heard[ODOM]) > turn)
+        assert robot.heard[ODOM][-1].pose.pose.position.x == pytest.approx(3.6, abs=0.05)
+        assert robot.status()[1]["valid_columns"] == "1.0"
+
+
+def test_a_flood_with_bad_messages_is_survived_and_every_scan_is_accounted_for(tmp_path, scans):
+    faults = [
+        {},
+        {"angle_increment": np.nan},
+        {},
+        {"ranges": []},
+        {},
+        {"ranges": np.full(99, 1e30), "range_max": np.inf},
+    ]
+    flood = [to_ros(LASER, changed(scans[k % 3], 1 + k / 100, **faults[k % 6])) for k in range(300)]
+    with Robot(tmp_path, reliable=True, method="ars") as robot:
+        publisher = robot.publisher("scan", LASER)
+        for message in flood:
+            publisher.publish(message)
+            time.sleep(0.001)
+        robot.pause(1)
+        robot.track([changed(scans[3], 4.1)])
+        figures = robot.status()[1]
+    counted = sum(int(figures[name]) for name in ("scans", "dropped", "rejected", "missing"))
+    assert int(figures["dropped"]) > 0 and 301 <= counted <= 311  # the last gap is ten scans
+
+
+def test_two_namespaces_do_not_cross(tmp_path, scans):
+    with Robot(tmp_path) as left, Robot(tmp_path) as right:
+        for step in range(10):
+            ends = left.track([scans[step]]) + right.track(
+                [changed(scans[20 - step], 1 + step / 10, time_increment=0)]
+            )
+        assert len(left.heard[ODOM]) == len(right.heard[ODOM]) == 10
+    assert_near(ends, np.array([ahead(9), ahead(-9)]), 0.03, 0.3)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_node_exits_cleanly_and_keeps_its_results(tmp_path, scans, number):
+    with Robot(tmp_path, strde=2, voxel_size=0) as robot:
+        robot.track(scans[:5])
+        robot.process.send_signal(number)
+        assert robot.process.wait(60) == 0 and "Traceback" not in robot.log
+    assert "did you mean 'stride'" in robot.log
+    assert len(read_tum(next(tmp_path.rglob("last_run/trajectory.tum")))[0]) == 5
+
+
+def test_a_bad_parameter_ends_the_node_with_one_line(tmp_path):
+    with Robot(tmp_path, method="magic") as robot:
+        assert robot.process.wait(60) == 2
+    assert robot.log.startswith("error: method must be one of") and robot.log.count("\n") == 1
+
+
+def test_play_publishes_a_recording_with_its_clock(tmp_path):
+    (log := tmp_path / "a.log").write_text(carmen_text(Lidar(*places.building()), 20))
+    with Robot(tmp_path, use_sim_time=True, base_frame="base_link") as robot:
+        remaps = [
+            word
+            for name in (f"__ns:={robot.namespace}", "/clock:=clock", "/tf_static:=tf_static")
+            for word in ("-r", name)
+        ]
+        robot.status()
+        subprocess.run(
+            [
+                sys.executable,
+                "-m",
+                "gpu_registration",
+                "play",
+                log,
+                "--clock",
+                "--ros-args",
+                *remaps,
+            ],
+            check=True,
+        )
+        robot.wait(
+            lambda: robot.heard[ODOM] and messages.stamp_of(robot.heard[ODOM][-1].header) > 101.85
+        )
+        assert (
+            robot.heard[ODOM][-1].pose.pose.position.x > 2 and "this node's clock" not in robot.log
+        )

@@ -1,0 +1,148 @@
+"""The accuracy that docs/benchmarks.md states, on real recordings."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import assert_near, follow, moved, pose, poses_of, read_tum
+from rosbags.highlevel import AnyReader
+
+from gpu_registration import read_scans, register
+from gpu_registration.files.clouds import read_cloud
+from gpu_registration.geometry import from_quaternion
+
+
+def scored(command, recording, reference, out, stride=1):
+    command("run", recording, "--out", out, "--set", f"stride={stride}")
+    return json.loads(
+        command("evaluate", out / "trajectory.tum", reference, "--json", "--stride", stride)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, bounds",
+    [("intel", (0.013, 0.21, 0.0229, 0.453)), ("fr079", (0.034, 0.5, 0.0452, 0.538))],
+)
+def test_laser_logs(command, data, tmp_path, name, bounds):
+    figures = scored(
+        command, data / f"laser/{name}.clf.bz2", data / f"laser/{name}.relations", tmp_path
+    )
+    assert figures["relations_missing"] == 0
+    assert np.all(
+        np.less([figures[key] for key in ("near_m", "near_deg", "all_m", "all_deg")], bounds)
+    )
+
+
+@pytest.mark.parametrize(
+    "name, stride, percent, turn",
+    [
+        ("00-64beam", 1, 1.0, 0.02),
+        ("00-16beam", 1, 1.35, 0.022),
+        ("00-16beam", 5, 2, 0.03),
+        ("0005-16beam", 1, 6, 0.028),
+    ],
+)
+def test_kitti(command, data, tmp_path, name, stride, percent, turn):
+    folder = data / "kitti" / name
+    figures = scored(command, folder, folder / "poses_lidar.txt", tmp_path, stride)
+    assert figures["percent"] <= percent and figures["deg_per_m"] <= turn
+
+
+@pytest.mark.parametrize(
+    "name, metres", [("kitti/0060-16beam", 0.02), ("bags/standing-among-people.bag", 0.03)]
+)
+def test_a_standing_sensor_stands(data, name, metres):
+    assert_near(poses_of(follow(read_scans(data / name))), np.eye(4), metres, 0.5)
+
+
+def test_gazebos_true_poses(command, data, tmp_path):
+    bag = data / "bags/gazebo-true-poses.bag"
+    with AnyReader([bag]) as reader:
+        wanted = [each for each in reader.connections if "truth" in each.topic]
+        rows = [
+            (time * 1e-9, reader.deserialize(raw, each.msgtype))
+            for each, time, raw in reader.messages(wanted)
+        ]
+    command("run", bag, "--out", tmp_path, "--set", "base_frame=base_link")
+    stamps, poses = read_tum(tmp_path / "trajectory.tum")
+    nearest = [
+        rows[k][1] for k in np.abs(stamps[:, None] - [row[0] for row in rows]).argmin(axis=1)
+    ]
+    truth = from_quaternion(
+        [[getattr(each.position, axis) for axis in "xyz"] for each in nearest],
+        [[getattr(each.orientation, axis) for axis in "xyzw"] for each in nearest],
+    )
+    assert np.linalg.norm((np.linalg.inv(truth[0]) @ truth - poses)[:, :2, 3], axis=1).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    "name, topic, count",
+    [
+        ("neato-ros2", "/scan", 243),
+        ("urg-with-wheels.bag", "", 962),
+        ("three-lasers.bag", "/rear_scan", 435),
+        ("os1-64-ros1-profile.mcap", "/os1_cloud_node/points", 2),
+    ],
+)
+def test_every_bag_runs(command, data, tmp_path, name, topic, count):
+    command("run", data / "bags" / name, "--topic", topic, "--out", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["scans"] == count and summary["lost"] <= 2
+
+
+def test_packets_without_metadata_say_so(command, data, tmp_path):
+    words = (
+        "run",
+        data / "bags/os1-64-ros1-profile.mcap",
+        "--topic",
+        "/os1_node/lidar_packets",
+        "--out",
+        tmp_path,
+    )
+    assert "set ouster_metadata" in command(*words, fails=True)
+    command(
+        *words,
+        "--set",
+        f"ouster_metadata={data}/ouster/metadata/1_12_os1-991937000062-64_legacy.json",
+    )
+
+
+@pytest.mark.parametrize("method", ["icp-plane", "gicp"])
+def test_the_lidar_pair(data, method):
+    clouds = (read_cloud(data / f"pairs/lidar/{name}.ply").points for name in ("source", "target"))
+    assert_near(
+        register(*clouds, method).transform,
+        np.loadtxt(data / "pairs/lidar/T_target_source.txt"),
+        0.03,
+        0.4,
+    )
+
+
+@pytest.mark.parametrize("name", ["bun045.ply", "bun315.ply"])
+def test_the_bunny_with_no_guess(data, name):
+    folder = data / "pairs/bunny"
+    words = next(
+        line.split() for line in (folder / "bun.conf").read_text().splitlines() if name in line
+    )
+    truth = from_quaternion(np.array(words[2:5], float), np.array(words[5:], float) * (1, 1, 1, -1))
+    result = register(
+        read_cloud(folder / name).points,
+        read_cloud(folder / "bun000.ply").points,
+        "region-features",
+    )
+    assert result.converged
+    assert_near(result.transform, truth, 0.001, 0.5)
+
+
+@pytest.mark.parametrize("beams", [16, 64])
+def test_distant_kitti_frames_under_any_yaw(data, beams):
+    folder, turn = data / f"kitti/00-{beams}beam", pose(degrees=(0, 0, 137))
+    target, source = (read_cloud(folder / f"velodyne/{k:06}.bin").points for k in (3, 15))
+    first, second = (
+        np.vstack([row.reshape(3, 4), (0, 0, 0, 1)])
+        for row in np.loadtxt(folder / "poses_lidar.txt")[[3, 15]]
+    )
+    result = register(moved(turn, source), target, "region-features")
+    assert result.converged
+    assert_near(result.transform @ turn, np.linalg.inv(first) @ second, 0.5, 2)
