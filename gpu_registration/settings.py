@@ -113,7 +113,7 @@ class Settings:
     )
     file_unit: str = _setting(
         "auto",
-        "Unit of length in cloud files: auto takes metres, and says so where that is plainly wrong.",
+        "Unit of length in cloud files: auto takes metres, and says where that is plainly wrong.",
         choices=("auto", "m", "cm", "mm"),
     )
     ouster_metadata: str = _setting("", "Ouster metadata file, used in place of the topic.")
@@ -124,7 +124,7 @@ class Settings:
         choices=("auto", "sensor", "arrival"),
     )
     topic: str = _setting(
-        "", "The lidar's topic, of any type; empty for a bag's only one, or the usual names."
+        "", "The lidar's topic, of any type; empty for a bag's only one or the usual ones."
     )
 
     tf_mode: str = _setting(

@@ -9,7 +9,7 @@ from ..cloud.cloud import Cloud
 from ..cloud.scan import as_xyz
 from ..compute.device import Buffer, Device
 from ..geometry import Pose, inverse, log, separation, transform
-from ..registration.ars import Prior
+from ..registration.ars import Prior, placements_near
 from ..registration.methods import global_guesses
 from ..settings import Settings
 from .matchers import Fix, Gap, Matcher
@@ -132,7 +132,11 @@ class ScanToMap(Matcher):
         target = self._surroundings()
         for found in global_guesses(source, target, prior):
             yield [anchor @ pose for pose in found]
-        if prior.angle < math.pi and self.scales.planar:  # the stamps may hide a gap
+        if not self.scales.planar:
+            return
+        found = placements_near(self.device, source.host, target.host, target.spacing, prior)
+        yield [anchor @ pose for pose in found]
+        if prior.angle < math.pi:  # the stamps may hide a gap
             anywhere = Prior(prior.pose, max(leeway, self.scales.reach), math.pi)
             yield [anchor @ pose for pose in next(global_guesses(source, target, anywhere))]
 

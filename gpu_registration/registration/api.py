@@ -20,10 +20,11 @@ from . import icp
 from .methods import align, check_method
 from .optimiser import UNOBSERVED_VARIANCE
 from .result import Result
-from .spectrum import spectrum
+from .spectrum import pairwise_spectrum, spectrum
 from .verification import Match
 
 _FEWEST_POINTS = 10
+_DEFAULTS = Settings()
 _MOST_POLISHED = 20_000
 
 
@@ -61,7 +62,9 @@ def ars_spectrum(points: ArrayLike, sigma: float = 0.05, order: int = 32) -> Arr
         array = array[(np.abs(array) < 1e15).all(axis=1)]
     if not len(array):
         raise InputError("points holds no finite point")
-    return on_device(Settings(), lambda device: spectrum(device, array, sigma, order))
+    # With few points, the linear form's binning errors do not average out.
+    form = pairwise_spectrum if len(array) <= 512 else spectrum
+    return on_device(_DEFAULTS, lambda device: form(device, array, sigma, order))
 
 
 def as_pose(matrix: ArrayLike, name: str) -> Pose:

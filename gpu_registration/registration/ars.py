@@ -75,11 +75,9 @@ def _placed(
 ) -> list[Pose]:
     search = TranslationSearch(device, target, 1.25 * spacing)
     few = source[:: -(-len(source) // _MOST_POINTS)]
+    share = 0.7 if len(rotations) < 16 else 0.85
     return [
-        found.pose
-        for found in search.best(
-            few, rotations, window, count, share=0.7 if len(rotations) < 16 else 0.85
-        )
+        found.pose for found in search.best(few, rotations, window, count, share, len(few) // 3)
     ]
 
 

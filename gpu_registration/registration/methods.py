@@ -46,10 +46,6 @@ def global_guesses(
     if source.planar:
         count = 8 if prior is None else 4
         yield ars.placements(source.device, source.host, target.host, target.spacing, prior, count)
-        if prior is not None:
-            yield ars.placements_near(
-                source.device, source.host, target.host, target.spacing, prior
-            )
     else:
         yield top_view.placements(source, target, prior)
         yield region_features.placements(source, target, region_radius)

@@ -19,13 +19,13 @@ from ..geometry import Array
 _ORDERS, _TAPS = 33, 12  # as in kernels/spectrum.h
 _BESSEL_ROWS, _KNEE = 4096, 16.0
 _BIN = 0.6  # in sigmas
-_MOST_SCRATCH = 1 << 18  # floats: stays in the cache
+_MOST_SCRATCH = 1 << 19  # floats
 
 
 def spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
     """By whichever form is the cheaper for these points."""
-    centred = (points[:, :2] - points[:, :2].mean(axis=0, dtype=float)) / sigma
-    radius = math.sqrt(np.einsum("ij,ij->i", centred, centred).max())
+    xs, ys = _centred(points, sigma)
+    radius = math.sqrt((xs * xs + ys * ys).max())
     count = len(points)
     linear_cost = _direction_count(radius, order) * (2 * count + radius / _BIN)
     form = (
@@ -33,17 +33,17 @@ def spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
         if linear_cost < 25 * count**2 * (order / _ORDERS + 1)
         else pairwise_spectrum
     )
-    return form(device, centred, 1.0, order) / sigma
+    return form(device, points, sigma, order)
 
 
 def pairwise_spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
     """The closed form, summed over every pair of points inside the kernel."""
     count = len(points)
-    on_device = device.upload(as_xyz(points - points.mean(axis=0)))
+    on_device = device.upload(as_xyz(np.column_stack(_centred(points, sigma))))
     parts = []
     for first in range(0, order + 1, _ORDERS):
         table = device.upload(_bessel_table(first))
-        sums = device.reduce("pairwise_spectrum", count, on_device, table, _KNEE * sigma, first)
+        sums = device.reduce("pairwise_spectrum", count, on_device, table, _KNEE, first)
         parts.append(sums[:_ORDERS] + 1j * sums[_ORDERS:])
     # Each pair counts in both orders, and each point pairs with itself.
     coefficients = 4 * np.concatenate(parts)[: order + 1] * (-1.0) ** np.arange(order + 1)
@@ -54,30 +54,41 @@ def pairwise_spectrum(device: Device, points: Array, sigma: float, order: int) -
 def linear_spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
     """S(theta) as defined, sampled in enough directions, in time linear in the points."""
     count = len(points)
-    xs, ys = ((points[:, axis] - points[:, axis].mean()) / (_BIN * sigma) for axis in (0, 1))
+    xs, ys = _centred(points, _BIN * sigma)
     radius = math.sqrt((xs * xs + ys * ys).max())
     shuffled = np.arange(count) * _coprime_stride(count) % count
-    angles = np.linspace(0, np.pi, _direction_count(radius * _BIN, order), endpoint=False)
-    # Offsets that differ by direction keep the binning error from adding up.
-    offsets = radius + 1 + np.arange(len(angles)) * 0.6180339887 % 1
-    directions = np.column_stack([np.cos(angles), np.sin(angles), offsets])
+    directions = _directions(_direction_count(radius * _BIN, order)) + np.float32(
+        [0, 0, radius + 1]
+    )
     bins = (int(2 * radius) + _TAPS + 5) // 16 * 16 + 16
-    batch = min(max(_MOST_SCRATCH // bins, 32), len(angles))
+    batch = min(max(_MOST_SCRATCH // bins, 32), len(directions))
     common = device.upload(xs[shuffled]), device.upload(ys[shuffled])
     taps, scratch, energies = device.upload(_taps()), device.empty(batch * bins), []
-    for first in range(0, len(angles), batch):
+    for first in range(0, len(directions), batch):
         some = device.upload(directions[first : first + batch])
         energies.append(device.empty(len(some)))
         device.map("projected_energy", len(some), *common, some, taps, bins, scratch, energies[-1])
     samples = np.concatenate([device.download(energy) for energy in energies]).astype(float)
     coefficients = 2 * np.fft.rfft(samples)[: order + 1].conj()
     coefficients[0] /= 2
-    return np.asarray(coefficients / (len(angles) * count**2 * sigma))
+    return np.asarray(coefficients / (len(directions) * count**2 * sigma))
+
+
+def _centred(points: Array, unit: float) -> tuple[Array, Array]:
+    xs, ys = (points[:, axis].astype(float) / unit for axis in (0, 1))
+    return xs - xs.sum() / len(xs), ys - ys.sum() / len(ys)
 
 
 def _direction_count(radius: float, order: int) -> int:
     """A wall `radius` sigmas long makes a peak that narrow; fewer samples would alias it."""
-    return int(next_fast_len(int(min(1.8 * radius, 1e9)) + 2 * order + 64, real=True))
+    return int(next_fast_len(int(min(radius, 1e9)) + 2 * order + 64, real=True))
+
+
+@functools.lru_cache(32)
+def _directions(count: int) -> Array:
+    """Cosine, sine and an offset. Offsets that differ keep the binning error from adding up."""
+    angles, offsets = np.arange(count) * (np.pi / count), np.arange(count) * 0.6180339887 % 1
+    return np.column_stack([np.cos(angles), np.sin(angles), offsets]).astype(np.float32)
 
 
 def _coprime_stride(count: int) -> int:

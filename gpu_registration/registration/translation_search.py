@@ -58,8 +58,12 @@ class TranslationSearch:
         window: Window | None = None,
         count: int = 1,
         share: float = 1.0,
+        least: int = 1,
     ) -> list[Placement]:
-        """The best placement, then others apart from it that match at least `share` as many."""
+        """The best placement, then others apart from it that match at least `share` as many.
+
+        A best of under `least` matches is not looked for.
+        """
         turned = np.exp(1j * np.array(rotations))[:, None] * (source[:, 0] + 1j * source[:, 1])
         cells = np.floor((np.stack([turned.real, turned.imag], -1) - self.corner) / self.cell)
         cells = cells.clip(-(1 << 20), 1 << 20).astype(np.int32)
@@ -76,7 +80,7 @@ class TranslationSearch:
         on_device = self._device.upload(cells, np.int32), len(source)
         _, dived = self._descend(boxes, on_device, high, 1, 1.0, _DIVE_BOXES)
         boxes, counts = self._descend(
-            boxes, on_device, high, dived.max(initial=1), share, _MOST_BOXES
+            boxes, on_device, high, dived.max(initial=least), share, _MOST_BOXES
         )
         placements: list[Placement] = []
         while len(boxes) and len(placements) < count:
