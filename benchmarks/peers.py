@@ -9,7 +9,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from .contenders import THREADS, US, matcher, tracker
 from .report import Row
 
 _ROUNDS = 3
+_T = TypeVar("_T")
 
 
 class Outcome(NamedTuple):
@@ -53,7 +54,7 @@ def peers(folder: Path) -> Iterator[Row]:
     }
     ratios = {}
     for title, (contest, others) in contests.items():
-        rounds = [{who: _alone(contest, who) for who in (US, *others)} for _ in range(_ROUNDS)]
+        rounds = [{who: alone(contest, who) for who in (US, *others)} for _ in range(_ROUNDS)]
         best = {
             who: min((r[who] for r in rounds), key=lambda o: o.seconds.mean()) for who in rounds[0]
         }
@@ -72,12 +73,13 @@ def peers(folder: Path) -> Iterator[Row]:
     _chart(folder / "speed.png", ratios)
 
 
-def _alone(contest: Callable[[str], Outcome], who: str) -> Outcome:
+def alone(job: Callable[..., _T], *arguments: object) -> _T:
+    """In a fresh process, whose peak memory is its own."""
     os.environ["OMP_NUM_THREADS"] = str(THREADS)
     with concurrent.futures.ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), _pin
     ) as pool:
-        return pool.submit(contest, who).result()
+        return pool.submit(job, *arguments).result()
 
 
 def _pin() -> None:

@@ -56,7 +56,7 @@ def spectrum(folder: Path) -> Iterator[Row]:
 
 
 def growth(_: Path) -> Iterator[Row]:
-    lidar, motion = Lidar(*places.building(laps=8, height=1.0)), planar_pose(0.3, 0.1, 0.05)
+    lidar, motion = Lidar(*places.building(laps=9, height=1.0)), planar_pose(0.3, 0.1, 0.05)
     dense = site.station(0, 1_000_000)[0]
     moved, lasers = (
         transform(motion, dense),

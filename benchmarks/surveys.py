@@ -2,9 +2,6 @@
 
 import itertools
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -12,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from gpu_registration.cli.main import main
 from gpu_registration.simulation import site
 
+from .peers import alone, peak_megabytes
 from .report import Row
 
 
@@ -29,7 +28,7 @@ def survey(_: Path) -> Iterator[Row]:
                     "stations": f"{stations} of {count:,}",
                     "subsample": subsample,
                     "remove vegetation": remove,
-                    **_run(folder, f"subsample={subsample}", f"remove_vegetation={remove}"),
+                    **alone(_run, folder, f"subsample={subsample}", f"remove_vegetation={remove}"),
                 }
 
 
@@ -43,25 +42,15 @@ def _write_stations(folder: Path, stations: int, count: int) -> None:
 
 
 def _run(folder: Path, *settings: str) -> Row:
-    command = [
-        sys.executable,
-        "-m",
-        "gpu_registration",
-        "survey",
-        *map(str, sorted(folder.glob("*.npy"))),
-    ]
-    command += ["--out", str(folder), "--reference", str(folder / "true.txt")]
+    words = ["survey", *map(str, sorted(folder.glob("*.npy"))), "--out", str(folder)]
+    words += ["--reference", str(folder / "true.txt"), *(f"--set={each}" for each in settings)]
     started = time.perf_counter()
-    process = subprocess.Popen(
-        command + [f"--set={each}" for each in settings], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    if main(words):
         raise RuntimeError("the survey failed")
     errors = json.loads((folder / "report.json").read_text())["station_errors"].values()
     return {
         "placed": len(errors),
         "worst error mm": f"{1e3 * max(error['distance'] for error in errors):.2f}",
         "seconds": f"{time.perf_counter() - started:.1f}",
-        "peak MB": usage.ru_maxrss // 1024,
+        "peak MB": f"{peak_megabytes():.0f}",
     }
