@@ -27,11 +27,15 @@ CLEAN = "\n".join(LINES) + "\n"
         CLEAN.replace(" ", ";").replace(".", ","),
         CLEAN.replace(" ", "\t").replace(".", ","),
         "Vermessung Süd, 2. Mai\nX (m),Y (m),Z (m)\n" + CLEAN.replace(" ", ","),
+        "\n".join(
+            f"P{k};{line.replace(' ', ';').replace('.', ',')};a wall"
+            for k, line in enumerate(LINES)
+        ),
         "300\n" + CLEAN + "end of file",
         "id,z,y,x\n"
         + "\n".join(f"{k},{','.join(line.split()[::-1])}" for k, line in enumerate(LINES)),
     ],
-    ids=["crlf", "commas", "semicolons", "tabs", "title", "count", "named columns"],
+    ids=["crlf", "commas", "semicolons", "tabs", "title", "labels", "count", "named columns"],
 )
 def test_text_as_people_save_it_gives_the_clean_points(tmp_path, text, encoding):
     (path := tmp_path / "points.CSV").write_bytes(text.encode(encoding))
@@ -44,6 +48,7 @@ def test_text_as_people_save_it_gives_the_clean_points(tmp_path, text, encoding)
         (CLEAN.replace(".", ",").replace(" ", ","), "are its commas decimal"),
         ("1.234,5;2.000,1;3,0\n" * 9, "both commas and points"),
         (CLEAN + "1 2 oops\n" + CLEAN, "line 301"),
+        ("x,y,z\n1,n/a,3\n" + CLEAN.replace(" ", ","), "line 2"),
         ("nothing here\n", "no rows of numbers"),
     ],
 )
@@ -91,6 +96,13 @@ def test_each_format_is_read_and_its_truncation_is_named(tmp_path, name):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3 | 1])
     with pytest.raises(RegistrationError, match="cut off"):
         read_cloud(path)
+
+
+@pytest.mark.parametrize("name", ["ascii.pcd", "ascii.ply"])
+def test_ascii_clouds_may_be_spaced_and_encoded_anyhow(tmp_path, name):
+    path = write_cloud(tmp_path / name)
+    path.write_bytes(path.read_text().replace("\n", " \r\n").encode("utf-16"))
+    assert np.allclose(read_cloud(path).points, POINTS, atol=1e-5)
 
 
 @pytest.mark.parametrize(

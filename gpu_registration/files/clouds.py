@@ -1,12 +1,14 @@
 """Cloud files: PLY, PCD, KITTI, NumPy, text, LAS, LAZ and E57."""
 
 import importlib
+import io
+import itertools
 import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from ..errors import InputError, RegistrationError, one_line
 from ..geometry import Array
 from ..sensors.point_cloud import TIME_FIELDS
 from .tables import read_table
-from .text import check_readable
+from .text import check_readable, lines_of
 
 _log = logging.getLogger(__name__)
 MOST_FILE_POINTS = 1 << 28
@@ -39,6 +41,8 @@ def read_cloud(path: Path, unit: str = "auto") -> CloudFile:
             cloud = READERS[path.suffix.lower()](path)
     except RegistrationError:
         raise
+    except ImportError as error:
+        raise InputError(f"{path} needs {error.name}: pip install {error.name}") from error
     except Exception as error:  # the libraries raise errors of every kind
         raise InputError(f"{path} is cut off or damaged: {one_line(error)}") from error
     points = (
@@ -70,11 +74,11 @@ def unit_doubt(path: Path, points: Array) -> str:
 
 
 def _ply(path: Path) -> CloudFile:
-    header = _header(path, rb"end_header")
-    count = _claimed(path, header, rb"element\s+vertex\s+(\d+)", 3)
+    header = _header(path, "end_header")
+    count = _claimed(path, header, r"element\s+vertex\s+(\d+)", 3)
     if not count:
         return CloudFile(np.zeros((0, 3)))
-    with path.open("rb") as file:
+    with _opened(path, header) as file:
         loaded = importlib.import_module("trimesh.exchange.ply").load_ply(
             file, fix_texture=False, skip_materials=True
         )
@@ -86,11 +90,14 @@ def _ply(path: Path) -> CloudFile:
 
 
 def _pcd(path: Path) -> CloudFile:
-    header = _header(path, rb"DATA\s+\w+")
-    count = _claimed(path, header, rb"\nPOINTS\s+(\d+)", 0.05 if b"compressed" in header else 3)
+    header = _header(path, "DATA")
+    count = _claimed(path, header, r"\nPOINTS\s+(\d+)", 0.05 if "compressed" in header else 3)
     if not count:
         return CloudFile(np.zeros((0, 3)))
-    table = np.atleast_1d(importlib.import_module("pypcd4").PointCloud.from_path(path).pc_data)
+    with _opened(path, header) as file:
+        table = np.atleast_1d(
+            importlib.import_module("pypcd4").PointCloud.from_fileobj(file).pc_data
+        )
     if len(table) != count:
         raise ValueError(f"its header claims {count} points, but it holds {len(table)}")
     return _from_fields(path, table)
@@ -170,15 +177,24 @@ def _from_fields(path: Path, table: Array) -> CloudFile:
     return CloudFile(points, np.array(table[timed[0]]) if timed else None)
 
 
-def _header(path: Path, end: bytes) -> bytes:
-    with path.open("rb") as file:
-        start = file.read(1 << 16)
-    if not (found := re.search(end, start)):
-        raise ValueError("it has no complete header in ASCII")
-    return start[: found.end()]
+def _header(path: Path, last: str) -> str:
+    header = ""
+    for line in itertools.islice(lines_of(path), 1000):
+        header += line
+        if line.lstrip().startswith(last):
+            return header
+    raise ValueError(f"its header has no {last} line")
 
 
-def _claimed(path: Path, header: bytes, pattern: bytes, least_bytes: float) -> int:
+def _opened(path: Path, header: str) -> IO[bytes]:
+    """The libraries want ASCII files spaced just so."""
+    if not re.search(r"(format|DATA)\s+ascii", header):
+        return path.open("rb")
+    lines = (" ".join(words) for line in lines_of(path) if (words := line.split()))
+    return io.BytesIO("\n".join(lines).encode() + b"\n")
+
+
+def _claimed(path: Path, header: str, pattern: str, least_bytes: float) -> int:
     if not (found := re.search(pattern, header)):
         raise ValueError("its header gives no number of points")
     _check_count(path, int(found[1]), least_bytes)
