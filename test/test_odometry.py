@@ -33,6 +33,12 @@ def test_each_method_runs_alone(cloud_run, method):
     )
 
 
+def test_a_flat_cloud_is_tracked_as_a_laser_scan(laser_run):
+    scans = laser_run[0][:10]
+    raised = [dataclasses.replace(s, points=np.insert(s.points, 2, 0.3, axis=1)) for s in scans]
+    assert_near(poses_of(follow(raised)), poses_of(follow(scans)), 1e-6, 1e-4)
+
+
 def test_results_do_not_depend_on_the_threads(cloud_run):
     one, three = (poses_of(follow(cloud_run[0][:10], threads=n)) for n in (1, 3))
     assert np.array_equal(one, three)
@@ -200,7 +206,7 @@ def test_the_local_map_forgets_what_it_has_left_behind(cpu, cloud_run):
         ((np.ones((5, 2)), np.nan), "stamp"),
         ((np.ones((5, 2)), "now"), "stamp"),
         ((np.ones((5, 2)), 1.0, np.ones(4)), "point_times"),
-        ((np.ones((50, 3)), 1.0), "3D scan cannot follow 2D"),
+        ((np.arange(150).reshape(50, 3), 1.0), "3D scan cannot follow 2D"),
         ((np.broadcast_to(np.ones(2, np.float32), (1 << 25, 2)), 1.0), "limit"),
     ],
 )

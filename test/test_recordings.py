@@ -146,3 +146,15 @@ def test_distant_kitti_frames_under_any_yaw(data, beams):
     result = register(moved(turn, source), target, "region-features")
     assert result.converged
     assert_near(result.transform @ turn, np.linalg.inv(first) @ second, 0.5, 2)
+
+
+@pytest.mark.parametrize("method", ["icp", "icp-plane"])
+@pytest.mark.parametrize(
+    "name, unit", [("pairs/bunny/bun000.ply", 1), ("ouster/os1-16/points_mm.csv", 1e-3)]
+)
+def test_the_thesis_cases_under_known_motions(data, method, name, unit):
+    points, random = unit * read_cloud(data / name).points, np.random.default_rng(1)
+    points = points[points.any(axis=1)][:: len(points) // 8000]
+    for metres in (1, 0.3, 0.03) * 2:
+        truth = pose(random.uniform(-metres, metres, 3), random.uniform(-10, 10, 3))
+        assert_near(register(points, moved(truth, points), method).transform, truth, 1e-4, 0.01)

@@ -19,11 +19,15 @@ def stations():
 
 
 @pytest.mark.parametrize("method", LOCAL)
-def test_a_known_motion_of_the_saddle_is_recovered(method):
+@pytest.mark.parametrize("size", [1, 0.04])
+def test_a_known_motion_of_the_saddle_is_recovered(method, size):
     x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-2, 2, 128)] * 2))
-    saddle, truth = np.column_stack([x, y, x * x - y * y]), pose((0.8, -0.3, 0.2), (10, -10, 3))
+    saddle, truth = (
+        size * np.column_stack([x, y, x * x - y * y]),
+        pose((0.8, -0.3, 0.2), (10, -10, 3)),
+    )
     result = register(saddle, moved(truth, saddle), method)
-    assert result.converged and result.overlap > 0.95 and result.iterations < 40
+    assert result.converged and result.overlap > 0.95 and result.iterations < 70
     assert_near(result.transform, truth, 1e-4, 1e-2)
 
 

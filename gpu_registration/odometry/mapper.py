@@ -52,7 +52,7 @@ class Mapper:
         self._resolution = settings.map_resolution
         self._grid: OccupancyGrid | None = None  # None while it needs redrawing
         self._closer: LoopCloser | None = None
-        self._builder = SubmapBuilder(True)
+        self._builder, self._persistence = SubmapBuilder(True), Persistence(1.0)  # until a scan
         self._anchor: Observation | None = None  # of the last submap
         self._keyframe: Observation | None = None
 

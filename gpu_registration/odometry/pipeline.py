@@ -126,7 +126,7 @@ class Pipeline:
 
     def _begin(self, scan: Scan) -> Scan:
         """Until a scan is usable, each decides anew whether this is 2D or 3D."""
-        planar = scan.points.shape[1] == 2 or not sample(scan.points)[:, 2].any()
+        planar = _is_flat(scan.points)
         offset = np.zeros(3) if scan.mount is None else scan.mount[:3, 3] * (1, 1, not planar)
         if len(sample(scan.points)):
             self.tracker = Tracker(self.device, self.settings, planar, translation(offset))
@@ -134,7 +134,7 @@ class Pipeline:
 
     @staticmethod
     def _reshaped(scan: Scan, planar: bool) -> Scan:
-        if planar and not sample(scan.points)[:, 2].any():
+        if planar and _is_flat(scan.points):
             return dataclasses.replace(scan, points=scan.points[:, :2])
         raise InputError(f"a {2 + planar}D scan cannot follow {3 - planar}D scans")
 
@@ -211,3 +211,9 @@ class Pipeline:
             return job(self.mapper)
         finally:
             self._seconds["mapping"] += time.perf_counter() - started
+
+
+def _is_flat(points: Array) -> bool:
+    """A laser's scan may come as a cloud, at any one height."""
+    heights = sample(points)[:, 2:]
+    return not heights.size or bool(heights.max() - heights.min() < 1e-5)

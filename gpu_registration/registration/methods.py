@@ -6,7 +6,7 @@ from ..cloud.cloud import Cloud
 from ..errors import SettingError
 from ..geometry import Pose
 from ..settings import Settings
-from . import ars, icp, region_features, top_view
+from . import ars, icp, local, region_features, top_view
 from .verification import Match, best_of, is_apart
 
 
@@ -19,12 +19,19 @@ def align(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Ma
         guesses = region_features.placements(source, target, settings.region_radius)
         return best_refined(source, target, guesses or [initial], "nicp")
     if method == "auto":
-        local = _local(source, target, initial, "icp-plane" if source.planar else "gicp", settings)
-        if local.is_certain:
-            return local
-        found = search(source, target, local.pose, None, settings.region_radius)
-        return local if not local.fault and local.score > 0.95 * found.score else found
-    return _local(source, target, initial, method, settings)
+        near = local.nearest_match(
+            source,
+            target,
+            initial,
+            "icp-plane" if source.planar else "gicp",
+            settings,
+            thorough=False,
+        )
+        if near.is_certain:
+            return near
+        found = search(source, target, near.pose, None, settings.region_radius)
+        return near if not near.fault and near.score > 0.95 * found.score else found
+    return local.nearest_match(source, target, initial, method, settings)
 
 
 def search(
@@ -76,30 +83,3 @@ def _refined(
             fit = icp.refine(source, target, guess, method, wide=wide, precision=precision)
             matches.append(Match(source, target, fit.pose, fit.iterations))
     return matches
-
-
-def _local(source: Cloud, target: Cloud, initial: Pose, method: str, settings: Settings) -> Match:
-    """Thinner clouds give a wider basin. Where one way in leads astray, the next is tried."""
-    matches, used = [], 0
-    for thinnings in ((3,), (), (9, 3)):
-        pose = initial
-        for factor in (*thinnings, 1):
-            if left := settings.max_iterations - used:
-                pose, _, iterations = icp.refine(
-                    *(_thinned(source, factor), _thinned(target, factor), pose, method),
-                    wide={1: 1, 3: 6, 9: 8}[factor],
-                    max_iterations=min(left, settings.max_iterations // 6 + 1)
-                    if factor > 1
-                    else min(left, 25),
-                    trim=settings.trim,
-                    precision=0.1 if factor > 1 else 0.04,
-                )
-                used += iterations
-        matches.append(Match(source, target, pose, used))
-        if matches[-1].is_certain or (len(matches) == 1 and not matches[0].fault):
-            return matches[-1]
-    return max(matches, key=lambda match: match.score)
-
-
-def _thinned(cloud: Cloud, factor: int) -> Cloud:
-    return cloud if factor == 1 else _thinned(cloud.coarse, factor // 3)

@@ -57,9 +57,7 @@ def linear_spectrum(device: Device, points: Array, sigma: float, order: int) -> 
     xs, ys = _centred(points, _BIN * sigma)
     radius = math.sqrt((xs * xs + ys * ys).max())
     shuffled = np.arange(count) * _coprime_stride(count) % count
-    directions = _directions(_direction_count(radius * _BIN, order)) + np.float32(
-        [0, 0, radius + 1]
-    )
+    directions = _directions(_direction_count(radius * _BIN, order)) + (0, 0, radius + 1)
     bins = (int(2 * radius) + _TAPS + 5) // 16 * 16 + 16
     batch = min(max(_MOST_SCRATCH // bins, 32), len(directions))
     common = device.upload(xs[shuffled]), device.upload(ys[shuffled])

@@ -38,7 +38,7 @@ def description(
         arguments = dict(context.launch_configurations)
         layout = ["-d", str(config / f"{_PACKAGE}.rviz")]
         rviz = [node(arguments, "rviz2", "rviz2", arguments=layout)]
-        return actions(arguments) + (rviz if _is_true(arguments["rviz"]) else [])
+        return (rviz if _is_true(arguments["rviz"]) else []) + actions(arguments)
 
     declared = [
         DeclareLaunchArgument(name, default_value=default, description=text)
