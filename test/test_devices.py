@@ -114,6 +114,12 @@ def test_a_fault_in_mid_run_moves_to_the_cpu_with_pose_and_map(
     assert walls[0] == pytest.approx(walls[1], rel=0.05)
 
 
+def test_after_a_fault_even_a_demand_for_the_gpu_carries_on(emulated, cloud_run):
+    assert open_device("cuda", 0).name == "cuda"
+    emulated._state.launches_left, points = 5, cloud_run[0][0].points
+    assert all(register(points, points, "gicp", device="cuda").converged for _ in range(2))
+
+
 def test_a_gpu_that_disagrees_is_not_taken_and_the_log_says_why(emulated, monkeypatch, caplog):
     monkeypatch.setattr(cuda.CudaDevice, "reduce", lambda *_: np.array([7.0]))
     with caplog.at_level(logging.INFO):

@@ -1,15 +1,22 @@
 """The accuracy that docs/benchmarks.md states, on real recordings."""
 
+import dataclasses
 import json
+import struct
 
 import numpy as np
 import pytest
 from helpers import assert_near, follow, moved, pose, poses_of, read_tum
 from rosbags.highlevel import AnyReader
+from rosbags.typesys import Stores, get_typestore
 
 from gpu_registration import read_scans, register
 from gpu_registration.files.clouds import read_cloud
 from gpu_registration.geometry import from_quaternion
+from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.sensors.messages import CLOUD
+from gpu_registration.sensors.point_cloud import decode_cloud
+from gpu_registration.settings import Settings
 
 
 def scored(command, recording, reference, out, stride=1):
@@ -158,3 +165,22 @@ def test_the_thesis_cases_under_known_motions(data, method, name, unit):
     for metres in (1, 0.3, 0.03) * 2:
         truth = pose(random.uniform(-metres, metres, 3), random.uniform(-10, 10, 3))
         assert_near(register(points, moved(truth, points), method).transform, truth, 1e-4, 0.01)
+
+
+def test_real_clouds_with_awkward_times_and_layouts(data):
+    (timed,) = read_scans(data / "clouds/absolute-times.pcd")
+    assert timed.stamp > 1e9 and np.ptp(timed.point_times) == pytest.approx(0.1, abs=0.01)
+    raw = (data / "clouds/unaligned-pointcloud2.cdr").read_bytes()
+    message = get_typestore(Stores.ROS2_HUMBLE).deserialize_cdr(raw, CLOUD)
+    expected = np.array([each[:3] for each in struct.iter_unpack("<3f14x", message.data)])
+    real = np.isfinite(expected).all(axis=1) & expected.any(axis=1)
+    assert np.array_equal(decode_cloud(message).points, expected[real])
+
+
+def test_driving_back_down_a_real_street_closes_loops(data):
+    scans, pipeline = list(read_scans(data / "kitti/0005-16beam")), Pipeline(Settings())
+    for index, scan in enumerate(scans + scans[-2::-1]):
+        pipeline.add(dataclasses.replace(scan, stamp=index / 10))
+    pipeline.mapper.finish()
+    assert pipeline.mapper.closure_count > 0
+    assert_near(pipeline.mapper.trajectory().poses[-1], np.eye(4), 0.05, 0.2)

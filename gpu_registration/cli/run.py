@@ -73,10 +73,11 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     }
     write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     each = 1e3 * (stages["tracking"] + stages["mapping"]) / summary["scans"]
+    deskewing = "deskewed" if summary["deskewed"] else "not deskewed (no point times, or set so)"
     print(
         "{scans} scans over {path_length:.1f} m: {lost} lost, {recoveries} recoveries, "
         "{loop_closures} loop closures".format(**summary),
-        f"{each:.2f} ms a scan on {pipeline.device.description}",
+        f"{each:.2f} ms a scan on {pipeline.device.description}; {deskewing}",
         f"results are in {folder}; open {folder / 'overview.png'}",
         sep="\n",
     )

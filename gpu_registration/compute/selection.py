@@ -18,6 +18,7 @@ from .device import Device
 
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
+_faults: list[str] = []  # a CUDA fault lasts as long as the process
 
 _REMEDIES = {
     "nvrtc": "install CUDA's NVRTC, in a version that knows this GPU",
@@ -32,8 +33,8 @@ _REMEDIES = {
 @functools.cache
 def open_device(name: str = "auto", threads: int = 0) -> Device:
     """The device that the `device` setting asks for. A GPU must first agree with the CPU."""
-    if name == "cpu":
-        device, why = CpuDevice(threads), "as set"
+    if name == "cpu" or _faults:
+        device, why = CpuDevice(threads), "as set" if name == "cpu" else "the GPU has failed"
     else:
         try:
             return _announced(checked_gpu(), "it passed the self-check")
@@ -56,6 +57,7 @@ def on_device(settings: Settings, job: Callable[[Device], _T]) -> _T:
 def after_fault(error: DeviceError, threads: int) -> Device:
     """The device to carry on with when the GPU has failed in mid-run."""
     _log.warning("the GPU failed (%s); carrying on with the CPU", error)
+    _faults.append(str(error))
     open_device.cache_clear()
     return CpuDevice(threads)
 

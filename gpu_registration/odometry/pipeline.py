@@ -66,6 +66,7 @@ class Pipeline:
         self.counts["scans"] += 1
         self.counts["lost"] += estimate.lost
         self.counts["recoveries"] += estimate.recovered
+        self.counts["deskewed"] += bool(tracked.sweep and tracked.sweep.duration)
         self._seconds["tracking"] += time.perf_counter() - started
         self._hand_over(estimate, seen)
         return estimate

@@ -55,6 +55,10 @@ class Frames:
         if messages:
             self._publisher.publish(TFMessage(transforms=messages))
         published = " and ".join(f"{parent} -> {child}" for parent, child, _ in links) or "nothing"
+        if not links:
+            self._report(
+                "tf", "others already give our frames a parent; set tf_mode to off, or rename them"
+            )
         if published != self.published:
             self.published = published
             self._node.get_logger().info(f"publishing {published} on TF")

@@ -38,7 +38,14 @@ class Receiver:
                 "Ouster packets need the sensor's metadata, and no metadata topic has given it: "
                 "set ouster_metadata to its JSON file"
             )
-        return self.assembler.add(as_bytes(message.buf), arrival)
+        revolutions = self.assembler.add(as_bytes(message.buf), arrival)
+        if (
+            revolutions
+            and abs(gap := self.assembler.clock_gap) > 1
+            and self.settings.packet_stamps == "auto"
+        ):
+            self._mention("clock", f"the sensor's clock is {gap:.0f} s behind; stamping by arrival")
+        return revolutions
 
     def decode(self, kind: str, message: Any) -> Scan:
         """`message` is of the type `kind`; for packets it is a Revolution."""
