@@ -1,13 +1,16 @@
 # `make demo` and `make test` do all set-up, in throw-away virtual environments.
 PYTHON ?= python3
-PIP = -m pip install --quiet --disable-pip-version-check
+PIP = -m pip install --quiet --no-compile --disable-pip-version-check
 PYTEST = -m pytest --quiet --numprocesses 2 --dist worksteal
 KERNELS = $(wildcard gpu_registration/compute/kernels/* gpu_registration/compute/native/*)
+SOURCES = $(shell find gpu_registration -name "*.py")
 # A sourced ROS brings pytest plugins of its own, which newer pytest refuses.
 export PYTEST_DISABLE_PLUGIN_AUTOLOAD = 1
 export PYTEST_PLUGINS = xdist.plugin
 
-.PHONY: demo test test-numpy1 sanitize benchmarks
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-numpy1 sanitize benchmarks environments
 
 demo: .venv/built
 	.venv/bin/python -m gpu_registration demo
@@ -18,13 +21,13 @@ test: .venv/built .venv/tools
 	.venv/bin/python -m mypy
 	.venv/bin/python $(PYTEST)
 
-# NumPy 1.x, as on Humble and Jazzy, and ouster-sdk with the old rosbags that it pins. No ROS.
+# NumPy 1.x, as on Humble and Jazzy, and ouster-sdk with the old rosbags that it pins; no ROS.
+# This tests the package as pip installs it, not the source tree.
 test-numpy1: .venv-numpy1/built
-	.venv-numpy1/bin/python $(PYTEST) -m "not slow"
+	cd test && ../.venv-numpy1/bin/python $(PYTEST) -m "not slow"
 
 # The kernels under AddressSanitizer and UBSan, with every index checked.
-sanitize: .venv-numpy1/built
-	GPU_REGISTRATION_SANITIZE=1 .venv-numpy1/bin/python setup.py --quiet build --build-base build/sanitized --build-lib build/sanitized/lib
+sanitize: build/sanitized/built
 	cd build/sanitized/lib && ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	  $(CURDIR)/.venv-numpy1/bin/python $(PYTEST) -m kernels $(CURDIR)/test
@@ -32,6 +35,8 @@ sanitize: .venv-numpy1/built
 benchmarks: .venv/built
 	.venv/bin/python $(PIP) kiss-icp small_gicp kiss-matcher open3d
 	.venv/bin/python -m benchmarks
+
+environments: .venv/tools build/sanitized/built
 
 .venv/made: scripts/make_environment.py
 	$(PYTHON) $< .venv && touch $@
@@ -43,6 +48,10 @@ benchmarks: .venv/built
 	.venv/bin/python $(PIP) pytest pytest-xdist hypothesis "ruff~=0.17.8" "mypy~=2.5.0" types-PyYAML \
 	  types-tqdm "laspy[lazrs]" pye57 cupy-cuda12x nvidia-cuda-nvrtc-cu12 && touch $@
 
-.venv-numpy1/built: setup.py $(KERNELS)
+.venv-numpy1/built: setup.py $(KERNELS) $(SOURCES)
 	$(PYTHON) -m venv .venv-numpy1
-	.venv-numpy1/bin/python $(PIP) "numpy<2" setuptools --editable ".[test,ouster]" && touch $@
+	.venv-numpy1/bin/python $(PIP) "numpy<2" setuptools ".[test,ouster]" && touch $@
+
+build/sanitized/built: .venv-numpy1/built
+	GPU_REGISTRATION_SANITIZE=1 .venv-numpy1/bin/python setup.py --quiet build \
+	  --build-base $(@D) --build-lib $(@D)/lib && touch $@

@@ -72,6 +72,13 @@ def test_stamps_come_from_valid_columns_and_follow_the_arrival_clock(packets):
     assert assemble(packets, arrival=1e9)[0][1].stamp == pytest.approx(1e9 + 1.1, abs=0.01)
 
 
+def test_stamps_advance_however_fast_the_packets_arrive():
+    lidar, assembler = Lidar(*places.building()), Assembler(parse_metadata(OS1_16_METADATA))
+    packets = [packet.buf for step in range(15) for _, packet in lidar.packets(1 + step / 10)]
+    stamps = [turn.stamp for each in packets for turn in assembler.add(each, 1e9)]
+    assert len(stamps) == 15 and np.diff(stamps).min() > 0
+
+
 @pytest.mark.parametrize(
     "metadata, cause",
     [

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -88,8 +89,8 @@ class Sweep:
         return self.dense.thinned(self._scales.voxel)
 
     def straightened(self, timed: TimedPoints) -> Buffer:
-        """As seen from the middle of the sweep."""
-        if timed.times is None:
+        """As seen from the middle of the sweep. A spin of radians within one is not believed."""
+        if timed.times is None or math.hypot(*self.twist[3:].tolist()) * self.duration > 3:
             return timed.points
         return deskew(timed.device, timed.points, timed.times, self.middle, self.twist)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..cloud.cloud import Cloud
 from ..cloud.motion import move
 from ..cloud.scan import as_points, as_xyz, extent_of, sample, usable
-from ..cloud.thinning import thin
+from ..cloud.thinning import first_in_each_voxel, take, thin
 from ..compute.device import Device
 from ..compute.selection import on_device
 from ..errors import InputError, SettingError
@@ -89,11 +89,12 @@ def register_on(
             raise InputError(f"{name} has no usable points: all are zero or not finite")
     planar = source.shape[1] == 2 or not any(points[:, 2].any() for points in samples)
     check_method(settings.method, planar)
-    centres, radii = zip(*map(extent_of, samples), strict=True)
+    extents = [extent_of(points) for points in samples]
+    centres, radii = zip(*extents, strict=True)
     spacing = settings.voxel_size or _spacing(min(len(source), len(target)), radii, planar)
     clouds = [
-        _centred(device, points, centre, spacing, planar)
-        for points, centre in zip((source, target), centres, strict=True)
+        _centred(device, points, extent, spacing, planar)
+        for points, extent in zip((source, target), extents, strict=True)
     ]
     if (fewest := min(map(len, clouds))) < _FEWEST_POINTS:
         reason = f"too few points: {fewest} distinct, where {_FEWEST_POINTS} are needed"
@@ -103,7 +104,7 @@ def register_on(
     match = align(clouds[0], clouds[1], flattened(start) if planar else start, settings)
     pose, iterations = match.pose, match.iterations
     if not (match.fault or settings.voxel_size or planar) and len(target) <= _MOST_POLISHED:
-        whole = _centred(device, target, centres[1], spacing / 64, planar).points
+        whole = _centred(device, target, extents[1], spacing / 64, planar).points
         pose, iterations = _polished(match, Cloud(device, whole, spacing, planar), settings)
     to_origin = adjoint(translation(pose[:3, :3] @ centres[0]))
     return Result(
@@ -139,9 +140,19 @@ def _spacing(fewest: int, radii: tuple[float, ...], planar: bool) -> float:
     return radius * max(1 / 60, 1.5 / math.sqrt(fewest))
 
 
-def _centred(device: Device, points: Array, centre: Array, spacing: float, planar: bool) -> Cloud:
-    if np.abs(centre).max() > 10_000 * spacing:  # far from its origin: shift it in float64
+def _centred(
+    device: Device, points: Array, extent: tuple[Array, float], spacing: float, planar: bool
+) -> Cloud:
+    """Points wildly far from the rest are left out, since their squares would overflow."""
+    centre, radius = extent
+    is_remote = np.abs(centre).max() > 200 * radius
+    if is_remote:  # shift it in float64
         shifted = points[usable(points)] - centre[: points.shape[1]]
-        return Cloud(device, thin(device, device.upload(as_xyz(shifted)), spacing), spacing, planar)
-    thinned = thin(device, device.upload(as_xyz(points)), spacing)
-    return Cloud(device, move(device, thinned, translation(-centre)), spacing, planar, -centre)
+        centred = thin(device, device.upload(as_xyz(shifted)), spacing)
+    else:
+        thinned = thin(device, device.upload(as_xyz(points)), spacing)
+        centred = move(device, thinned, translation(-centre))
+    sane = first_in_each_voxel(device, centred, spacing / 16, far=min(1e4 * radius, 1e12))
+    return Cloud(
+        device, take(device, centred, sane), spacing, planar, None if is_remote else -centre
+    )

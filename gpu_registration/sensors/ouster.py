@@ -37,7 +37,7 @@ class Assembler:
         self._frame: int | None = None
         self._is_open, self._stale, self._arrival = False, 0, 0.0
         self._numbers: set[int] = set()
-        self._usual_count = 0
+        self._usual_count, self._last = 0, (-1.0, 0.0)
 
     def add(self, packet: Array, arrival: float) -> list[Revolution]:
         """The revolutions that this packet completes."""
@@ -71,7 +71,7 @@ class Assembler:
         times = columns.times.astype(np.int64)
         columns = columns.where(np.abs(times - np.sort(times)[len(times) // 2]) < 1e9)
         first, last = int(columns.times.min()) * 1e-9, int(columns.times.max()) * 1e-9
-        return [Revolution(self.metadata, columns, first + self._offset(self._arrival - last))]
+        return [Revolution(self.metadata, columns, self._stamp(first, self._arrival - last))]
 
     def _is_whole(self, part: Columns) -> bool:
         """With a packet missing, wait for the next frame to begin: it may yet come."""
@@ -79,9 +79,15 @@ class Assembler:
         ended = part.numbers[-1] == metadata.last_column and count >= self._usual_count > 0
         return ended or count == metadata.columns or len(self._parts) >= _MOST_PACKETS
 
-    def _offset(self, gap: float) -> float:
+    def _stamp(self, time: float, gap: float) -> float:
         """Arrival times jitter, so they only steer the sensor's steady clock."""
         error = gap - self.clock_gap
         self.clock_gap += error if abs(error) > 0.5 else 0.02 * error
         agrees = self._stamps == "auto" and abs(self.clock_gap) < 1
-        return 0.0 if agrees or self._stamps == "sensor" else self.clock_gap
+        stamp, (last_time, last_stamp) = time, self._last
+        if not (agrees or self._stamps == "sensor"):
+            stamp += self.clock_gap
+            if 0 < time - last_time < 1:  # a replay that runs fast must not step back
+                stamp = max(stamp, last_stamp + (time - last_time) / 2)
+        self._last = time, stamp
+        return stamp
