@@ -14,13 +14,14 @@ from gpu_registration import RegistrationError, read_scans
 from gpu_registration.sensors import messages
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
+DEFINITIONS = getattr(STORE, "fielddefs", None) or STORE.FIELDDEFS  # as ouster-sdk's rosbags has it
 MOUNT = pose((0.2, 0, 0.1), (0, 0, 90))
 
 
 def typed(kind, body):
     """A plain message as one of rosbags' own, whose writers are the independent side here."""
     values = {}
-    for name, (node, detail) in STORE.fielddefs[kind][1]:
+    for name, (node, detail) in DEFINITIONS[kind][1]:
         value = getattr(body, name, 0.0 if node == 1 else np.zeros(0, np.float32))
         if node == 2:
             value = typed(detail, value)

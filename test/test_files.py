@@ -78,6 +78,7 @@ def write_cloud(path):
                 {f"cartesian{axis}": POINTS[:, k].copy() for k, axis in enumerate("XYZ")}
             )
     else:
+        pytest.importorskip("lazrs")
         las = pytest.importorskip("laspy").create(point_format=0)
         las.header.scales = [0.001] * 3
         las.x, las.y, las.z = POINTS.T

@@ -139,6 +139,8 @@ def _text(path: Path) -> CloudFile:
 
 
 def _las(path: Path) -> CloudFile:
+    if path.suffix.lower() == ".laz":
+        _survey_library("lazrs", path)
     with _survey_library("laspy", path).open(path) as reader:
         count, filled = reader.header.point_count, 0
         _check_count(path, count, 0.02)
