@@ -8,7 +8,7 @@ import numpy as np
 from ..cloud.cloud import Cloud
 from ..cloud.scan import as_xyz
 from ..compute.device import Buffer, Device
-from ..geometry import Pose, inverse, log, separation, transform
+from ..geometry import Pose, flattened, inverse, log, separation, transform, translation
 from ..registration.ars import Prior, placements_near
 from ..registration.methods import global_guesses
 from ..settings import Settings
@@ -122,27 +122,30 @@ class ScanToMap(Matcher):
 
     def _search(self, sweep: Sweep, guesses: list[Pose], seconds: float) -> Iterator[list[Pose]]:
         """Global guesses, as far from the prediction as `seconds` of unknown motion can lead."""
-        anchor, prediction = self.keyframes[-1].pose, guesses[0]
+        anchor, prediction = translation(self.keyframes[-1].pose[:3, 3]), guesses[0]
         distance, angle = separation(prediction, guesses[-1])
-        leeway = distance + self.scales.reach * min(seconds, 2)
         prior = Prior(
-            inverse(anchor) @ prediction, leeway, min(angle + _FASTEST_TURN * seconds, math.pi)
+            inverse(anchor) @ prediction,
+            distance + self.scales.reach * min(seconds, 2),
+            min(angle + _FASTEST_TURN * seconds, math.pi),
         )
         source = self._cloud(sweep.straightened(sweep.dense), np.zeros(3))
-        target = self._surroundings()
-        for found in global_guesses(source, target, prior):
+        for found in _ever_wider(source, self._surroundings(anchor), prior):
             yield [anchor @ pose for pose in found]
-        if not self.scales.planar:
-            return
-        found = placements_near(self.device, source.host, target.host, target.spacing, prior)
-        yield [anchor @ pose for pose in found]
-        if prior.angle < math.pi:  # the stamps may hide a gap
-            anywhere = Prior(prior.pose, max(leeway, self.scales.reach), math.pi)
-            yield [anchor @ pose for pose in next(global_guesses(source, target, anywhere))]
 
-    def _surroundings(self) -> Cloud:
-        """The latest keyframes, in the frame of the last."""
+    def _surroundings(self, anchor: Pose) -> Cloud:
+        """The latest keyframes, in the frame of `anchor`."""
         latest = list(self.keyframes)[::-1][: 12 if self.scales.planar else 4]
-        to_last = inverse(latest[0].pose)
-        points = np.vstack([transform(to_last @ pose, points) for points, pose in latest])
+        points = np.vstack([transform(inverse(anchor) @ pose, points) for points, pose in latest])
         return self._cloud(self.device.upload(as_xyz(points)), np.zeros(3))
+
+
+def _ever_wider(source: Cloud, target: Cloud, prior: Prior) -> Iterator[list[Pose]]:
+    yield from global_guesses(source, target, prior)
+    if source.planar:
+        yield placements_near(source.device, source.host, target.host, target.spacing, prior)
+        if prior.angle < math.pi:  # the stamps may hide a gap
+            anywhere = Prior(prior.pose, max(prior.distance, source.lever), math.pi)
+            yield next(global_guesses(source, target, anywhere))
+    else:  # a hand-held sensor swings back to level more often than it tilts on
+        yield next(global_guesses(source, target, prior._replace(pose=flattened(prior.pose))))
