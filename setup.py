@@ -72,7 +72,7 @@ setup(
         "mcap",
         "lz4",
         "zstandard",
-        "trimesh",
+        "trimesh>=4,<5",  # 5 does not import on NumPy 1.21
         "pypcd4",
     ],
     extras_require={

@@ -20,6 +20,7 @@ from .inbox import Arrival, Inbox
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _PACKET_DEPTH = 2048  # three seconds of a 1024x10 sensor
+_BATCH_TIME = 0.008  # seconds for which packets are left to gather
 _SILENCE = 2.0  # seconds, after which another sensor may take over
 
 
@@ -34,6 +35,7 @@ class Inputs:
         self.followed: tuple[str, str] | None = None
         """The type and frame of the scans being tracked. Others are ignored meanwhile."""
         self.last_arrival = -math.inf
+        self._subscriptions: dict[str, Any] = {}
         if settings.ouster_metadata:
             receiver.take_metadata(read_text(Path(settings.ouster_metadata)))
         for kind, topic in {} if settings.topic else TOPICS.items():
@@ -54,8 +56,8 @@ class Inputs:
         node, kind, settings = self._node, modern_type(name), self._settings
         policy = ReliabilityPolicy.RELIABLE if settings.reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=_PACKET_DEPTH if kind == PACKET else 10, reliability=policy)
-        take = self._on_packet if kind == PACKET else functools.partial(self._on_scan, kind)
-        node.create_subscription(message_class(name), topic, take, qos)
+        take = self._on_packets if kind == PACKET else functools.partial(self._on_scan, kind)
+        self._subscriptions[kind] = node.create_subscription(message_class(name), topic, take, qos)
         self.topics[node.resolve_topic_name(topic)] = name
         if kind == PACKET and not settings.ouster_metadata:
             beside = topic[: topic.rfind("/") + 1] + "metadata"
@@ -66,6 +68,17 @@ class Inputs:
     def _on_scan(self, kind: str, message: Any) -> None:
         if self._is_wanted((kind, message.header.frame_id)):
             self._inbox.put(Arrival(kind, message, stamp_of(message.header), time.monotonic()))
+
+    def _on_packets(self, first: Any) -> None:
+        """One turn of the executor costs several packets' work, so they are taken in batches."""
+        self._on_packet(first)
+        time.sleep(_BATCH_TIME)
+        subscription = self._subscriptions[PACKET]
+        with subscription.handle:
+            for _ in range(_PACKET_DEPTH // 8):
+                if not (taken := subscription.handle.take_message(subscription.msg_type, False)):
+                    break
+                self._on_packet(taken[0])
 
     def _on_packet(self, message: Any) -> None:
         if not self._is_wanted((PACKET, "")):
