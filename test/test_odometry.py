@@ -70,8 +70,9 @@ def test_it_recovers_when_scans_go_missing_in_a_turn(run, gap, request):
 def test_a_sudden_turn_draws_no_second_map(run, yaw, request):
     (scans, truth), turn = request.getfixturevalue(run), pose(degrees=(0, 0, yaw))
     turned = [dataclasses.replace(scan, points=moved(turn.T, scan.points)) for scan in scans[10:16]]
-    estimates = follow(scans[:10] + turned, deskew=False)
-    assert estimates[10].recovered
+    estimates = follow(scans[:10] + turned)
+    assert estimates[10].recovered and not any(estimate.lost for estimate in estimates)
+    assert_near(estimates[10].pose, truth[10] @ turn, 0.15, 3)
     assert_near(estimates[-1].pose, truth[15] @ turn, 0.1, 3)
 
 

@@ -18,6 +18,7 @@ from .scan_to_map import ScanToMap
 from .sweep import Sweep
 
 FEWEST_POINTS = 10
+_CLOSE = 0.15  # seconds
 _PATIENCE = 2.0, 5  # seconds, and scans, of being lost before the local map starts afresh
 
 
@@ -39,7 +40,7 @@ class Tracker:
         self.slack = np.zeros((6, 6))
         """Covariance gathered while the pose was predicted and not observed."""
         self.matcher: Matcher | None = None
-        self._reach = 0.0
+        self._reach, self._has_jumped = 0.0, False
         self._first: tuple[Sweep, Pose] | None = None
         self._middle, self._last_seen = 0.0, start
         self._lost_seconds, self._lost_scans = 0.0, 0
@@ -109,6 +110,12 @@ class Tracker:
     def _follow(self, matcher: Matcher, sweep: Sweep, fix: Fix, step: float) -> Fix:
         """Take the fix into the motion; if that changes the twist much, deskew and match again."""
         motion, scales = self.motion, matcher.scales
+        # A jump between two close scans is a gap that the stamps hide, unless it goes on.
+        is_jump = fix.recovered and motion.is_known and step < _CLOSE and not self._has_jumped
+        self._has_jumped = is_jump
+        if is_jump and not self._lost_scans:
+            motion.pose = fix.pose
+            return fix
         if self._lost_scans:  # the error of a long prediction is no velocity
             fix, step = fix._replace(recovered=True), step + self._lost_seconds
             motion.pose = self._last_seen

@@ -24,11 +24,8 @@ def nearest_match(
     matches, used = [], 0
     for pose, coarsest in _ways_in(source, target, initial, method, thorough):
         for level in range(coarsest, -1, -1):
-            pair, left = (
-                (_coarsened(source, level), _coarsened(target, level)),
-                settings.max_iterations - used,
-            )
-            if left > 0:
+            pair = _coarsened(source, level), _coarsened(target, level)
+            if (left := settings.max_iterations - used) > 0:
                 pose, _, iterations = icp.refine(
                     *(*pair, pose, method),
                     wide=_WIDE[level],
