@@ -25,7 +25,7 @@ from .verification import Match
 
 _FEWEST_POINTS = 10
 _DEFAULTS = Settings()
-_MOST_POLISHED = 20_000
+_MOST_POLISHED = 50_000
 
 
 def register(

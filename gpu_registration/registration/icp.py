@@ -23,13 +23,17 @@ def refine(
     pose: Pose,
     method: str = "icp-plane",
     *,
+    spacing: float = 0.0,
     wide: float = 2.0,
     max_iterations: int = 30,
     trim: float = 0.0,
     precision: float = 0.01,
 ) -> Fit:
-    """The nearest optimum to `pose`. The robust scale starts at `wide` spacings."""
-    spacing = max(source.spacing, target.spacing)
+    """The nearest optimum to `pose`. The robust scale starts at `wide` times `spacing`.
+
+    That is the wider of the clouds' spacings, unless it is given.
+    """
+    spacing = spacing or max(source.spacing, target.spacing)
     measure = functools.partial(_measure, source, target, method, trim)
     if method == "icp":  # its errors include the gaps between samples, so its scale stays wider
         fine, solve = spacing, Equations.svd_step

@@ -1,6 +1,7 @@
 """A local method on a pair: ICP from coarse to fine, by more than one way in."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ..cloud.cloud import Cloud
 from ..geometry import Pose
@@ -8,8 +9,18 @@ from ..settings import Settings
 from . import icp
 from .verification import Match
 
-# By how often the clouds are coarsened: the robust scale to start from, in their spacings.
-_WIDE = {0: 1, 1: 6, 2: 8}
+
+class _Stage(NamedTuple):
+    source: int
+    target: int
+    """How often each is coarsened."""
+    wide: float
+    """The robust scale to start from, in the target's spacings."""
+    precision: float
+
+
+# Most steps are taken with a ninth of the source's points; all of them only finish.
+_STAGES = _Stage(2, 2, 8, 0.1), _Stage(1, 1, 6, 0.1), _Stage(1, 0, 1, 0.1), _Stage(0, 0, 0, 0.08)
 
 
 def nearest_match(
@@ -23,18 +34,19 @@ def nearest_match(
     """Thinner clouds give a wider basin. Where one way in leads astray, the next is tried."""
     matches, used = [], 0
     for pose, coarsest in _ways_in(source, target, initial, method, thorough):
-        for level in range(coarsest, -1, -1):
-            pair = _coarsened(source, level), _coarsened(target, level)
+        for stage in _STAGES[2 - coarsest :]:
+            pair = _coarsened(source, stage.source), _coarsened(target, stage.target)
             if (left := settings.max_iterations - used) > 0:
                 pose, _, iterations = icp.refine(
                     *(*pair, pose, method),
-                    wide=_WIDE[level],
-                    max_iterations=min(left, settings.max_iterations // (6 if level else 3) + 1),
+                    spacing=pair[1].spacing,
+                    wide=stage.wide,
+                    max_iterations=min(left, settings.max_iterations // 6 + 1),
                     trim=settings.trim,
-                    precision=0.1 if level else 0.04,
+                    precision=stage.precision / (2 if method == "icp" else 1),
                 )
                 used += iterations
-            if level == 1 and _is_astray(Match(*pair, pose)):
+            if stage.target == 1 and _is_astray(Match(*pair, pose)):
                 break
         else:
             matches.append(Match(source, target, pose, used))
