@@ -10,6 +10,8 @@ from ..errors import DeviceError, one_line
 from ..geometry import Array
 from .device import Buffer, Device, Shape
 
+_REUSED_BYTES = 16 << 20
+
 
 class CpuDevice(Device):
     name = "cpu"
@@ -22,6 +24,9 @@ class CpuDevice(Device):
                 "the CPU kernels are not built for this Python: run `pip install .` or "
                 f"`colcon build` ({one_line(error)})"
             ) from error
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the
+        # page faults of fresh buffers take a fifth of the time.
+        np.empty(_REUSED_BYTES, np.uint8)
         self.threads = threads or min(_cores(), 8)
         self.description = f"CPU, {self.threads} threads, {self._kernels['vector_level']()}"
 
