@@ -186,7 +186,7 @@ def test_packets_wait_for_metadata_and_then_no_revolution_is_lost(tmp_path):
     packets = [
         to_ros(PACKET, packet) for step in range(31) for _, packet in lidar.packets(1 + step / 10)
     ]
-    with Robot(tmp_path, reliable=True) as robot:
+    with Robot(tmp_path, reliable=True, packet_stamps="sensor") as robot:
         publisher = robot.publisher("lidar_packets", PACKET, 2048)
         publisher.publish(packets[0])
         assert robot.says("need the sensor's metadata")
