@@ -66,9 +66,9 @@ class Matcher(ABC):
         distance, angle = separation(self.keyframes[-1].pose, pose)
         return distance + angle * self.scales.reach / 2
 
-    def _cloud(self, points: Buffer, viewpoint: Array | None = None) -> Cloud:
+    def _cloud(self, points: Buffer) -> Cloud:
         spacing = self.scales.match_spacing
-        return Cloud(self.device, points, spacing, self.scales.planar, viewpoint).thinned(spacing)
+        return Cloud(self.device, points, spacing, self.scales.planar, np.zeros(3)).thinned(spacing)
 
 
 class ScanToScan(Matcher):
@@ -78,15 +78,15 @@ class ScanToScan(Matcher):
 
     def place(self, sweep: Sweep, guesses: list[Pose], gap: Gap) -> Fix | None:
         anchor = self.keyframes[-1].pose
-        source = self._cloud(sweep.straightened(sweep.dense), np.zeros(3))
+        source = self._cloud(sweep.straightened(sweep.dense))
         match = align(source, self._reference, inverse(anchor) @ guesses[0], self.settings)
-        if match.overlap < 0.2 or match.agreement < 0.4:
+        if match.is_astray:
             return None
         return Fix(anchor @ match.pose, match.equations.turned(anchor), match.overlap)
 
     def add(self, points: Buffer, pose: Pose) -> None:
         super().add(points, pose)
-        self._reference = self._cloud(points, np.zeros(3))
+        self._reference = self._cloud(points)
 
     def wants(self, fix: Fix) -> bool:
         return self._moved(fix.pose) > self.scales.tolerance

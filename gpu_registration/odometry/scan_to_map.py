@@ -129,7 +129,7 @@ class ScanToMap(Matcher):
             distance + self.scales.reach * min(seconds, 2),
             min(angle + _FASTEST_TURN * seconds, math.pi),
         )
-        source = self._cloud(sweep.straightened(sweep.dense), np.zeros(3))
+        source = self._cloud(sweep.straightened(sweep.dense))
         for found in _ever_wider(source, self._surroundings(anchor), prior):
             yield [anchor @ pose for pose in found]
 
@@ -137,7 +137,7 @@ class ScanToMap(Matcher):
         """The latest keyframes, in the frame of `anchor`."""
         latest = list(self.keyframes)[::-1][: 12 if self.scales.planar else 4]
         points = np.vstack([transform(inverse(anchor) @ pose, points) for points, pose in latest])
-        return self._cloud(self.device.upload(as_xyz(points)), np.zeros(3))
+        return self._cloud(self.device.upload(as_xyz(points)))
 
 
 def _ever_wider(source: Cloud, target: Cloud, prior: Prior) -> Iterator[list[Pose]]:

@@ -55,10 +55,7 @@ class Sweep:
         self.twist = twist
         """The sensor's motion during the sweep, as far as it is known."""
         self.middle, self.duration, self.is_isolated = 0.0, 0.0, False
-        times, every = (
-            None,
-            (len(scan.points) // _ENOUGH - 1) | 1 if len(scan.points) > _ENOUGH else 1,
-        )
+        times, every = None, max(len(scan.points) // _ENOUGH - 1, 0) | 1
         if settings.deskew and scan.point_times is not None and len(scan.points):
             first, last = float(scan.point_times.min()), float(scan.point_times.max())
             if 0 < last - first < _LONGEST_SWEEP and abs(first) < _LONGEST_SWEEP:

@@ -46,7 +46,7 @@ def nearest_match(
                     precision=stage.precision / (2 if method == "icp" else 1),
                 )
                 used += iterations
-            if stage.target == 1 and _is_astray(Match(*pair, pose)):
+            if stage.target == 1 and Match(*pair, pose).is_astray:
                 break
         else:
             matches.append(Match(source, target, pose, used))
@@ -79,7 +79,3 @@ def _is_trapped(match: Match) -> bool:
     """Whether the surfaces still pull the pose on to a better one."""
     pulled = icp.refine(match.source.coarse, match.target.coarse, match.pose, max_iterations=3).pose
     return Match(match.source, match.target, pulled).overlap > match.overlap + 0.01
-
-
-def _is_astray(match: Match) -> bool:
-    return match.overlap < 0.2 or match.agreement < 0.4

@@ -96,6 +96,11 @@ class Match:
         return ""
 
     @property
+    def is_astray(self) -> bool:
+        """So poor that it is not worth going on from."""
+        return self.overlap < 0.2 or self.agreement < 0.4
+
+    @property
     def is_certain(self) -> bool:
         """So good that a wider search could not better it."""
         return (

@@ -99,8 +99,9 @@ class Frames:
         return others > 0 or now - self._listening_since < _GRACE
 
     def _on_transforms(self, static: bool, message: TFMessage) -> None:
+        own = self._own.copy()  # the worker adds to it meanwhile
         for link in message.transforms:
-            if _signature(link) not in self._own.copy():
+            if _signature(link) not in own:
                 self._tree.add(link, static)
 
 

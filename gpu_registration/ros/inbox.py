@@ -16,8 +16,8 @@ class Arrival(NamedTuple):
     kind: str
     message: Any
     stamp: float
-    time: float
-    """On the monotonic clock."""
+    time: float = 0.0
+    """When the inbox accepted it, on the monotonic clock."""
 
 
 class Inbox:

@@ -67,7 +67,7 @@ class Inputs:
 
     def _on_scan(self, kind: str, message: Any) -> None:
         if self._is_wanted((kind, message.header.frame_id)):
-            self._inbox.put(Arrival(kind, message, stamp_of(message.header), time.monotonic()))
+            self._inbox.put(Arrival(kind, message, stamp_of(message.header)))
 
     def _on_packets(self, first: Any) -> None:
         """One turn of the executor costs several packets' work, so they are taken in batches."""
@@ -86,7 +86,7 @@ class Inputs:
         try:
             now = self._node.get_clock().now().nanoseconds * 1e-9
             for revolution in self._receiver.take_packet(message, now):
-                self._inbox.put(Arrival(PACKET, revolution, revolution.stamp, time.monotonic()))
+                self._inbox.put(Arrival(PACKET, revolution, revolution.stamp))
         except InputError as error:
             self._report("packets", str(error))
 
