@@ -36,7 +36,7 @@ def test_imports_point_only_up_and_only_one_package_imports_ros(layer):
     assert any(re.fullmatch(r"rclpy|\w+_msgs", name) for name in used) == (layer == "ros")
 
 
-def test_the_public_names_are_the_released_ones():
+def test_nothing_else_is_exported():
     released = ["Odometry", "RegistrationError", "ars_spectrum", "read_scans", "register"]
     assert gpu_registration.__all__ == released
 
