@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_registration.cloud.scan import Scan
-from gpu_registration.odometry.evaluation import pose_errors
+from gpu_registration.evaluation import pose_errors
 from gpu_registration.odometry.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.settings import Settings

@@ -9,8 +9,8 @@ from matplotlib.image import imread
 from scipy.ndimage import binary_erosion
 
 from gpu_registration import ars_spectrum, register
+from gpu_registration.evaluation import drift, pose_errors
 from gpu_registration.geometry import Array, exp, transform
-from gpu_registration.odometry.evaluation import drift, pose_errors
 from gpu_registration.registration.rotation_search import best_rotations
 
 from . import data

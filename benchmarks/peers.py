@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpu_registration.cloud.scan import as_xyz
+from gpu_registration.evaluation import pose_errors
 from gpu_registration.files.pictures import new_figure, save_figure
 from gpu_registration.geometry import Array
-from gpu_registration.odometry.evaluation import pose_errors
 
 from . import data
 from .contenders import THREADS, US, matcher, tracker

@@ -6,7 +6,7 @@
     odom_frame: odom
     map_frame: map
     tf_mode: auto           # auto, odom, inverted, map or "off"
-    wheel_odometry: false   # true takes odom -> sensor from TF as a prior
+    # wheel_odometry: false # unset, wheels on TF are used unless they are our own output come back
     loop_closure: true
     min_range: 0.0          # raise it to hide the robot's own body
     device: auto            # auto, cpu or cuda

@@ -40,6 +40,19 @@ def flattened(pose: Pose) -> Pose:
     return planar_pose(pose[0, 3], pose[1, 3], yaw_of(pose))
 
 
+def pose_from(px: float, py: float, pz: float, x: float, y: float, z: float, w: float) -> Pose:
+    """From a position and a quaternion of any length."""
+    k = 2 / (x * x + y * y + z * z + w * w)
+    # fmt: off
+    return np.array([
+        1 - k * (y * y + z * z), k * (x * y - z * w), k * (x * z + y * w), px,
+        k * (x * y + z * w), 1 - k * (x * x + z * z), k * (y * z - x * w), py,
+        k * (x * z - y * w), k * (y * z + x * w), 1 - k * (x * x + y * y), pz,
+        0.0, 0.0, 0.0, 1.0,
+    ]).reshape(4, 4)
+    # fmt: on
+
+
 def from_quaternion(position: ArrayLike, xyzw: ArrayLike) -> Pose:
     """One pose, or a stack of them."""
     rotation = Rotation.from_quat(xyzw).as_matrix()
@@ -110,6 +123,13 @@ def separation(a: Pose, b: Pose) -> tuple[float, float]:
     first, second, third, _ = (a - b).tolist()
     chord = math.hypot(*first[:3], *second[:3], *third[:3]) / math.sqrt(8)
     return math.hypot(first[3], second[3], third[3]), 2 * math.asin(min(chord, 1.0))
+
+
+def error_between(measured: Array, estimated: Array) -> Array:
+    """The six-vectors that lead from measured poses to estimated ones, along their own axes."""
+    difference = np.linalg.solve(measured, estimated)
+    turn = Rotation.from_matrix(difference[..., :3, :3]).as_rotvec()
+    return np.concatenate([difference[..., :3, 3], turn], axis=-1)
 
 
 def interpolate(start: Pose, end: Pose, share: float) -> Pose:

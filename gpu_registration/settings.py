@@ -90,7 +90,9 @@ class Settings:
         0.0, "Radius of the region of interest of region-features; 0 derives it."
     )
     deskew: bool = _setting(True, "Undo the sensor's motion during a scan, from point times.")
-    wheel_odometry: bool = _setting(False, "Take wheel odometry as the prior for each scan.")
+    wheel_odometry: bool = _setting(
+        True, "Use wheel odometry where there is any, as far as it agrees with the scans."
+    )
     loop_closure: bool = _setting(True, "Close loops and correct the map.")
     stride: int = _setting(1, "Take every Nth scan.", bounds=(1, 10_000))
 

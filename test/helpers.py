@@ -34,6 +34,11 @@ def poses_of(estimates):
     return np.array([estimate.pose for estimate in estimates])
 
 
+def relative(poses):
+    """As seen from the first."""
+    return np.linalg.inv(poses[0]) @ poses
+
+
 def read_tum(path):
     rows = np.loadtxt(path, ndmin=2)
     poses = np.tile(np.eye(4), (len(rows), 1, 1))

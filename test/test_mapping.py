@@ -94,7 +94,7 @@ def test_floors_ramps_and_ceilings_are_not_walls(cpu):
     floor = np.column_stack([x, y, 0.15 * (x - 2).clip(0) - 1])
     wall = np.column_stack([np.full_like(x, -6), y, 2.5 * z - 1])[:5000]
     points = np.vstack([floor, floor + (0, 0, 2.5), wall]).astype(np.float32)
-    found = ground_rays(cpu, points, np.eye(4), 30.0, Settings())
+    found = ground_rays(cpu, points, np.eye(4), None, 30.0, Settings())
     hits, clears = found[found[:, 2] == 3], found[found[:, 2] == 2]
     assert len(hits) > 200 and np.allclose(hits[:, 0], -6) and clears[:, 0].max() > 9
 

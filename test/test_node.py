@@ -80,9 +80,8 @@ def test_a_best_effort_laser_gives_odometry_tf_and_a_late_subscriber_the_map(tmp
 
 def test_live_poses_are_the_offline_ones_and_ten_missing_scans_are_bridged(tmp_path, data):
     log, kept = data / "laser/fr079.clf.bz2", [*range(150), *range(160, 220)]
-    played = [
-        each.body for each in itertools.islice(open_recording(log, Settings()).messages(), 1, 221)
-    ]
+    messages = open_recording(log, Settings(wheel_odometry=False)).messages()
+    played = [each.body for each in itertools.islice(messages, 1, 221)]
     offline = list(itertools.islice(read_scans(log), 220))
     with Robot(tmp_path) as robot:
         live = robot.track(played[k] for k in kept)

@@ -5,14 +5,14 @@ import pytest
 from helpers import assert_near, follow, moved, pose, poses_of
 
 from gpu_registration import Odometry, RegistrationError
-from gpu_registration.odometry.scales import Scales
-from gpu_registration.odometry.voxel_map import VoxelMap
+from gpu_registration.cloud.scales import Scales
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.settings import METHODS
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
 from gpu_registration.simulation.world import World, box, polyline
+from gpu_registration.tracking.voxel_map import VoxelMap
 
 
 @pytest.mark.kernels
@@ -195,7 +195,7 @@ def test_the_back_of_a_thin_wall_is_not_taken_for_its_front():
 def test_the_local_map_forgets_what_it_has_left_behind(cpu, cloud_run):
     voxels, sizes = VoxelMap(cpu, Scales(False, 5.0, 0.5), memory=5), []
     for step in range(40):
-        voxels.insert(cpu.upload(cloud_run[0][0].points), pose((100 * step, 0, 0)))
+        voxels.insert(cpu.upload(cloud_run[0][0].points), np.zeros(3), pose((100 * step, 0, 0)))
         sizes.append(len(voxels))
     assert sizes[-1] == sizes[4] == 5 * sizes[0]
 

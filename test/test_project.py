@@ -14,7 +14,9 @@ from gpu_registration.files.config import read_config
 from gpu_registration.settings import Settings
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "compute cloud registration mapping odometry survey sensors files simulation ros cli"
+LAYERS = (
+    "compute cloud registration tracking mapping odometry survey sensors files simulation ros cli"
+)
 
 
 def imports(path):

@@ -6,9 +6,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from ..cloud.scan import Scan
+from ..evaluation import drift
 from ..files.output import prepare_folder
 from ..files.trajectories import read_poses
-from ..odometry.evaluation import drift
 from ..sensors.messages import LASER, PACKET, TEXT, TOPICS, Message
 from ..sensors.receiver import Receiver
 from ..settings import Settings

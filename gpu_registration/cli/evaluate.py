@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 
 from ..errors import InputError, SettingError
+from ..evaluation import drift, nearest_stamps, relation_errors
 from ..files.trajectories import Poses, Relations, read_poses
 from ..geometry import Array
-from ..odometry.evaluation import drift, nearest_stamps, relation_errors
 
 
 def declare(parser: argparse.ArgumentParser) -> None:

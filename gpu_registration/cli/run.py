@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import dataclasses
 import json
+import logging
 import signal
 import threading
 import time
@@ -18,9 +20,12 @@ from ..files.api import open_recording
 from ..files.output import prepare_folder, write_text
 from ..files.pictures import new_figure
 from ..files.results import save_results
+from ..odometry.doubts import cause, remedy
 from ..odometry.pipeline import Pipeline
 from ..settings import Settings
 from .options import declare_settings, settings_of
+
+_log = logging.getLogger(__name__)
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -67,6 +72,16 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     summary: dict[str, Any] = {
         **pipeline.counts,
         "loop_closures": mapper.closure_count,
+        **pipeline.findings(),
+        "doubts": [
+            {
+                "kind": "lost" if doubt.is_lost else "degenerate",
+                "cause": cause(doubt),
+                "remedy": remedy(doubt, pipeline.has_wheels),
+                **dataclasses.asdict(tally),
+            }
+            for doubt, tally in sorted(pipeline.doubts.items(), reverse=True)
+        ],
         "device": pipeline.device.name,
         "path_length": round(float(np.linalg.norm(steps, axis=1).sum()), 3),
         "seconds": {stage: round(seconds, 4) for stage, seconds in stages.items()},
@@ -74,10 +89,18 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     each = 1e3 * (stages["tracking"] + stages["mapping"]) / summary["scans"]
     deskewing = "deskewed" if summary["deskewed"] else "not deskewed (no point times, or set so)"
+    wheels = f"with{'' if pipeline.has_wheels else 'out'} wheel odometry"
+    first = mapper.trajectory().stamps[0]
+    for doubt in summary["doubts"]:
+        _log.warning(
+            "%d of %d scans are %s, the first %.1f s in: %s; %s",
+            *(doubt["scans"], summary["scans"], doubt["kind"], doubt["stretches"][0][0] - first),
+            *(doubt["cause"], doubt["remedy"]),
+        )
     print(
-        "{scans} scans over {path_length:.1f} m: {lost} lost, {recoveries} recoveries, "
-        "{loop_closures} loop closures".format(**summary),
-        f"{each:.2f} ms a scan on {pipeline.device.description}; {deskewing}",
+        "{scans} scans over {path_length:.1f} m: {lost} lost, {degenerate} degenerate, "
+        "{recoveries} recoveries, {loop_closures} loop closures".format(**summary),
+        f"{each:.2f} ms a scan on {pipeline.device.description}; {deskewing}; {wheels}",
         f"results are in {folder}; open {folder / 'overview.png'}",
         sep="\n",
     )

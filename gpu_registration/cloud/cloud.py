@@ -9,7 +9,8 @@ import numpy as np
 from ..compute.device import Buffer, Device
 from ..geometry import Array
 from .neighbours import NeighbourGrid
-from .range_image import RangeImage
+from .range_image import range_image
+from .sight import Sights
 from .thinning import thin
 
 _MOST_HIDDEN = 0.15  # foliage and edges hide up to a tenth of a real scan from its own sensor
@@ -65,12 +66,20 @@ class Cloud:
         return surfaces
 
     @functools.cached_property
-    def view(self) -> RangeImage | None:
+    def sight(self) -> Sights | None:
         """The cloud from its viewpoint, unless it hides itself there and so was not taken there."""
         if self.viewpoint is None:
             return None
-        image = RangeImage(self.device, self.points[: self.seen], self.viewpoint, self.planar)
+        sight = Sights(self.device, self.planar)
+        sight.add(self.points[: self.seen], self.viewpoint, np.eye(4), self.spacing)
         if self.seen is not None:
-            return image
-        hidden = image.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
-        return image if hidden <= _MOST_HIDDEN * len(self.coarse) else None
+            return sight
+        hidden = sight.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
+        return sight if hidden <= _MOST_HIDDEN * len(self.coarse) else None
+
+    @functools.cached_property
+    def image(self) -> list[object]:
+        """What a kernel takes to pair by projection; an empty image if there is no sight."""
+        if self.viewpoint is None or self.sight is None:
+            return [self.device.empty(0, np.int64), 1, [0.0] * 3]
+        return range_image(self.device, self.points[: self.seen], self.viewpoint)

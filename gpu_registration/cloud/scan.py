@@ -8,9 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..geometry import Array, Pose
+from ..geometry import Array, Pose, inverse
 
 MOST_SCAN_POINTS = 1 << 24
+_SHELL = 0.002  # of the range: how alike the points at a sensor's full range are
+_SHELL_SHARE = 0.03  # of the points, and
+_SHELL_SPREAD = math.cos(math.radians(10))  # how far apart, beyond what a flat wall could give
+_THIN = 0.1  # of the range: how far the heights of merged or tilted lasers may differ
+_CURVE = 0.05  # of the range: the usual step between neighbouring beams of a laser
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,9 +30,20 @@ class Scan:
     mount: Pose | None = None
     """T_base_sensor, where a base frame is set."""
     wheel_pose: Pose | None = None
-    """The sensor's pose according to wheel odometry, where that is asked for."""
+    """The sensor's pose according to wheel odometry, where there is any."""
     clear_to: Array | None = None
     """(m, 2) ends of beams that hit nothing, where `clear_range` is set."""
+    mount_twist: Array | None = None
+    """The sensor's twist relative to the base, where it is on a joint that moves."""
+    height: float | None = None
+    """Of the sensor above the floor, where TF tells."""
+
+    @property
+    def wheels(self) -> Pose | None:
+        """The base's pose according to wheel odometry."""
+        if self.wheel_pose is None or self.mount is None:
+            return self.wheel_pose
+        return self.wheel_pose @ inverse(self.mount)
 
 
 def as_points(points: ArrayLike, name: str) -> Array:
@@ -70,6 +86,43 @@ def sample(points: Array, count: int = 1024) -> Array:
         if len(picked) > count // 8:
             return np.asarray(picked)
     return points.compress(usable(points), axis=0)
+
+
+def horizon_of(points: Array) -> float:
+    """The range from which on points are no returns; infinite for most scans.
+
+    Some drivers put a beam that hit nothing at full range. No real surface is that round.
+    """
+    some = points[(_shares(128) * len(points)).astype(int)] if len(points) > 256 else points
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.einsum("ij,ij->i", some, some)
+        limit = float(squares.max(initial=0, where=squares < 1e30)) * (1 - _SHELL) ** 2
+        if np.count_nonzero(furthest := squares > limit) < max(_SHELL_SHARE * len(some), 4):
+            return math.inf
+    shell = some[furthest & (squares < 1e30)]
+    if len(shell) < 4 or np.sum(shell.mean(axis=0) ** 2) > _SHELL_SPREAD**2 * limit:
+        return math.inf
+    return math.sqrt(limit) * (1 - _SHELL)
+
+
+def is_thin(points: Array) -> bool:
+    """Whether the points lie near enough one height to be a laser's."""
+    some = sample(points)
+    if not some[:, 2:].size:
+        return True
+    return bool(np.ptp(some[:, 2]) < _THIN * np.median(np.hypot(some[:, 0], some[:, 1])))
+
+
+def is_planar(points: Array) -> bool:
+    """Whether this is a laser's scan, or several merged, whatever it came as.
+
+    A bare floor is as thin, but it fills an area where a laser's points run along a curve.
+    """
+    some = sample(points)
+    if not some[:, 2:].size or np.ptp(some[:, 2]) < 1e-5:
+        return True
+    ranges = np.hypot(some[:, 0], some[:, 1])[np.argsort(np.arctan2(some[:, 1], some[:, 0]))]
+    return is_thin(some) and bool(np.median(np.abs(np.diff(ranges))) < _CURVE * np.median(ranges))
 
 
 def extent_of(points: Array) -> tuple[Array, float]:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 FOLDER = Path(__file__).parent
 
 _DECLARATION = re.compile(
-    r"^(?P<tiled>TILED_)?(?:MAP|SCATTER|REDUCE)(?:\((?P<grain>\d+)(?:, (?P<width>\d+))?\))? "
-    r"(?P<name>\w+)\(int \w+,(?: float\* sums,)?(?P<parameters>[^)]*)\)",
+    r"^(?P<tiled>TILED_)?(?:MAP|SCATTER|REDUCE|SOLVE)"
+    r"(?:\((?P<grain>\d+)(?:, (?P<width>\d+))?\))? (?P<name>\w+)\(int \w+,(?: float\* sums,)?"
+    r"(?P<solves> const Guess& guess,)?(?P<parameters>[^)]*)\)",
     re.MULTILINE,
 )
 
@@ -33,6 +34,7 @@ class Kernel(NamedTuple):
     grain: int  # 0 for a SCATTER kernel
     width: int  # 0 unless it is a REDUCE kernel
     tiled: bool
+    solves: bool
     parameters: tuple[Parameter, ...]
 
 
@@ -48,6 +50,7 @@ def kernels() -> dict[str, Kernel]:
             int(found["grain"] or 0),
             int(found["width"] or 0),
             bool(found["tiled"]),
+            bool(found["solves"]),
             tuple(Parameter(*words.split()) for words in found["parameters"].split(",")),
         )
         for header in headers()

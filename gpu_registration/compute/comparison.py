@@ -1,6 +1,7 @@
 """A CPU device that repeats each kernel's first launches on another device, and compares."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ _LAUNCHES = 3  # of each kernel
 _TOLERATED = 0.02  # share of values; rounding moves a few points into the next cell
 # Where a hash table puts an entry depends on the order of the work-items: compare these sorted.
 _UNORDERED = {"count_buckets", "claim_voxels", "carry_voxels"}
+_FLOATS = {"mark_returns"}  # whose integers are the bits of floats
 _SCRATCH = {"owners", "slots", "touched", "scratch", "moments", "new_moments", "new_patches"}
 
 
@@ -46,6 +48,18 @@ class ComparingDevice(CpuDevice):
             self._launch(super().reduce, self._other.reduce, kernel, items, arguments)
         )
 
+    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
+        """Compares the poses and twists that are found."""
+        solved = []
+
+        def on(device: Any, kernel: str, items: int, *arguments: object) -> Array:
+            solved.append(device.solve(kernel, items, problems.copy(), *arguments))
+            return np.asarray(solved[-1][:, :18])
+
+        both = (functools.partial(on, device) for device in (super(), self._other))
+        self._launch(next(both), next(both), kernel, items, arguments)
+        return solved[0]
+
     def _launch(
         self,
         here: Callable[..., Any],
@@ -69,11 +83,14 @@ class ComparingDevice(CpuDevice):
         record.other_seconds += time.perf_counter() - between
         record.cpu_seconds += between - started
         record.launches += 1
-        shares = [] if sums is None else [_differing(sums, other_sums, 5e-3 * np.abs(sums).max())]
+        shares = (
+            [0.0] if sums is None else [_differing(sums, other_sums, 5e-3 * np.abs(sums).max())]
+        )
         for parameter, ours, copy in zip(parameters, arguments, copies, strict=True):
             is_scratch = parameter.name in _SCRATCH and kernel != "add_to_voxels"
             if parameter.type.startswith("Out") and not is_scratch:
-                both = ours, self._other.download(copy)
+                both = [ours, self._other.download(copy)]
+                both = [each.view(np.float32) for each in both] if kernel in _FLOATS else both
                 shares.append(_differing(*(map(np.sort, both) if kernel in _UNORDERED else both)))
         record.differing = max(record.differing, *shares)
         return sums

@@ -52,6 +52,10 @@ class CpuDevice(Device):
     def reduce(self, kernel: str, items: int, *arguments: object) -> Array:
         return np.frombuffer(self._kernels[kernel](self.threads, items, *arguments))
 
+    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
+        self._kernels[kernel](self.threads, items, problems, *arguments)
+        return problems
+
     def prefix_sum(self, values: Buffer) -> Buffer:
         starts = np.empty(len(values) + 1, np.int32)
         self._kernels["prefix_sum"](values, starts)

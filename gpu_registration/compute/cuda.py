@@ -97,6 +97,13 @@ class CudaDevice(Device):
             self._launch(kernel, blocks, threads, *common, *_packed(kernel, arguments))
             return self.download(self._sums[:width])
 
+    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
+        """A block to a problem, so that all its iterations take one launch."""
+        solved = self.upload(problems, np.float64)
+        common = np.int32(items), solved, *_packed(kernel, arguments)
+        self._launch(kernel, len(problems), self._most_threads, *common)
+        return self.download(solved)
+
     def prefix_sum(self, values: Buffer) -> Buffer:
         count = len(values)
         starts = self.empty(count + 1, np.int32)

@@ -30,6 +30,7 @@ def source() -> str:
 
 def _entry(kernel: Kernel, scalars: dict[str, str]) -> str:
     declared = ["int items", *(["double* scratch", "int* finished"] if kernel.width else [])]
+    declared += ["double* problems"] if kernel.solves else []
     passed = []
     for parameter in kernel.parameters:
         name, element = f"{parameter.name}_", parameter.element
@@ -41,7 +42,11 @@ def _entry(kernel: Kernel, scalars: dict[str, str]) -> str:
             declared.append(f"{parameter.type} {name}")
             passed.append(name)
     tiled, arguments = str(kernel.tiled).lower(), ", ".join(passed)
-    if kernel.width:
+    if kernel.solves:
+        call = f"{kernel.name}(i, sums, guess, {arguments});"
+        item = f"[&](int i, float* sums, const Guess& guess) {{ {call} }}"
+        body = f"solve_items(items, (Problem*)problems, {item});"
+    elif kernel.width:
         item = f"[&](int i, float* sums) {{ {kernel.name}(i, sums, {arguments}); }}"
         body = f"reduce_items<{tiled}, {kernel.width}>(items, scratch, finished, {item});"
     else:

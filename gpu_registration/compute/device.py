@@ -41,6 +41,10 @@ class Device(ABC):
         """Run a REDUCE kernel and return its sums."""
 
     @abstractmethod
+    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
+        """Run a SOLVE kernel on each row of `problems` (kernels/solver.h), and give them back."""
+
+    @abstractmethod
     def prefix_sum(self, values: Buffer) -> Buffer:
         """For n int32 values, the n + 1 sums of none, one, ... all of them."""
 

@@ -4,7 +4,7 @@ import importlib.util
 from pathlib import Path
 
 from ..errors import OutputError
-from ..odometry.mapper import Mapper
+from ..mapping.mapper import Mapper
 from .config import config_text
 from .maps import write_grid, write_ply
 from .output import prepare_folder, write_text
@@ -27,4 +27,6 @@ def save_results(folder: Path, mapper: Mapper) -> None:
         cloud = mapper.cloud()
         write_ply(folder / "cloud.ply", len(cloud), [cloud])
     if importlib.util.find_spec("matplotlib"):  # a robot need not have it
-        draw_overview(folder / "overview.png", grid, trajectory, mapper.closures())
+        draw_overview(
+            folder / "overview.png", grid, trajectory, mapper.log.degenerate(), mapper.closures()
+        )

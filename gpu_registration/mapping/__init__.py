@@ -1,1 +1,1 @@
-"""What is built from placed scans: occupancy grid, submaps, pose graph."""
+"""The back end: keyframes, loop closure, the pose graph and the maps."""

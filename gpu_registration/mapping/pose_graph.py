@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
-from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, adjoint
+from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, adjoint, error_between
 
 _CONTRADICTED = 5.0**2  # a squared error, in standard deviations
 
@@ -23,13 +23,6 @@ class Edge:
     """Along the axes of `second`."""
     doubtful: bool = False
     """Whether it may be wrong altogether, as a loop closure may."""
-
-
-def error_between(measured: Array, estimated: Array) -> Array:
-    """The six-vectors that lead from measured poses to estimated ones, along their own axes."""
-    difference = np.linalg.solve(measured, estimated)
-    turn = Rotation.from_matrix(difference[..., :3, :3]).as_rotvec()
-    return np.concatenate([difference[..., :3, 3], turn], axis=-1)
 
 
 class PoseGraph:

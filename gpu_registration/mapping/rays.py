@@ -30,18 +30,27 @@ def laser_rays(points: Array, clear_to: Array | None, limit: float) -> Array:
 
 
 def ground_rays(
-    device: Device, points: Array, level: Pose, limit: float, settings: Settings
+    device: Device,
+    points: Array,
+    level: Pose,
+    height: float | None,
+    limit: float,
+    settings: Settings,
 ) -> Array:
     """In each direction, a ray to the nearest obstacle or else to the furthest ground.
 
-    `level` turns the points so that z is up.
+    `level` turns the points so that z is up. The sensor's `height` serves where it sees no floor.
     """
     count, under_sensor = len(points), _ground_height(transform(level, sample(points, 256)))
+    under_sensor = under_sensor if height is None else min(under_sensor, -height)
     low = settings.min_obstacle_height
     high = settings.max_obstacle_height or max(0.25 - under_sensor, low + 0.5)
     levelled, ground = device.empty((count, 3)), device.empty(_SECTORS * _RINGS)
     bins, directions = device.empty(count, np.int32), device.empty(count, np.int32)
-    lowest, ends = device.empty(_SECTORS * _RINGS, np.int32), device.empty(_DIRECTIONS, np.int64)
+    lowest, ends = (
+        device.empty((_SECTORS * _RINGS, 2), np.int32),
+        device.empty(_DIRECTIONS, np.int64),
+    )
     rays = device.empty((_DIRECTIONS, 3))
     device.fill(lowest, 0x7F)
     device.fill(ends, 0x7F)

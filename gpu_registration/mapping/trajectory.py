@@ -10,6 +10,7 @@ from ..errors import OutputError
 from ..geometry import Array, Pose, from_quaternion, quaternion_of
 
 _ROW_BYTES = 16 * 8
+_LOST, _DEGENERATE = 1, 2
 
 
 class Trajectory(NamedTuple):
@@ -55,10 +56,17 @@ class PoseLog:
     def __init__(self) -> None:
         self._scans, self._keyframes, self._ties = _Spool(), _Spool(), _Spool()
 
-    def add_scan(self, stamp: float, pose: Pose, travel: float, lost: bool, key: bool) -> None:
-        self._scans.append(stamp, travel, lost, pose)
+    def add_scan(
+        self, stamp: float, pose: Pose, travel: float, lost: bool, degenerate: bool, key: bool
+    ) -> None:
+        flag = _LOST if lost else _DEGENERATE * degenerate
+        self._scans.append(stamp, travel, flag, pose)
         if key:
-            self._keyframes.append(stamp, travel, lost, pose)
+            self._keyframes.append(stamp, travel, flag, pose)
+
+    def degenerate(self) -> Array:
+        """Whether each scan was."""
+        return np.asarray(self._scans.read(None)[0][2] == _DEGENERATE)
 
     def add_tie(self, travel: float, node: int, T_node_odom: Pose) -> None:
         self._ties.append(travel, node, 0, T_node_odom)
@@ -66,7 +74,7 @@ class PoseLog:
     def corrected(self, nodes: Array, last_keyframes: int | None = None) -> Trajectory:
         """Every scan, or only the last keyframes. Between two ties their corrections blend."""
         spool = self._scans if last_keyframes is None else self._keyframes
-        (stamps, travel, lost), poses = spool.read(last_keyframes)
+        (stamps, travel, flags), poses = spool.read(last_keyframes)
         if self._ties.count and len(poses):
             (tied_at, node, _), ties = self._ties.read(last_keyframes)
             corrections = nodes[node.astype(int)] @ ties
@@ -75,7 +83,7 @@ class PoseLog:
             span = np.maximum(tied_at[after] - tied_at[before], 1e-12)
             share = ((travel - tied_at[before]) / span).clip(0, 1)[:, None]
             poses = _blend(corrections[before] @ poses, corrections[after] @ poses, share)
-        return Trajectory(stamps, poses, lost > 0)
+        return Trajectory(stamps, poses, flags == _LOST)
 
 
 def _blend(start: Array, end: Array, share: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Following a sensor: prediction, local map, verification, recovery, loop closure; surveys."""
+"""What joins the tracker and the mapper: the pipeline, `Odometry` and `Estimate`."""

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import copy
 import dataclasses
 import logging
 import math
@@ -11,18 +12,19 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..cloud.scan import MOST_SCAN_POINTS, Scan, sample
+from ..cloud.scan import MOST_SCAN_POINTS, Scan, is_planar, is_thin, sample
 from ..compute.device import Device
 from ..compute.selection import after_fault, open_device
 from ..errors import DeviceError, InputError
-from ..geometry import Array, Pose, adjoint, inverse, separation, transform, translation
+from ..geometry import Array, Pose, inverse, separation, transform, translation
+from ..mapping.mapper import Mapper, Observation
 from ..settings import Settings
 from ..throttle import Throttle
-from .estimate import Estimate, Evidence
-from .mapper import Mapper, Observation
-from .prediction import Clock
-from .sweep import levelling
-from .tracker import Tracked, Tracker
+from ..tracking.clock import Clock
+from ..tracking.fix import Doubt
+from ..tracking.tracker import Tracked, Tracker
+from .doubts import Doubts
+from .estimate import Estimate
 
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
@@ -38,35 +40,30 @@ class Pipeline:
     ) -> None:
         self.settings = settings
         self.device = device or open_device(settings.device, settings.threads)
-        self.tracker: Tracker | None = None
+        self.tracker = Tracker(self.device, settings, planar=False)
         self.mapper = Mapper(self.device, settings)
-        self.counts: collections.Counter[str] = collections.Counter()
+        self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
+        self.doubts = Doubts()
         self._seconds = {"tracking": 0.0, "mapping": 0.0}
         self._executor = concurrent.futures.ThreadPoolExecutor(1) if background else None
         self._backlog: collections.deque[concurrent.futures.Future[None]] = collections.deque()
-        self._clock, self._throttle = Clock(), Throttle(_log.warning)
-        self._offset = np.zeros(3)  # of the sensor in the base frame
-        self._last: Tracked | None = None
+        self._clock, self._mention = Clock(), Throttle(_log.info)
+        self._last: tuple[Scan, Tracked] | None = None
         self._pose = np.eye(4)
         self._travel = self._since_drawn = 0.0
 
     def add(self, scan: Scan) -> Estimate:
         started = time.perf_counter()
         scan = self._checked(scan)
-        step = self._clock.advance(scan.stamp)
-        before = self.tracker.checkpoint() if self.tracker and self.device.name == "cuda" else None
+        step, before = self._clock.advance(scan.stamp), copy.copy(self.tracker)
         try:
             tracked, seen = self._track(scan, step)
         except DeviceError as error:
-            self.device, self.tracker = after_fault(error, self.settings.threads), before
-            if before is not None:
-                before.move_to(self.device)
+            self.device = after_fault(error, self.settings.threads)
+            self.tracker = before.on(self.device)
             tracked, seen = self._track(scan, step)
-        estimate = self._estimate(scan, tracked, step)
-        self.counts["scans"] += 1
-        self.counts["lost"] += estimate.lost
-        self.counts["recoveries"] += estimate.recovered
-        self.counts["deskewed"] += bool(tracked.sweep and tracked.sweep.duration)
+        estimate = self._estimate(scan, tracked)
+        self._count(estimate, tracked)
         self._seconds["tracking"] += time.perf_counter() - started
         self._hand_over(estimate, seen)
         return estimate
@@ -85,11 +82,25 @@ class Pipeline:
 
     def aligned_points(self) -> Array:
         """The latest scan, thinned, in the odom frame."""
-        if self.tracker is None or self._last is None or self._last.sweep is None:
+        if self._last is None or (sweep := self._last[1].sweep) is None:
             return np.zeros((0, 3))
-        points = self.device.download(self._last.sweep.straightened(self._last.sweep.dense))
-        lift = self._offset - self._tracked_offset
-        return transform(translation(lift) @ self.tracker.motion.pose, points)
+        state, mount = self.tracker.state, self._last[0].mount
+        lift = 0.0 if mount is None else mount[2, 3] - sweep.eye[2]  # a laser is tracked at z = 0
+        points = self.device.download(sweep.straightened(sweep.dense, state.twist))
+        return transform(translation((0, 0, lift)) @ state.pose, points)
+
+    @property
+    def has_wheels(self) -> bool:
+        return self.tracker.wheels.used > 0
+
+    def findings(self) -> dict[str, object]:
+        """What has been found out about the sensors."""
+        wheels, order = self.tracker.wheels, self.tracker.lidar.order
+        return {
+            "wheel_steps": wheels.used,
+            "wheel_glitches": wheels.glitches,
+            "point_times_reversed": order < 0,
+        }
 
     def seconds(self) -> dict[str, float]:
         """The time spent in each stage."""
@@ -101,100 +112,86 @@ class Pipeline:
         if self._executor is not None:
             self._executor.shutdown()
 
-    @property
-    def _tracked_offset(self) -> Array:
-        """A laser is tracked in the plane z = 0, however high it is mounted."""
-        return self._offset * (1, 1, 0) if self.tracker and self.tracker.planar else self._offset
-
     def _checked(self, scan: Scan) -> Scan:
+        """Until a scan is usable, each decides anew whether this is 2D or 3D."""
+        points = scan.points
         if not math.isfinite(scan.stamp):
             raise InputError(f"a scan's stamp must be a finite number of seconds, not {scan.stamp}")
-        if len(scan.points) > MOST_SCAN_POINTS:
-            raise InputError(
-                f"a scan has {len(scan.points)} points; the limit is {MOST_SCAN_POINTS}"
-            )
-        if self.tracker is not None and self.tracker.matcher is not None:
-            if self.tracker.planar != (scan.points.shape[1] == 2) and len(scan.points):
-                scan = self._reshaped(scan, self.tracker.planar)
-        else:
-            scan = self._begin(scan)
-        if scan.mount is not None:
-            self._offset = scan.mount[:3, 3]
-            if scan.wheel_pose is not None:
-                turned = scan.wheel_pose @ levelling(scan.mount, planar=False).T
-                scan = dataclasses.replace(scan, wheel_pose=turned)
-        return scan
-
-    def _begin(self, scan: Scan) -> Scan:
-        """Until a scan is usable, each decides anew whether this is 2D or 3D."""
-        planar = _is_flat(scan.points)
-        offset = np.zeros(3) if scan.mount is None else scan.mount[:3, 3] * (1, 1, not planar)
-        if len(sample(scan.points)):
-            self.tracker = Tracker(self.device, self.settings, planar, translation(offset))
-        return dataclasses.replace(scan, points=scan.points[:, :2]) if planar else scan
-
-    @staticmethod
-    def _reshaped(scan: Scan, planar: bool) -> Scan:
-        if planar and _is_flat(scan.points):
-            return dataclasses.replace(scan, points=scan.points[:, :2])
+        if len(points) > MOST_SCAN_POINTS:
+            raise InputError(f"a scan has {len(points)} points; the limit is {MOST_SCAN_POINTS}")
+        if self.tracker.matcher is None and len(sample(points)):
+            self.tracker = Tracker(self.device, self.settings, is_planar(points))
+        planar = self.tracker.planar
+        if planar == (points.shape[1] == 2) or not len(points) or self.tracker.matcher is None:
+            return dataclasses.replace(scan, points=points[:, :2]) if planar else scan
+        if planar and is_thin(points):
+            return dataclasses.replace(scan, points=points[:, :2])
         raise InputError(f"a {2 + planar}D scan cannot follow {3 - planar}D scans")
 
     def _track(self, scan: Scan, step: float) -> tuple[Tracked, Observation | None]:
+        """The tracker's step, and what of it is worth drawing."""
         tracker = self.tracker
-        tracked = Tracked(np.eye(4), None, True) if tracker is None else tracker.track(scan, step)
-        if tracked.lost and tracker and tracker.matcher and not len(sample(scan.points)):
-            self._throttle("empty", f"the scan at {scan.stamp:.3f} s has no usable returns")
+        tracked = tracker.track(scan, step)
+        sweep, state, keyframe = tracked.sweep, tracker.state, tracked.keyframe
         self._since_drawn += step
-        due = tracked.is_keyframe or self._since_drawn > _REDRAW_AT_REST
-        if tracker is None or tracker.matcher is None or tracked.sweep is None or not due:
+        is_due = self._since_drawn > _REDRAW_AT_REST and tracked.doubt < Doubt.UNSURE
+        if tracker.matcher is None or sweep is None or not (keyframe or is_due):
             return tracked, None
-        points = self.device.download(tracked.sweep.straightened(tracked.sweep.dense))
-        clear_to = scan.clear_to
-        if clear_to is not None and scan.mount is not None:
-            clear_to = clear_to @ scan.mount[:2, :2].T
-        self._since_drawn = 0.0
+        self._since_drawn, clear_to = 0.0, scan.clear_to
+        if keyframe is None:
+            points = self.device.download(sweep.straightened(sweep.dense, state.twist))
+        else:
+            points = keyframe.points
+        if scan.mount is not None:
+            points = points - sweep.eye.astype(np.float32)
+            clear_to = None if clear_to is None else clear_to @ scan.mount[:2, :2].T
         return tracked, Observation(
-            *(points, clear_to, tracker.motion.pose, tracker.matcher.scales, 0.0, tracker.slack),
-            is_keyframe=tracked.is_keyframe,
-            is_restart=tracked.fix is None,
+            *(points, clear_to, state.pose @ translation(sweep.eye), scan.height),
+            *(tracker.matcher.scales, 0.0, tracker.slack.total),
+            is_keyframe=keyframe is not None,
+            is_restart=tracked.is_restart,
         )
 
-    def _estimate(self, scan: Scan, tracked: Tracked, step: float) -> Estimate:
-        tracker, fix = self.tracker, tracked.fix
-        pose, twist, noise = tracked.pose, np.zeros(6), 0.0
-        slack, offset = np.zeros((6, 6)), self._offset
-        if tracker is not None and tracker.matcher is not None:
-            twist, slack, scales = tracker.motion.twist, tracker.slack, tracker.matcher.scales
-            noise = scales.tolerance / 10
-            if self._last is not None:
-                distance, angle = separation(self._last.pose, pose)
-                self._travel += math.hypot(distance, angle * scales.reach / 4)
-        if tracker is not None and scan.mount is not None:
-            offset = self._tracked_offset
-            pose, twist = pose @ translation(-offset), adjoint(translation(offset)) @ twist
-        self._last, self._pose = tracked, pose
+    def _estimate(self, scan: Scan, tracked: Tracked) -> Estimate:
+        state, doubt, matcher = tracked.state, tracked.doubt, self.tracker.matcher
+        if matcher is not None:
+            distance, angle = separation(self._pose, state.pose)
+            self._travel += math.hypot(distance, angle * matcher.scales.reach / 4)
+        self._last, self._pose = (scan, tracked), state.pose
         return Estimate(
             stamp=scan.stamp,
-            pose=pose.copy(),
-            map_pose=self.mapper.T_map_odom @ pose,
-            twist=twist.copy(),
-            overlap=fix.overlap if fix else float(not tracked.lost),
-            lost=tracked.lost,
-            recovered=bool(fix and fix.recovered),
-            degenerate=bool(fix and fix.equations.is_degenerate),
-            _evidence=Evidence(fix.equations if fix else None, noise, step, slack, offset),
+            pose=state.pose.copy(),
+            map_pose=self.mapper.T_map_odom @ state.pose,
+            twist=state.twist.copy(),
+            overlap=tracked.overlap,
+            lost=doubt.is_lost,
+            recovered=bool(tracked.recovered),
+            degenerate=bool(doubt) and not doubt.is_lost,
+            _covariance=state.covariance,
+            _slack=self.tracker.slack.total,
         )
+
+    def _count(self, estimate: Estimate, tracked: Tracked) -> None:
+        self.counts["scans"] += 1
+        self.counts["lost"] += estimate.lost
+        self.counts["degenerate"] += estimate.degenerate
+        self.counts["recoveries"] += estimate.recovered
+        self.counts["deskewed"] += bool(tracked.sweep and tracked.sweep.half)
+        self.doubts.note(estimate.stamp, tracked.doubt)
+        if self.tracker.lidar.order < 0 and self.tracker.lidar.is_order_settled:
+            self._mention("order", "the lidar sweeps against the order of its point times")
 
     def _hand_over(self, estimate: Estimate, seen: Observation | None) -> None:
         travel, pose, backlog = self._travel, self._pose, self._backlog
         while backlog and backlog[0].done():
             backlog.popleft().result()
         hurried, is_keyframe = len(backlog) > _HURRY, seen is not None and seen.is_keyframe
+        flags = estimate.lost, estimate.degenerate, is_keyframe
 
         def take_in(mapper: Mapper) -> None:
             if seen is not None:
                 mapper.add(seen._replace(travel=travel), hurried)
-            mapper.log.add_scan(estimate.stamp, pose, travel, estimate.lost, is_keyframe)
+            mapper.log.add_scan(estimate.stamp, pose, travel, *flags)
 
         if self._executor is None:
             self._with_mapper(take_in)
@@ -212,9 +209,3 @@ class Pipeline:
             return job(self.mapper)
         finally:
             self._seconds["mapping"] += time.perf_counter() - started
-
-
-def _is_flat(points: Array) -> bool:
-    """A laser's scan may come as a cloud, at any one height."""
-    heights = sample(points)[:, 2:]
-    return not heights.size or bool(heights.max() - heights.min() < 1e-5)

@@ -17,11 +17,11 @@ from ..errors import InputError, SettingError
 from ..geometry import Array, Pose, adjoint, flattened, is_rigid, orthonormal, translation
 from ..settings import Settings
 from . import icp
+from .match import Match
 from .methods import align, check_method
 from .optimiser import UNOBSERVED_VARIANCE
 from .result import Result
 from .spectrum import pairwise_spectrum, spectrum
-from .verification import Match
 
 _FEWEST_POINTS = 10
 _DEFAULTS = Settings()

@@ -55,8 +55,7 @@ def _measure(
     if method in ("gicp", "nicp"):
         arguments += [source.surfaces]
     if method == "nicp":
-        view = target.view
-        arguments += view.arguments if view else [source.device.empty(0, np.int64), 1, [0.0] * 3]
+        arguments += target.image
     sums = source.device.reduce(_KERNELS[method], len(source), *arguments)
     return Equations(sums, source.planar, source.lever)
 

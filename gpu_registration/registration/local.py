@@ -7,7 +7,7 @@ from ..cloud.cloud import Cloud
 from ..geometry import Pose
 from ..settings import Settings
 from . import icp
-from .verification import Match
+from .match import Match
 
 
 class _Stage(NamedTuple):

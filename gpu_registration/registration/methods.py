@@ -7,7 +7,8 @@ from ..errors import SettingError
 from ..geometry import Pose
 from ..settings import Settings
 from . import ars, icp, local, region_features, top_view
-from .verification import Match, best_of, is_apart
+from .judgement import MARGIN
+from .match import Match, best_of, is_apart
 
 
 def align(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Match:
@@ -30,7 +31,7 @@ def align(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Ma
         if near.is_certain:
             return near
         found = search(source, target, near.pose, None, settings.region_radius)
-        return near if not near.fault and near.score > 0.95 * found.score else found
+        return near if not near.fault and near.score > found.score - MARGIN else found
     return local.nearest_match(source, target, initial, method, settings)
 
 
@@ -65,7 +66,7 @@ def best_refined(
     if not source.planar:
         rough = _refined(source.coarse, target.sparse, guesses, "icp-plane", 1.5, 0.1)
         rough.sort(key=lambda match: -match.score)
-        guesses = [match.pose for match in rough[:3] if match.score >= 0.8 * rough[0].score]
+        guesses = [match.pose for match in rough[:3] if match.score > rough[0].score - 3 * MARGIN]
     return best_of(_refined(source, target, guesses, method, 1.5 if source.planar else 1, 0.03))
 
 

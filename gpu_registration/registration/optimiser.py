@@ -18,7 +18,7 @@ from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, exp, planar_pose
 # A direction that less than this share of the pairs' weight resists is taken as unobserved.
 WEAK = 0.002
 UNOBSERVED_VARIANCE = 100.0  # large, yet moderate enough for filters and RViz
-_HELD_VARIANCE = 1e-6  # of z, roll and pitch in 2D
+HELD_VARIANCE = 1e-6  # of z, roll and pitch in 2D
 _SYSTEM = {
     planar: np.add.outer(8 * np.array(axes), axes)
     for planar, axes in ((True, PLANAR_AXES), (False, ALL_AXES))
@@ -106,7 +106,7 @@ class Equations:
         directions[3:] /= self.lever
         variance = (self.rmse**2 + noise**2) * max(self.weight / 50, 1)
         covariance = directions * (variance / np.where(weak, np.inf, values)) @ directions.T
-        floor = np.full(6, _HELD_VARIANCE)
+        floor = np.full(6, HELD_VARIANCE)
         floor[axes] = 1e-12
         return covariance + np.diag(floor), directions[:, weak] @ directions[:, weak].T
 

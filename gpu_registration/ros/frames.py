@@ -32,12 +32,11 @@ class Frames:
         self._withheld: tuple[Estimate, Any, str] | None = None
         if settings.tf_mode != "off":
             self._publisher = node.create_publisher(TFMessage, "/tf", 100)
-        if settings.tf_mode != "off" or settings.base_frame or settings.wheel_odometry:
-            passing = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
-            latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            for topic, qos in (("/tf", passing), ("/tf_static", latched), ("/tf_static", passing)):
-                take = functools.partial(self._on_transforms, topic == "/tf_static")
-                node.create_subscription(TFMessage, topic, take, qos)
+        passing = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+        latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        for topic, qos in (("/tf", passing), ("/tf_static", latched), ("/tf_static", passing)):
+            take = functools.partial(self._on_transforms, topic == "/tf_static")
+            node.create_subscription(TFMessage, topic, take, qos)
 
     def publish(self, estimate: Estimate, stamp: Any, frame: str) -> None:
         """`frame` is the one whose pose `estimate` gives."""

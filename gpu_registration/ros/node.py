@@ -21,6 +21,7 @@ from ..files.results import save_results
 from ..odometry.pipeline import Pipeline
 from ..sensors.messages import frame_of, pose_of
 from ..sensors.receiver import Receiver
+from .echo import EchoGuard
 from .frames import Frames
 from .health import Health, why_silent
 from .inbox import Inbox
@@ -40,11 +41,13 @@ class RegistrationNode(Node):
         package = logging.getLogger("gpu_registration")
         package.handlers, package.propagate = [_ToRosLog(self)], False
         package.setLevel(logging.INFO)
+        insists_on_wheels = self.has_parameter("wheel_odometry")
         self.settings = settings = declared_settings(self)
         pipeline = Pipeline(settings, background=True)  # compiles and checks a GPU's kernels
         self._health, self._inbox = Health(self), Inbox(settings.stride)
         self._receiver, report = Receiver(settings, _TF_HISTORY), self._health.report
         self._frames, self._outputs = Frames(self, self._receiver, report), Outputs(self, settings)
+        self._echo = None if insists_on_wheels else EchoGuard(self, self._receiver)
         self._inputs = Inputs(self, self._receiver, self._inbox, report)
         self._worker = Worker(
             pipeline, self._receiver, self._inbox, self._inputs, self._outputs, self._frames, report
@@ -101,6 +104,8 @@ class RegistrationNode(Node):
     def _on_tick(self) -> None:
         try:
             self._inputs.discover()
+            if self._echo is not None:
+                self._echo.check()
             self._frames.catch_up()
             self._outputs.publish_maps(self._worker.pipeline)
         except Exception as error:  # tracking goes on without them
@@ -135,6 +140,8 @@ class RegistrationNode(Node):
         figures = {
             "device": pipeline.device.description,
             **{name: pipeline.counts[name] for name in ("scans", "lost", "recoveries")},
+            "degenerate_scans": pipeline.counts["degenerate"],
+            **pipeline.findings(),
             "loop_closures": pipeline.mapper.closure_count,
             "dropped": inbox.dropped,
             "missing": inbox.timeline.missing,

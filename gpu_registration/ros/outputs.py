@@ -12,9 +12,9 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
 from ..geometry import inverse, transform
+from ..mapping.mapper import Mapper
 from ..mapping.occupancy import GridMap
 from ..odometry.estimate import Estimate
-from ..odometry.mapper import Mapper
 from ..odometry.pipeline import Pipeline
 from ..sensors import messages
 from ..settings import Settings

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from ..errors import RegistrationError, one_line
+from ..odometry.doubts import cause, remedy
 from ..odometry.estimate import Estimate
 from ..odometry.pipeline import Pipeline
 from ..sensors.messages import PACKET
@@ -52,8 +53,8 @@ class Worker(threading.Thread):
             except Exception as error:  # no message may end the node
                 self.rejected += 1
                 known = isinstance(error, RegistrationError)
-                cause = str(error) if known else f"{type(error).__name__}: {one_line(error)}"
-                self._report(f"rejected {cause[:16]}", f"rejected a scan: {cause}")
+                why = str(error) if known else f"{type(error).__name__}: {one_line(error)}"
+                self._report(f"rejected {why[:16]}", f"rejected a scan: {why}")
 
     def reset(self, why: str) -> None:
         with self.busy:
@@ -69,11 +70,12 @@ class Worker(threading.Thread):
         if self._inputs.followed not in (None, (kind, header.frame_id)):
             self.reset("another sensor has taken over")
         estimate = self.pipeline.add(scan)
-        if estimate.lost:
-            cause = (
-                "nothing explains the scans" if len(scan.points) else "scans have no usable returns"
+        if doubt := self.pipeline.doubts.latest:
+            kind_of, advice = (
+                "lost" if doubt.is_lost else "degenerate",
+                remedy(doubt, self.pipeline.has_wheels),
             )
-            self._report(cause, f"lost: {cause}")
+            self._report(doubt.name, f"{kind_of}: {cause(doubt)}; {advice}")
         if estimate.lost and self._inputs.followed is None:
             return  # there is no pose yet
         self._inputs.followed = kind, header.frame_id

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..cloud.scan import Scan
 from ..errors import InputError
-from ..geometry import Array, Pose, from_quaternion, quaternion_of
+from ..geometry import Array, Pose, pose_from, quaternion_of
 
 LASER = "sensor_msgs/msg/LaserScan"
 ECHOES = "sensor_msgs/msg/MultiEchoLaserScan"
@@ -16,6 +16,7 @@ CLOUD = "sensor_msgs/msg/PointCloud2"
 PACKET = "ouster_sensor_msgs/msg/PacketMsg"
 TEXT = "std_msgs/msg/String"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
+ODOMETRY = "nav_msgs/msg/Odometry"
 TOPICS = {LASER: "scan", ECHOES: "echoes", CLOUD: "points", PACKET: "lidar_packets"}
 """The types that carry scans, and the topic on which the node listens for each."""
 
@@ -44,11 +45,22 @@ def frame_of(name: str) -> str:
     return name.lstrip("/")
 
 
-def pose_of(p: Any, q: Any) -> Pose:
-    """From a message's position and orientation."""
+def checked(p: Any, q: Any) -> tuple[float, ...]:
+    """The seven numbers of a message's position and orientation."""
     if not (math.hypot(p.x, p.y, p.z) < 1e9 and 0.5 < math.hypot(q.x, q.y, q.z, q.w) < 2):
         raise InputError("its position is not finite, or its quaternion is not of length 1")
-    return from_quaternion((p.x, p.y, p.z), (q.x, q.y, q.z, q.w))
+    return p.x, p.y, p.z, q.x, q.y, q.z, q.w
+
+
+def pose_of(p: Any, q: Any) -> Pose:
+    return pose_from(*checked(p, q))
+
+
+def link_of(odometry: Any) -> Fields:
+    """An Odometry message as the transform that it states."""
+    pose = odometry.pose.pose
+    moved = Fields(translation=pose.position, rotation=pose.orientation)
+    return Fields(header=odometry.header, child_frame_id=odometry.child_frame_id, transform=moved)
 
 
 def header(stamp: float, frame: str) -> Fields:

@@ -1,6 +1,8 @@
 """Messages to scans that know their mount and wheel pose. The node and bags share it."""
 
+import contextlib
 import dataclasses
+import functools
 import logging
 import math
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 from ..cloud.scan import Scan
 from ..compute.selection import on_device
 from ..errors import InputError
+from ..geometry import Array, Pose, inverse, log
 from ..settings import Settings
 from ..throttle import Throttle
 from .laser import decode_echoes, decode_laser
@@ -26,7 +29,9 @@ class Receiver:
         self.settings = settings
         self.transforms = TransformTree(history)
         self.assembler: Assembler | None = None
-        self._warn, self._mention = Throttle(_log.warning), Throttle(_log.info)
+        self.hears_wheels = settings.wheel_odometry
+        """The node turns this off when what is on TF is its own odometry, come back."""
+        self._mention = Throttle(_log.info)
 
     def take_metadata(self, text: str) -> None:
         if self.assembler is None or self.assembler.metadata.text != text:
@@ -63,19 +68,46 @@ class Receiver:
         return scan
 
     def situate(self, scan: Scan) -> Scan:
-        """Raises MissingTransform without the mount; wheel odometry is never required."""
-        settings, tree = self.settings, self.transforms
-        mount = wheel_pose = None
-        if settings.base_frame or settings.wheel_odometry:
-            self._complete_ouster_frames()
-        if settings.base_frame:
-            mount = tree.lookup(settings.base_frame, scan.frame, scan.stamp, hold=True)
-        if settings.wheel_odometry:
-            try:
-                wheel_pose = tree.lookup(settings.odom_frame, scan.frame, scan.stamp)
-            except MissingTransform as error:
-                self._warn("wheels", f"going without wheel odometry where it is missing: {error}")
-        return dataclasses.replace(scan, mount=mount, wheel_pose=wheel_pose)
+        """With what TF knows of its sensor. Raises MissingTransform only without the mount."""
+        self._complete_ouster_frames()
+        mount, mount_twist = self._mount(scan) if self.settings.base_frame else (None, None)
+        return dataclasses.replace(
+            scan,
+            mount=mount,
+            mount_twist=mount_twist,
+            wheel_pose=self._wheel_pose(scan) if self.hears_wheels else None,
+            height=self._height(scan) if scan.points.shape[1] == 3 else None,
+        )
+
+    def _mount(self, scan: Scan) -> tuple[Pose, Array | None]:
+        """At the stamp; and its twist through the sweep, if a joint moves it."""
+        base, times = self.settings.base_frame, scan.point_times
+        at = functools.partial(self.transforms.lookup, base, scan.frame, hold=True)
+        mount = at(scan.stamp)
+        if times is None or not len(times) or self.transforms.is_rigid(base, scan.frame):
+            return mount, None
+        first, last = float(times.min()), float(times.max())
+        moved = inverse(at(scan.stamp + first)) @ at(scan.stamp + last)
+        return mount, log(moved) / (last - first) if last > first else None
+
+    def _wheel_pose(self, scan: Scan) -> Pose | None:
+        """From `odom_frame`, or else from an ancestor named like it, such as robot1/odom."""
+        ancestors = self.transforms.ancestry(scan.frame)[1:]
+        named = [frame for frame in ancestors if "odom" in frame.lower()]
+        frames = [self.settings.odom_frame] if self.settings.odom_frame in ancestors else named
+        with contextlib.suppress(MissingTransform):
+            return self.transforms.lookup(frames[0], scan.frame, scan.stamp) if frames else None
+        return None
+
+    def _height(self, scan: Scan) -> float | None:
+        """By REP 120 base_footprint is on the floor. Any other base is at least not below it."""
+        tree, base = self.transforms, self.settings.base_frame
+        robot = next((f for f in tree.ancestry(scan.frame) if f.endswith("base_link")), base)
+        footprint = robot.removesuffix("base_link") + "base_footprint"
+        for floor in (footprint, robot):
+            if tree.are_linked(floor, scan.frame):
+                return float(tree.lookup(floor, scan.frame, scan.stamp, hold=True)[2, 3])
+        return None
 
     def _complete_ouster_frames(self) -> None:
         """Packets alone come without the driver's transform, which the metadata also holds."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..geometry import Pose, from_quaternion, interpolate, inverse
+from ..geometry import Pose, interpolate, inverse, pose_from
 from ..throttle import Throttle
-from .messages import frame_of, stamp_of
+from .messages import checked, frame_of, stamp_of
 
 _log = logging.getLogger(__name__)
 _AHEAD = 0.25  # seconds by which a transform may be extrapolated
@@ -54,7 +54,7 @@ class _Link:
         return interpolate(self._pose(after - 1), self._pose(after), min(max(share, -5), 6))
 
     def _pose(self, index: int) -> Pose:
-        return from_quaternion(self.values[index][:3], self.values[index][3:])
+        return pose_from(*self.values[index])
 
 
 class TransformTree:
@@ -66,9 +66,11 @@ class TransformTree:
     def add(self, link: Any, static: bool) -> None:
         """Take a TransformStamped. Where /tf and /tf_static disagree, /tf_static holds."""
         parent, child = frame_of(link.header.frame_id), frame_of(link.child_frame_id)
-        p, q = link.transform.translation, link.transform.rotation
-        value = p.x, p.y, p.z, q.x, q.y, q.z, q.w
-        if parent == child or not (math.hypot(*value) < 1e9 and math.hypot(*value[3:]) > 0.5):
+        try:
+            value = checked(link.transform.translation, link.transform.rotation)
+        except InputError:
+            value = ()
+        if parent == child or not value:
             self._throttle(child, f"ignoring an invalid transform from {parent} to {child}")
             return
         known = self._links.get(child)
@@ -87,6 +89,14 @@ class TransformTree:
         while (link := self._links.get(frames[-1])) and link.parent not in frames:
             frames.append(link.parent)
         return frames
+
+    def are_linked(self, a: str, b: str) -> bool:
+        return self.ancestry(a)[-1] == self.ancestry(b)[-1]
+
+    def is_rigid(self, a: str, b: str) -> bool:
+        """Whether only static transforms lie between two frames."""
+        between = set(self.ancestry(a)) ^ set(self.ancestry(b))
+        return all(self._links[frame].static for frame in between if frame in self._links)
 
     def lookup(self, target: str, source: str, stamp: float, hold: bool = False) -> Pose:
         """T_target_source. With `hold`, the nearest transform serves at any time."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..cloud.cloud import Cloud
 from ..cloud.neighbours import nearest_by_brute_force
-from ..cloud.scan import as_xyz
+from ..cloud.scan import Scan, as_xyz
 from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
 from ..odometry.pipeline import Pipeline
@@ -28,7 +28,9 @@ def exercise(device: Device) -> None:
         for sent, packet in lidar.packets(step * PERIOD)
         for revolution in assembler.add(packet.buf, sent)
     ]
-    for scans in (lasers, clouds):
+    cart = np.column_stack([np.full(60, -0.8), np.linspace(-0.4, 0.4, 60)])
+    towing = [Scan(np.vstack([each.points, cart]), each.stamp) for each in lasers]
+    for scans in (lasers, towing, clouds):
         pipeline = Pipeline(Settings(), device=device)
         for scan in scans:
             pipeline.add(scan)

@@ -13,8 +13,8 @@ from ..compute.device import Device
 from ..geometry import Pose, in_own_axes, inverse, separation, translation
 from ..mapping.pose_graph import Edge, PoseGraph
 from ..registration import icp
+from ..registration.match import Match, is_apart
 from ..registration.methods import align
-from ..registration.verification import Match, is_apart
 from ..settings import Settings
 from .station import Station
 
@@ -100,7 +100,7 @@ def _chain(matches: Matches, count: int) -> dict[int, Pose]:
     """The poses of the largest connected group, along the matches that others bear out most."""
     support = np.zeros((count, count))
     for ends, match in matches.items():
-        support[ends] = match.score + 1e-3
+        support[ends] = match.overlap + 1e-3
     for a, b, c in itertools.combinations(range(count), 3):
         if {(a, b), (b, c), (a, c)} <= matches.keys():
             around, direct = matches[a, b].pose @ matches[b, c].pose, matches[a, c]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import InputError
+from ..evaluation import pose_errors
 from ..geometry import Array, Pose, inverse, transform, translation
-from ..odometry.evaluation import pose_errors
 from ..registration.consensus import rigid_fit
 from .station import Station
 

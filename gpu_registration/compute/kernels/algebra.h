@@ -20,15 +20,30 @@ FUNCTION Vec3 cross(Vec3 a, Vec3 b) {
 
 // Passed from Python as a 4x4 matrix.
 struct Pose {
+  using Scalar = float;
   float m[12];
 
   FUNCTION Vec3 rotate(Vec3 p) const {
     return {m[0] * p.x + m[1] * p.y + m[2] * p.z, m[4] * p.x + m[5] * p.y + m[6] * p.z,
             m[8] * p.x + m[9] * p.y + m[10] * p.z};
   }
+  FUNCTION Vec3 rotate_back(Vec3 p) const {
+    return {m[0] * p.x + m[4] * p.y + m[8] * p.z, m[1] * p.x + m[5] * p.y + m[9] * p.z,
+            m[2] * p.x + m[6] * p.y + m[10] * p.z};
+  }
   FUNCTION Vec3 position() const { return {m[3], m[7], m[11]}; }
   FUNCTION Vec3 operator*(Vec3 p) const { return rotate(p) + position(); }
 };
+
+// `p` after the screw motion (v, w). The series are good to 1e-4 for turns of up to a radian.
+constexpr float MOST_SCREW = 1.5f;  // radians; a faster spin within half a sweep is not believed
+FUNCTION Vec3 screwed(Vec3 p, Vec3 v, Vec3 w) {
+  float s = norm2(w);
+  float a = 1 - s * (1 / 6.f) * (1 - s * (1 / 20.f) * (1 - s * (1 / 42.f)));
+  float b = 0.5f - s * (1 / 24.f) * (1 - s * (1 / 30.f));
+  float c = 1 / 6.f - s * (1 / 120.f) * (1 - s * (1 / 42.f));
+  return p + v + cross(w, p * a + v * b + cross(w, p * b + v * c));
+}
 
 struct Symmetric {
   float xx, xy, xz, yy, yz, zz;

@@ -4,6 +4,7 @@
 //   MAP(grain) name(int i, ...)                      items write to separate places
 //   SCATTER name(int i, ...)                         items share places, through the atomics below
 //   REDUCE(grain, width) name(int i, float* sums, ...)   items add to `width` sums
+//   SOLVE(grain) name(int i, float* sums, const Guess& guess, ...)   the same, until solver.h is done
 //
 // `grain` is how many items are worth handing to another CPU thread: about 20 us of work.
 // On the CPU a SCATTER kernel runs on one thread, where its atomics are plain operations.
@@ -12,6 +13,7 @@
 #define MAP(grain) FUNCTION void
 #define SCATTER FUNCTION void
 #define REDUCE(grain, width) FUNCTION void
+#define SOLVE(grain) FUNCTION void
 // The same, for kernels that call `for_each_tile`.
 #define TILED_MAP(grain) FUNCTION void
 #define TILED_REDUCE(grain, width) FUNCTION void

@@ -6,11 +6,13 @@
 #include "algebra.h"
 
 // Sums 0..63 are an 8x8 matrix of second moments. The tallies follow.
-enum { PAIRED = 64, AGREEING, SQUARED_ERROR, COST };
+constexpr int MOMENTS = 64;
+enum { PAIRED, AGREEING, SQUARED_ERROR, COST, WEIGHT };
 
+template <int rows = 8>
 FUNCTION void add_moments(float* sums, const float (&row)[8], float weight) {
   UNROLL
-  for (int a = 0; a < 8; ++a) {
+  for (int a = 0; a < rows; ++a) {
     float scaled = weight * row[a];
     SIMD_OR_UNROLL
     for (int b = 0; b < 8; ++b) sums[8 * a + b] += scaled * row[b];
@@ -25,12 +27,12 @@ FUNCTION void add_residual(float* sums, Vec3 arm, Vec3 direction, float residual
 }
 
 // Tallies a pair whose squared error is `error2`, and gives its Geman-McClure weight.
-FUNCTION float weigh(float* sums, float error2, float scale) {
+FUNCTION float weigh(float* tallies, float error2, float scale) {
   float scale2 = scale * scale, fit = scale2 / (scale2 + error2);
   bool agrees = error2 < scale2;
-  sums[PAIRED] += 1;
-  sums[AGREEING] += agrees;
-  sums[SQUARED_ERROR] += agrees ? error2 : 0;
-  sums[COST] += error2 * fit;
+  tallies[PAIRED] += 1;
+  tallies[AGREEING] += agrees;
+  tallies[SQUARED_ERROR] += agrees ? error2 : 0;
+  tallies[COST] += error2 * fit;
   return fit * fit;
 }

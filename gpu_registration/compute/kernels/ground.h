@@ -22,19 +22,25 @@ MAP(4096) locate_around(int i, In<Vec3> points, Pose level, float limit, int col
   directions[i] = clamp(floor_int(turn * columns), 0, columns - 1);
 }
 
+// Two numbers a bin: the least height, and the least depth.
 SCATTER find_lowest(int i, In<Vec3> levelled, In<int> bins, Out<int> lowest) {
-  if (bins[i] >= 0) atomic_min(lowest[bins[i]], floor_int(1000 * levelled[i].z));
+  if (bins[i] < 0) return;
+  int height = floor_int(1000 * levelled[i].z);
+  atomic_min(lowest[2 * bins[i]], height), atomic_min(lowest[2 * bins[i] + 1], -height);
 }
 
 // Walks outwards. A bin's lowest point is ground if a ramp could lead to it from the last ground;
-// where none is, the ground is taken to go on as it was.
+// where none is, the ground is taken to go on as it was. No ramp leads up to the side of something
+// upright, whose foot the beams may have missed.
 MAP(128) follow_ground(int sector, In<int> lowest, float limit, float under_sensor, Out<float> ground) {
   constexpr float STEEPEST = 0.3f, STEP = 0.05f;
   float height = under_sensor, range = 0;
   for (int ring = 0; ring < RINGS; ++ring) {
     int bin = sector * RINGS + ring;
-    float here = ring_range(ring, limit), z = lowest[bin] / 1000.f;
-    if (lowest[bin] != UNSEEN && fabsf(z - height) < STEP + STEEPEST * (here - range)) height = z, range = here;
+    float here = ring_range(ring, limit), z = lowest[2 * bin] / 1000.f, top = lowest[2 * bin + 1] / -1000.f;
+    bool is_upright = top - z > STEP + STEEPEST * (ring_range(ring + 1, limit) - here);
+    float ramp = STEP + STEEPEST * (here - range);
+    if (lowest[2 * bin] != UNSEEN && z > height - ramp && z < height + (is_upright ? STEP : ramp)) height = z, range = here;
     ground[bin] = height;
   }
 }

@@ -44,14 +44,8 @@ MAP(16384) move_points(int i, In<Vec3> points, Pose pose, Out<Vec3> moved) {
 }
 
 // Moves each point to where the sensor, moving with a constant twist, saw it at time `instant`.
-// The series of the screw motion are good to 1e-4 for turns of up to a radian.
 MAP(4096) deskew_points(int i, In<Vec3> points, In<float> times, float instant, Vec3 velocity,
                         Vec3 spin, Out<Vec3> straightened) {
   float t = times[i] - instant;
-  Vec3 p = points[i], v = velocity * t, w = spin * t;
-  float s = norm2(w);
-  float a = 1 - s * (1 / 6.f) * (1 - s * (1 / 20.f) * (1 - s * (1 / 42.f)));
-  float b = 0.5f - s * (1 / 24.f) * (1 - s * (1 / 30.f));
-  float c = 1 / 6.f - s * (1 / 120.f) * (1 - s * (1 / 42.f));
-  straightened[i] = p + v + cross(w, p * a + v * b + cross(w, p * b + v * c));
+  straightened[i] = screwed(points[i], velocity * t, spin * t);
 }

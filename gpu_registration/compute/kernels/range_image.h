@@ -33,20 +33,3 @@ SCATTER project_points(int i, In<Vec3> points, Pose pose, int columns, Out<i64> 
   Cell c = Image{{pixels.data, pixels.size}, columns}.pixel_of(p);
   atomic_min(pixels[c.y * columns + c.x], ranked(norm(p), i));
 }
-
-// Counts the points that lie in space the image saw through, on what it saw, and behind it.
-// Space counts as seen through only between beams above and below, since rings are sparse.
-REDUCE(256, 3) compare_with_image(int i, float* sums, In<Vec3> points, Pose pose, In<i64> pixels,
-                                  int columns, int up, float margin) {
-  Image image{pixels, columns};
-  Vec3 p = pose * points[i];
-  float nearest = FAR, furthest = 0, range = norm(p), slack = margin + 0.03f * range;
-  bool above = false, below = false;
-  image.around(p, 1, up, [&](i64 rank, int row) {
-    nearest = lesser(nearest, distance_of(rank)), furthest = greater(furthest, distance_of(rank));
-    above |= row >= (up > 0), below |= row <= -(up > 0);
-  });
-  if (!(nearest < FAR)) return;
-  bool through = range < nearest - slack, behind = range > furthest + slack;
-  sums[0] += through && above && below, sums[1] += !through && !behind, sums[2] += behind;
-}

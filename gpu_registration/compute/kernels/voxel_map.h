@@ -4,17 +4,30 @@
 // points arrive. Poses carry only the fraction of a voxel; `origin` has the whole part, which
 // keeps float32 exact however far the robot goes.
 #pragma once
-#include "equations.h"
+#include "solver.h"
 
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
 constexpr int SETTLED = 400;  // a voxel with this many points takes no more
 constexpr float GRAZING = 0.1f;  // the sine of an angle too flat to tell two faces apart
 constexpr float POST = 0.3f;  // the weight of a post, beside 1 for a thin plane
 
+constexpr float CONE = 0.08f;  // the sine of an angle at which a plane passes through the sensor
+constexpr float LEAST_TILT = 0.17f;  // radians that the normal of even a clean patch may be off by
+constexpr float REFIT = 1.3f;  // times as many points that make a patch worth fitting again
+
+// What makes a plane, for a laser and in 3D.
+struct Fitting {
+  int rings;  // of neighbours that may be drawn on
+  float fewest, spread;  // points, and their deviation along the narrower side
+  float thickness;  // over that deviation, at which a plane's weight is halved
+  float tilt;  // times the variance of the normal that the thickness implies
+};
+FUNCTION Fitting fitting(bool planar) { return planar ? Fitting{2, 3, 0.4f, 0.2f, 1} : Fitting{1, 4, 0.18f, 0.22f, 0.5f}; }
+
 struct Moments {
   using Scalar = int;
   int count, x, y, z, xx, xy, xz, yy, yz, zz;
-  int settled;
+  int fitted;  // the count when its plane was last fitted
 };
 
 // A weight of zero means that the points there span no plane. A negative one marks a post in 2D:
@@ -23,6 +36,8 @@ struct Patch {
   using Scalar = float;
   Vec3 centre, normal;
   float weight;
+  float thickness2;  // the variance of the points across the plane
+  float doubt;  // the square of an angle that the normal is very unlikely to be off by
   int seen;  // the last keyframe that put a point here
 
   // The normal faces the sensor. Seen from behind, this is the other face of a thin wall.
@@ -53,21 +68,21 @@ FUNCTION int claim_slot(Out<i64> keys, i64 key, int& used) {
 
 // Finds each point's slot and lists the voxels touched, emptying those older than `oldest` and
 // those now seen from behind. counters: slots in use, voxels touched.
-SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Cell origin, Out<i64> keys, Out<int> seen,
+SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Vec3 eye, Cell origin, Out<i64> keys, Out<int> seen,
                      Out<Moments> moments, In<Patch> patches, int now, int oldest, Out<int> slots, Out<int> touched,
                      Out<int> counters) {
   Cell cell = cell_of(pose * points[i]);
   int slot = slots[i] = claim_slot(keys, key_of(cell + origin), counters[0]);
   int before = atomic_swap(seen[slot], now);
   if (before == now) return;
-  if (before < oldest || patches[slot].is_behind(corner_of(cell) + patches[slot].centre - pose.position()))
+  if (before < oldest || patches[slot].is_behind(corner_of(cell) + patches[slot].centre - eye))
     moments[slot] = {};
   touched[atomic_add(counters[1], 1)] = slot;
 }
 
 SCATTER add_to_voxels(int i, In<Vec3> points, Pose pose, In<int> slots, Out<Moments> moments) {
   Moments& m = moments[slots[i]];
-  if (m.settled) return;
+  if (m.fitted >= SETTLED) return;
   Vec3 p = pose * points[i], inside = (p - corner_of(cell_of(p))) * STEPS;
   Cell q = cell_of(inside);
   int x = clamp(q.x, 0, STEPS - 1) - STEPS / 2, y = clamp(q.y, 0, STEPS - 1) - STEPS / 2;
@@ -115,10 +130,12 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
 
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
 MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
-                   Pose pose, Cell origin, int oldest, int planar, int rings, float spread, float thickness,
-                   Out<Patch> patches) {
+                   Vec3 eye, Cell origin, int oldest, int planar, float frontier, Out<Patch> patches) {
+  Fitting rule = fitting(planar);
   int slot = touched[i];
-  if (moments[slot].settled) return void(patches[slot].seen = seen[slot]);
+  int fitted = moments[slot].fitted;
+  bool is_current = fitted >= SETTLED || (fitted > 8 && moments[slot].count < fitted * REFIT && patches[slot].weight > 0);
+  if (is_current) return void(patches[slot].seen = seen[slot]);
   i64 key = keys[slot];
   Cell home = {int(key) & 0xFFFFF, int(key >> 20) & 0xFFFFF, int(key >> 40) & 0xFFFFF};
   Pool pool = {};
@@ -126,10 +143,14 @@ MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Momen
   Vec3 centre = pool.mean();
   auto wrapped = [](int cells) { return float(((cells + (1 << 19)) & 0xFFFFF) - (1 << 19)); };
   Vec3 middle = Vec3{1, 1, 1} * (0.5f + 0.5f / STEPS);
-  Vec3 ray = Vec3{wrapped(home.x - origin.x), wrapped(home.y - origin.y), wrapped(home.z - origin.z)} + centre + middle - pose.position();
+  Vec3 ray = Vec3{wrapped(home.x - origin.x), wrapped(home.y - origin.y), wrapped(home.z - origin.z)} + centre + middle - eye;
   Shape shape = pool.shape(planar);
-  auto spans = [&] { return pool.count >= (planar ? 3 : 5) && shape.narrow > square(spread); };
-  for (int ring = 1; ring <= rings && !spans(); ++ring) {
+  // One ring's points lie on its cone whatever they hit, so a plane through the sensor is none.
+  auto spans = [&] {
+    return pool.count >= rule.fewest && shape.narrow > square(rule.spread) &&
+           square(dot(shape.normal, ray)) > square(planar ? 0 : CONE) * norm2(ray);
+  };
+  for (int ring = 1; ring <= rule.rings && !spans(); ++ring) {
     for_ring(ring, planar, [&](Cell offset) {
       int other = find_slot(keys, home + offset);
       if (other < 0 || seen[other] < oldest) return;
@@ -138,9 +159,14 @@ MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Momen
     });
     shape = pool.shape(planar);
   }
-  float weight = spans() ? 1 / (1 + shape.across / (square(thickness) * shape.narrow)) : planar && pool.count >= 5 ? -POST : 0;
-  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, seen[slot]};
-  moments[slot].settled = moments[slot].count >= SETTLED;
+  // In 3D a wide patch must not excuse a thick one, or bushes would pass for walls.
+  float width2 = planar ? shape.narrow : sqrtf(0.1f * shape.narrow);
+  float weight = spans() ? 1 / (1 + shape.across / (square(rule.thickness) * width2)) : planar && pool.count >= 5 ? -POST : 0;
+  float doubt = weight > 0 ? square(LEAST_TILT) + rule.tilt * shape.across / (shape.narrow * pool.count) : 0;
+  // Where the range ends, a wall's last column and a floor's last ring span a plane that is not there.
+  if (norm(ray) > frontier) doubt = 1;
+  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, shape.across, doubt, seen[slot]};
+  moments[slot].fitted = moments[slot].count;
 }
 
 // Copies the voxels that are not older than `oldest` into an empty table.
@@ -158,16 +184,18 @@ REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> seen, int oldest) {
 
 // Point-to-plane against the point's own voxel or, if that is empty, the nearest within `rings`.
 // The pose and the sums are in metres.
-REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cell origin,
-                             In<i64> keys, In<Patch> patches, int oldest, int planar, int rings,
-                             float voxel, float scale, float per_lever) {
-  Vec3 arm = pose.rotate(source[i]), p = (arm + pose.position()) * (1 / voxel) + Vec3{0, 0, 0.5f}, gap = {};
+SOLVE(128) match_voxels(int i, float* sums, const Guess& guess, In<Vec3> source, In<float> times,
+                        float middle, float per_half, Vec3 eye, Cell origin, In<i64> keys,
+                        In<Patch> patches, int oldest, int planar, float voxel) {
+  float time = times.size ? (times[i] - middle) * per_half : 0;
+  Vec3 own = times.size ? guess.straightened(source[i], time) : source[i], ray = guess.pose.rotate(own - eye);
+  Vec3 p = guess.pose * own * (1 / voxel) + Vec3{0, 0, 0.5f}, gap = {};
   Cell home = cell_of(p);
   Vec3 inside = p - corner_of(home);
   int best = -1;
   auto consider = [&](Cell offset) {
     int slot = find_slot(keys, home + origin + offset);
-    if (slot < 0 || patches[slot].seen < oldest || patches[slot].is_behind(arm)) return;
+    if (slot < 0 || patches[slot].seen < oldest || patches[slot].is_behind(ray)) return;
     Vec3 d = inside - corner_of(offset) - patches[slot].centre;
     if (best < 0 || norm2(d) < norm2(gap)) best = slot, gap = d;
   };
@@ -177,14 +205,19 @@ REDUCE(256, 72) match_voxels(int i, float* sums, In<Vec3> source, Pose pose, Cel
     consider({0, inside.y < 0.5f ? -1 : 1, 0});
     consider({0, 0, inside.z < 0.5f ? -1 : 1});
   }
+  int rings = planar ? lesser(floor_int(1.5f * guess.scale / voxel) + 1, 4) : guess.scale > 0.6f * voxel;
   for (int ring = 1; ring <= rings && best < 0; ++ring) for_ring(ring, planar, consider);
   if (best < 0) return;
   const Patch& patch = patches[best];
-  gap = gap * voxel;
-  float residual = dot(patch.normal, gap);
-  float weight = weigh(sums, patch.weight > 0 ? square(residual) : norm2(gap) / 4, scale);
-  add_residual(sums, arm * per_lever, patch.normal, residual, weight * fabsf(patch.weight));
+  Vec3 normal = guess.pose.rotate_back(patch.normal);
+  gap = guess.pose.rotate_back(gap * voxel);
+  float residual = dot(normal, gap), scale = sqrtf(square(guess.scale) + (planar ? 0 : 2) * patch.thickness2 * voxel * voxel);
+  float fit = weigh(sums + TALLIES, patch.weight > 0 ? square(residual) : norm2(gap) / 4, scale);
+  // A patch that is much thicker than the noise is a corner or clutter, and as much less telling.
+  float most = (planar ? 2 : 4) * guess.noise2 / (patch.thickness2 * voxel * voxel + 1e-12f);
+  float quality = patch.weight > 0 ? lesser(patch.weight, most) : -patch.weight;
+  guess.add(sums, own, time, normal, patch.doubt, residual, quality, fit);
   if (patch.weight >= 0) return;
-  Vec3 along = {-patch.normal.y, patch.normal.x, 0};
-  add_residual(sums, arm * per_lever, along, dot(along, gap), weight * -patch.weight);
+  Vec3 along = {-normal.y, normal.x, 0};
+  guess.add(sums, own, time, along, 0, dot(along, gap), -patch.weight, fit);
 }

@@ -1,6 +1,6 @@
 // How a kernel runs on a CUDA grid. Blocks are a whole number of warps, and stride over the items.
 #pragma once
-#include "../kernels/core.h"
+#include "../kernels/solver.h"
 
 constexpr int WARP = 32, MOST_THREADS = 256;
 constexpr unsigned ALL_LANES = 0xFFFFFFFFu;
@@ -18,13 +18,10 @@ FUNCTION void run_items(int items, Kernel kernel) {
   }
 }
 
-// Threads and warps add in float32, over few terms; blocks and the grid add in float64. The block
-// that finishes last adds up the others in order, so one launch gives the same sums every time.
-// `scratch` holds the totals, then a row for each block. `finished` is zero between launches.
+// Threads and warps add in float32, over few terms; blocks and the grid add in float64.
 template <int width>
-FUNCTION void add_over_grid(const float* sums, double* scratch, int* finished) {
+FUNCTION void add_over_block(const float* sums, volatile double* totals) {
   __shared__ float of_warp[MOST_THREADS / WARP][width];
-  __shared__ bool last;
   UNROLL
   for (int k = 0; k < width; ++k) {
     float sum = sums[k];
@@ -33,12 +30,21 @@ FUNCTION void add_over_grid(const float* sums, double* scratch, int* finished) {
     if (threadIdx.x % WARP == 0) of_warp[threadIdx.x / WARP][k] = sum;
   }
   __syncthreads();  // every warp has written its sums
-  volatile double* of_block = scratch + width;
   for (int k = threadIdx.x; k < width; k += blockDim.x) {
     double sum = 0;
     for (int warp = 0; warp < int(blockDim.x) / WARP; ++warp) sum += of_warp[warp][k];
-    of_block[blockIdx.x * width + k] = sum;
+    totals[k] = sum;
   }
+}
+
+// The block that finishes last adds up the others in order, so one launch gives the same sums
+// every time. `scratch` holds the totals, then a row for each block. `finished` is zero between
+// launches.
+template <int width>
+FUNCTION void add_over_grid(const float* sums, double* scratch, int* finished) {
+  __shared__ bool last;
+  volatile double* of_block = scratch + width;
+  add_over_block<width>(sums, of_block + blockIdx.x * width);
   __threadfence();
   __syncthreads();  // the block's row is visible
   if (threadIdx.x == 0) last = atomicAdd(finished, 1) == int(gridDim.x) - 1;
@@ -67,6 +73,25 @@ FUNCTION void reduce_items(int items, double* scratch, int* finished, Kernel ker
     }
   });
   add_over_grid<width>(sums, scratch, finished);
+}
+
+// A block iterates on its own problem: all its threads make a pass, and the first takes the step.
+template <class Kernel>
+FUNCTION void solve_items(int items, Problem* problems, Kernel kernel) {
+  __shared__ Solver solver;
+  __shared__ double totals[SUMS];
+  __shared__ bool goes_on;
+  if (threadIdx.x == 0) solver.begin(problems[blockIdx.x]), goes_on = true;
+  while (true) {
+    __syncthreads();  // the guess is made
+    if (!goes_on) return;
+    float sums[SUMS] = {};
+    int stride = solver.guess.stride;
+    for (int i = threadIdx.x * stride; i < items; i += blockDim.x * stride) kernel(i, sums, solver.guess);
+    add_over_block<SUMS>(sums, totals);
+    __syncthreads();  // the totals are known
+    if (threadIdx.x == 0) goes_on = solver.advance(problems[blockIdx.x], totals);
+  }
 }
 
 // The sum of `value` over this thread and those before it in the block.

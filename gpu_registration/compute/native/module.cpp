@@ -101,6 +101,53 @@ PyObject* launch(PyObject* const* objects, Py_ssize_t count) {
   return PyByteArray_FromStringAndSize(reinterpret_cast<char*>(totals.data()), width * sizeof(double));
 }
 
+// A SOLVE kernel as a REDUCE kernel over every so many items.
+template <auto kernel, class... A>
+FUNCTION void strided(int i, float* sums, const Guess* guess, A... arguments) {
+  kernel(i * guess->stride, sums, *guess, arguments...);
+}
+
+// Threads share out the problems or, if there is only one, the chunks of each of its passes.
+template <auto kernel, int grain, class... A>
+PyObject* solve(PyObject* const* objects, Py_ssize_t count) {
+  if (count != sizeof...(A) + 3) return PyErr_Format(PyExc_TypeError, "kernel takes %d arguments", int(sizeof...(A)));
+  Arguments reader;
+  int threads, items;
+  Out<Problem> problems{};
+  std::tuple<A...> arguments;
+  auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
+  if (!read_all(threads, items, problems) || !std::apply(read_all, arguments)) return nullptr;
+
+  auto loop = Loop<strided<kernel, A...>, true, SUMS, const Guess*, A...>::chosen();
+  auto solve_one = [&](int index) {
+    Solver solver{};
+    solver.begin(problems[index]);
+    int taken, chunks, step;
+    double totals[8][SUMS];
+    auto pass = [&](int chunk) {
+      std::fill_n(totals[chunk], SUMS, 0.0);
+      int begin = chunk * step, end = std::min(begin + step, taken);
+      std::apply([&](A... each) { loop(begin, end, totals[chunk], &solver.guess, each...); }, arguments);
+    };
+    do {
+      taken = (items + solver.guess.stride - 1) / solver.guess.stride;
+      chunks = std::clamp(taken / (2 * grain) * 2, 1, 8), step = (taken + chunks - 1) / chunks;
+      ThreadPool::shared().run(chunks, problems.size == 1 && chunks > 2 ? threads : 1, pass);
+      for (int chunk = 1; chunk < chunks; ++chunk)
+        for (int k = 0; k < SUMS; ++k) totals[0][k] += totals[chunk][k];
+    } while (solver.advance(problems[index], totals[0]));
+  };
+  PyThreadState* state = i64(items) * problems.size > 4 * grain ? PyEval_SaveThread() : nullptr;
+  ThreadPool::shared().run(problems.size, threads, solve_one);
+  if (state) PyEval_RestoreThread(state);
+  Py_RETURN_NONE;
+}
+
+template <auto kernel, int grain, int width, class... A>
+PyObject* unpack(void (*)(int, float*, const Guess&, A...), PyObject* const* objects, Py_ssize_t count) {
+  return solve<kernel, grain, A...>(objects, count);
+}
+
 template <auto kernel, int grain, int width, class... A>
 PyObject* unpack(void (*)(int, A...), PyObject* const* objects, Py_ssize_t count) {
   return launch<kernel, grain, width, A...>(objects, count);

@@ -2,18 +2,31 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
 from ...cloud.scan import Scan
 from ...errors import InputError
-from ...sensors.messages import PACKET, TEXT, TOPICS, TRANSFORMS, Message
+from ...sensors.messages import (
+    ODOMETRY,
+    PACKET,
+    TEXT,
+    TOPICS,
+    TRANSFORMS,
+    Message,
+    frame_of,
+    link_of,
+)
 from ...sensors.receiver import Receiver
 from ...settings import Settings
 from ..recording import Recording, Skipped
 from ..text import read_text
 from .bag import Bag
+
+# Other Odometry topics may hold ground truth, or the output of a filter or of ourselves.
+_WHEELS = re.compile(r"(^|/)(?<!gpu_registration/)odom$|wheel")
 
 
 class BagRecording(Recording):
@@ -44,29 +57,51 @@ class BagRecording(Recording):
         self._bag.report_damage()
 
     def messages(self) -> Iterator[Message]:
-        records = self._bag.records({self._topic, *self._tf})
+        has_odometry = any(topic.type == ODOMETRY for topic in self._bag.topics.values())
+        wheels = self._wheels(self._transforms()) if has_odometry else []
+        records = self._bag.records({self._topic, *self._tf, *wheels})
         first = list(itertools.islice(records, 1))
         if first and self._kind == PACKET and (text := self._metadata()):
             yield Message("metadata", TEXT, first[0].nanoseconds * 1e-9, SimpleNamespace(data=text))
         for record in itertools.chain(first, records):
             kind, name = self._bag.topics[record.topic].type, TOPICS[self._kind]
-            if kind == TRANSFORMS:
+            if kind in (TRANSFORMS, ODOMETRY):
                 name = "/tf_static" if record.topic.endswith("_static") else "/tf"
             with contextlib.suppress(InputError):
-                yield Message(name, kind, record.nanoseconds * 1e-9, self._bag.deserialise(record))
+                body = self._bag.deserialise(record)
+                if kind == ODOMETRY:
+                    kind, body = TRANSFORMS, SimpleNamespace(transforms=[link_of(body)])
+                yield Message(name, kind, record.nanoseconds * 1e-9, body)
         self._bag.report_damage()
 
     def _receiver(self) -> Receiver:
         """Transforms and metadata are read first, since they may have been recorded late."""
-        receiver = Receiver(self.settings)
+        receiver = self._transforms()
         if self._kind == PACKET and (text := self._metadata()):
             receiver.take_metadata(text)
-        if self._tf and (self.settings.base_frame or self.settings.wheel_odometry):
-            for record in self._bag.records(self._tf):
-                with contextlib.suppress(InputError):
-                    for link in self._bag.deserialise(record).transforms:
-                        receiver.transforms.add(link, record.topic.endswith("_static"))
+        wheels = self._wheels(receiver)
+        for record in self._bag.records(wheels) if wheels else ():
+            with contextlib.suppress(InputError):
+                receiver.transforms.add(link_of(self._bag.deserialise(record)), static=False)
         return receiver
+
+    def _transforms(self) -> Receiver:
+        receiver = Receiver(self.settings)
+        for record in self._bag.records(self._tf) if self._tf else ():
+            with contextlib.suppress(InputError):
+                for link in self._bag.deserialise(record).transforms:
+                    receiver.transforms.add(link, record.topic.endswith("_static"))
+        return receiver
+
+    def _wheels(self, receiver: Receiver) -> list[str]:
+        """The topic of wheel odometry, if the bag has one that says what its TF does not."""
+        for name, topic in self._bag.topics.items() if self.settings.wheel_odometry else ():
+            if topic.type == ODOMETRY and topic.messages and _WHEELS.search(name):
+                with contextlib.suppress(InputError, StopIteration):
+                    link = self._bag.deserialise(next(self._bag.records([name])))
+                    if len(receiver.transforms.ancestry(frame_of(link.child_frame_id))) == 1:
+                        return [name]
+        return []
 
     def _metadata(self) -> str:
         if self.settings.ouster_metadata:

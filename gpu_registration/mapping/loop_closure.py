@@ -7,18 +7,20 @@ import numpy as np
 
 from ..cloud.cloud import Cloud
 from ..compute.device import Device
-from ..geometry import Array, Pose, in_own_axes, inverse
-from ..mapping.atlas import Atlas, Submap, Tie
-from ..mapping.pose_graph import error_between
+from ..geometry import Array, Pose, error_between, in_own_axes, inverse
 from ..registration import icp
 from ..registration.ars import Prior
+from ..registration.judgement import MARGIN
+from ..registration.match import Match, is_apart
 from ..registration.methods import search
-from ..registration.verification import Match, is_apart
+from .atlas import Atlas, Submap, Tie
 
 _RECENT = 12  # submaps back, which the local map still holds
 _NEAR = 3.0  # submap steps, within which two submaps see much the same
 _GATE = 5.0  # standard deviations that a closure may lie from where odometry puts it
 _CONFIRMATIONS = 2
+_LEAST_OVERLAP = 0.35
+_FIRM = {True: 0.008, False: 0.003}  # share of the points that must hold the weakest direction
 
 
 class LoopCloser:
@@ -96,13 +98,10 @@ class LoopCloser:
 
 def _is_strong(match: Match) -> bool:
     """Firmness is what a bare corridor lacks; a close rival is what a row of doors has."""
-    unrivalled = match.rival is None or match.rival.score < 0.9 * match.score
-    fits = (
-        match.overlap > 0.35
-        and match.agreement > 0.6
-        and match.firmness > (0.01 if match.source.planar else 0.005)
-    )
-    return fits and unrivalled and not match.fault
+    evidence = match.evidence
+    is_unrivalled = match.rival is None or match.rival.score < match.score - MARGIN
+    is_firm = min(evidence.support) > _FIRM[evidence.planar] * evidence.weight
+    return is_firm and is_unrivalled and match.overlap > _LEAST_OVERLAP and not match.fault
 
 
 def _covariance(match: Match, submap: Submap) -> Array:

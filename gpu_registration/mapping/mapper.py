@@ -7,19 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cloud.scales import Scales
 from ..cloud.scan import as_xyz
 from ..cloud.thinning import thin
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, transform, translation
-from ..mapping.atlas import Atlas, Submap, Tie, View
-from ..mapping.occupancy import EMPTY, LONGEST_RAY, GridFull, GridMap, OccupancyGrid
-from ..mapping.rays import Persistence, ground_rays, laser_rays
-from ..mapping.trajectory import PoseLog, Trajectory
 from ..settings import Settings
+from .atlas import Atlas, Submap, Tie, View
 from .loop_closure import LoopCloser
-from .matchers import Placed
-from .scales import Scales
-from .submaps import SubmapBuilder, drift
+from .occupancy import EMPTY, LONGEST_RAY, GridFull, GridMap, OccupancyGrid
+from .rays import Persistence, ground_rays, laser_rays
+from .submaps import Placed, SubmapBuilder, drift
+from .trajectory import PoseLog, Trajectory
 
 _log = logging.getLogger(__name__)
 _SET_BY_HAND = np.diag([0.5, 0.5, 0.5, 0.05, 0.05, 0.25]) ** 2
@@ -31,6 +30,9 @@ class Observation(NamedTuple):
     points: Array
     clear_to: Array | None
     pose: Pose
+    """Of the sensor's place, with the base's axes."""
+    height: float | None
+    """Of the sensor above the floor, where that is known."""
     scales: Scales
     travel: float
     slack: Array
@@ -146,7 +148,8 @@ class Mapper:
             return View(laser_rays(seen.points, seen.clear_to, limit), seen.pose)
         place, limit = translation(seen.pose[:3, 3]), min(limit, 5 * seen.scales.reach)
         level = inverse(place) @ seen.pose
-        return View(ground_rays(self.device, seen.points, level, limit, self.settings), place)
+        rays = ground_rays(self.device, seen.points, level, seen.height, limit, self.settings)
+        return View(rays, place)
 
     def _draw(self, view: View, correction: Pose | None = None) -> None:
         if self._grid is None:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..errors import InputError
-from ..geometry import Array
-from ..mapping.pose_graph import error_between
+from .errors import InputError
+from .geometry import Array, error_between
 
 _NEAR = 60.0  # seconds between the two ends of a relation that needs no loop closure
 

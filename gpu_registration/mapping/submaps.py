@@ -1,18 +1,23 @@
 """Gathers keyframes into submaps, and says how far odometry can be trusted between them."""
 
 import collections
+from typing import NamedTuple
 
 import numpy as np
 
 from ..cloud.motion import move
+from ..cloud.scales import Scales
 from ..cloud.thinning import first_in_each_voxel, take
 from ..compute.device import Device
 from ..geometry import Array, Pose, in_own_axes, inverse
-from ..mapping.atlas import Submap, View
-from .matchers import Placed
-from .scales import Scales
+from .atlas import Submap, View
 
 _MOST_VIEWS = 8  # of those between keyframes
+
+
+class Placed(NamedTuple):
+    points: Array
+    pose: Pose
 
 
 class SubmapBuilder:

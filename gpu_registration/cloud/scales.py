@@ -1,11 +1,14 @@
 """The lengths that odometry works with, derived from how far the sensor sees."""
 
 import dataclasses
-import math
 
 import numpy as np
 
-from ..geometry import Array
+from ..compute.device import Buffer, Device
+from ..geometry import Array, Pose, separation
+from .cloud import Cloud
+
+_ROOM = 3.0  # metres
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,11 +22,8 @@ class Scales:
     @classmethod
     def derive(cls, planar: bool, reach: float, voxel_size: float) -> "Scales":
         """The least voxels are set by range noise, which does not shrink with the room."""
-        if voxel_size:
-            return cls(planar, reach, voxel_size * (2 if planar else 4))
-        if planar:
-            return cls(planar, reach, min(max(reach / 30, 0.15), 0.3))
-        return cls(planar, reach, min(max(reach / 10, 0.2), 1.2))
+        voxel = min(max(reach / 30, 0.15), 0.3) if planar else min(max(reach / 10, 0.2), 1.2)
+        return cls(planar, reach, voxel_size * (2 if planar else 4) or voxel)
 
     @property
     def spacing(self) -> float:
@@ -53,7 +53,18 @@ class Scales:
         """The coarsest of a few round sizes that suits the voxel."""
         return max(size for size in (0.05, 0.1, 0.2) if size <= max(self.voxel / 4, 0.05))
 
+    def apart(self, a: Pose, b: Pose, share: float = 1.0) -> float:
+        """How far apart two poses put a point, at so large a share of the reach."""
+        distance, angle = separation(a, b)
+        return distance + angle * self.reach * share
+
+    def cloud(self, device: Device, points: Buffer) -> Cloud:
+        """For matching with other clouds."""
+        spacing = self.match_spacing
+        return Cloud(device, points, spacing, self.planar, np.zeros(3)).thinned(spacing)
+
 
 def reach_of(points: Array) -> float:
-    squares = np.sort(np.einsum("ij,ij->i", points, points))
-    return math.sqrt(squares[3 * len(squares) // 4])
+    """A wall or a cart beside the sensor takes many beams, but does not make the world smaller."""
+    ranges = np.sqrt(np.sort(np.einsum("ij,ij->i", points, points)))
+    return float(max(ranges[3 * len(ranges) // 4], min(ranges[-1 - len(ranges) // 50] / 2, _ROOM)))

@@ -1,0 +1,96 @@
+"""The iterated Kalman update of a state by a scan: its problems and answers (kernels/solver.h).
+
+The prediction enters as a prior, so a direction that the scan does not fix keeps its prediction
+and its variance. Points are placed by the twist at their own times, so a sweep measures that too.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import Array, Pose
+from .state import State
+
+# The fields of a Problem, and how many numbers each has.
+_FIELDS = {
+    **{"pose": 12, "twist": 6, "start": 3, "controls": 10},
+    **{"prior_pose": 12, "prior_twist": 6, "most_change": 6, "covariance": 144},
+    **{"iterations": 1, "error": 12, "pull": 12, "widening": 12, "gain": 144, "posterior": 144},
+    **{"support": 6, "near": 6, "directions": 36, "tallies": 8},
+}
+_ENDS = np.cumsum(list(_FIELDS.values())).tolist()
+_AT = {
+    name: slice(end - size, end) for (name, size), end in zip(_FIELDS.items(), _ENDS, strict=True)
+}
+_ANSWER = np.zeros(_ENDS[-1] - _AT["iterations"].start)
+
+
+class Controls(NamedTuple):
+    fine: float
+    """The robust scale at the end, in metres."""
+    precision: float
+    """It stops at a step of this share of `fine`."""
+    most_iterations: int
+    lever: float
+    half_sweep: float
+    noise2: float
+    """The variance of one point's residual."""
+    independent: float
+    """However many points there are, their errors average out no better than so many would."""
+    weak: float = 0.05
+    """A direction that less than this share of the points resists must not hear noisy normals."""
+    few: float = 2.0
+    """A direction that about this many points resist is only half heard."""
+    firm: float = 2.5
+    """It takes about this many to show that the prediction was far off along a direction."""
+
+
+def problems(
+    prior: State,
+    most_change: Array,
+    controls: Controls,
+    corner: Array,
+    starts: Sequence[tuple[Pose, float]],
+    strides: tuple[int, int],
+) -> Array:
+    """One for each start: a pose, and the robust scale to begin with. Poses are less `corner`."""
+    at = (prior.pose - corner).ravel()[:12]
+    first = at, prior.twist, np.array((0, *strides, *controls), float), at, prior.twist, most_change
+    row = np.concatenate([*first, prior.covariance[:12, :12].ravel(), _ANSWER])
+    rows = row[None] if len(starts) == 1 else np.tile(row, (len(starts), 1))
+    for each, (pose, wide) in zip(rows, starts, strict=True):
+        each[_AT["start"].start] = wide
+        if pose is not prior.pose:
+            each[:12] = (pose - corner).ravel()[:12]
+    return rows
+
+
+class Solution:
+    def __init__(self, row: Array, prior: State, corner: Array) -> None:
+        self._row, self._prior = row, prior
+        self.pose = row[:16].reshape(4, 4) + corner
+        self.pose[3] = 0, 0, 0, 1
+        self.twist, self.error = row[_AT["twist"]], row[_AT["error"]]
+        self.support: list[float] = row[_AT["support"]].tolist()
+        """The weight of the agreeing points that resist each principal direction."""
+        self.near: list[float] = row[_AT["near"]].tolist()
+        """The same of all points near a surface, whether or not they lie on it."""
+        self.directions = row[_AT["directions"]].reshape(6, 6)
+        self.paired, self.agreeing, self.squared_error, self.cost, self.weight = row[-8:-3].tolist()
+
+    @property
+    def misfit(self) -> float:
+        """In nats, for comparing two solutions at the same place."""
+        controls = Controls(*self._row[_AT["controls"]].tolist())
+        return self.cost / controls.noise2 * min(controls.independent / (self.paired + 1), 1) / 2
+
+    def weakest_shift(self) -> Array:
+        """The direction of travel that the scan fixes least."""
+        shifts, free = self.directions[:, :3], self._prior.covariance.diagonal()[:3] > 0
+        lengths = np.linalg.norm(shifts * free, axis=1)
+        weakest = np.where(lengths > 0.5, self.support, np.inf).argmin()
+        return np.asarray(shifts[weakest] / lengths[weakest])
+
+    def state(self) -> State:
+        return State(self.pose, self.twist, self._row[_AT["posterior"]].reshape(12, 12))

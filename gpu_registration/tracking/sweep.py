@@ -1,0 +1,108 @@
+"""A scan made ready for matching: on the device, thinned, and in the base frame."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cloud.motion import deskew, move
+from ..cloud.scales import Scales
+from ..cloud.scan import Scan, as_xyz
+from ..cloud.thinning import first_in_each_voxel, take
+from ..compute.device import Buffer, Device
+from ..geometry import Array, Pose
+from ..settings import Settings
+
+_LONGEST_SWEEP = 2.0  # seconds; times that span more are not one sweep's
+_MOST_SCREW = 1.5  # radians in half a sweep, as in kernels/algebra.h
+# Thinning would drop most of a denser scan anyway. An odd stride passes over no ring.
+_ENOUGH = 30_000
+_PLENTY = 9000  # points; a scan with fewer cannot spare as many, and is matched with finer ones
+_ORIGIN = np.zeros(3)
+
+
+class TimedPoints(NamedTuple):
+    points: Buffer
+    times: Buffer | None
+
+    def thinned(self, device: Device, voxel: float, *limits: float) -> "TimedPoints":
+        return self.taken(device, first_in_each_voxel(device, self.points, voxel, *limits))
+
+    def taken(self, device: Device, kept: Buffer) -> "TimedPoints":
+        times = None
+        if self.times is not None:
+            times = device.empty(len(kept))
+            device.map("take_values", len(kept), self.times, kept, times)
+        return TimedPoints(take(device, self.points, kept), times)
+
+
+class Sweep(NamedTuple):
+    """The state describes the middle of a sweep, where an error in the twist cancels out."""
+
+    device: Device
+    dense: TimedPoints
+    """For the maps."""
+    sparse: TimedPoints
+    """For matching."""
+    eye: Array
+    """Where the sensor is in the base frame."""
+    middle: float
+    """Seconds after the stamp."""
+    half: float
+    """Half the sweep's duration; 0 without point times."""
+    order: int
+    """1 if the points were taken at their times, -1 if in the reverse order, 0 to ignore them."""
+    noise: float
+    """How far a point is expected to lie from its surface."""
+
+    @classmethod
+    def of(
+        cls,
+        device: Device,
+        scan: Scan,
+        scales: Scales,
+        settings: Settings,
+        order: int,
+        noise: float,
+        horizon: float,
+    ) -> "Sweep":
+        middle = half = 0.0
+        times, every = None, max(len(scan.points) // _ENOUGH - 1, 0) | 1
+        if settings.deskew and scan.point_times is not None and len(scan.points):
+            first, last = float(scan.point_times.min()), float(scan.point_times.max())
+            if 0 < last - first < _LONGEST_SWEEP and abs(first) < _LONGEST_SWEEP:
+                middle, half = (first + last) / 2, (last - first) / 2
+                times = device.upload(scan.point_times[::every])
+        limits = settings.min_range, min(settings.max_range, horizon)
+        raw = TimedPoints(device.upload(as_xyz(scan.points[::every])), times)
+        (points, times), eye = raw.thinned(device, scales.spacing, *limits), _ORIGIN
+        if scan.mount_twist is not None and times is not None:
+            points = deskew(device, points, times, 0.0, scan.mount_twist)
+        if scan.mount is not None:
+            into_base = scan.mount * [[1], [1], [not scales.planar], [1]]  # a laser, only then flat
+            points, eye = move(device, points, into_base), into_base[:3, 3]
+        dense = TimedPoints(points, times)
+        share = min(max(len(points) / _PLENTY, 0.1), 1) ** 0.8
+        sparse = dense if scales.planar else dense.thinned(device, scales.voxel * share)
+        return cls(device, dense, sparse, eye, middle, half, order, noise)
+
+    def straightened(self, timed: TimedPoints, twist: Array) -> Buffer:
+        """As seen from the middle of the sweep."""
+        if timed.times is None or not self.order:
+            return timed.points
+        spin = math.hypot(*twist[3:].tolist()) * self.half
+        believed = twist * (self.order * _MOST_SCREW / max(spin, _MOST_SCREW))
+        return deskew(self.device, timed.points, timed.times, self.middle, believed)
+
+    def smear(self, twist: Array, reach: float) -> float:
+        """How far `twist` moves a point at `reach` in half the sweep."""
+        u, v, w, x, y, z = twist.tolist()
+        return (math.hypot(u, v, w) + math.hypot(x, y, z) * reach) * self.half
+
+
+class Keyframe(NamedTuple):
+    """On the host, so that a local map can be drawn anew at another scale or on another device."""
+
+    points: Array
+    eye: Array
+    pose: Pose

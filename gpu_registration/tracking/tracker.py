@@ -1,0 +1,246 @@
+"""The front end: one scan in, the state and any doubt of it out."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cloud.scales import Scales, reach_of
+from ..cloud.scan import Scan, horizon_of, sample
+from ..compute.device import Device
+from ..geometry import Pose, inverse, log, orthonormal
+from ..registration.judgement import HELD
+from ..registration.methods import check_method
+from ..settings import Settings
+from .fix import Doubt, Fix
+from .lidar import Lidar
+from .matcher import Matcher
+from .motion import Motion, most_change
+from .prediction import Prediction
+from .scan_to_map import ScanToMap
+from .scan_to_scan import ScanToScan
+from .slack import Slack
+from .state import State
+from .sweep import Keyframe, Sweep
+from .wheels import Wheels
+
+FEWEST_POINTS = 10
+_MOST_FOUNDERS = 4  # scans that wait for the first twist
+_FIRM = 3 * HELD  # support along every direction, with which the twist is seen for sure
+_PLAY = 0.2  # voxels; a map that is drawn from a drifting pose drifts with it, to within this
+_RESCALE = 1.4  # times that the reach must change for the scales to follow
+_REACH_RATE = 0.1  # a keyframe
+
+
+class Tracked(NamedTuple):
+    state: State
+    """At the scan's stamp."""
+    doubt: Doubt
+    overlap: float = 0.0
+    recovered: bool = False
+    sweep: Sweep | None = None
+    """Of a scan that was placed."""
+    keyframe: Keyframe | None = None
+    is_restart: bool = False
+    """The keyframe begins a new local map, which only the prediction ties to the last."""
+
+
+class Tracker:
+    """Its fields are values, bar the matcher. So a shallow copy is a point to go back to."""
+
+    def __init__(self, device: Device, settings: Settings, planar: bool) -> None:
+        check_method(settings.method, planar)
+        self.device, self.settings, self.planar = device, settings, planar
+        self.motion, self.wheels, self.slack = Motion.unknown(planar), Wheels(), Slack()
+        self.state = self.motion.at_start(np.eye(4), 0.0)
+        """At the middle of the latest sweep."""
+        self.matcher: Matcher | None = None
+        self.lidar = Lidar()
+        self._middle = self._reach = 0.0
+        self._placed, self._doubt = self.state.pose, Doubt.NONE
+        self._unseen, self._lost = 0.0, (0.0, 0)
+        self._founders: tuple[tuple[Scan, float], ...] = ()
+
+    def track(self, scan: Scan, step: float) -> Tracked:
+        """Place a scan whose stamp is `step` seconds after the last."""
+        if (matcher := self._rescaled()) is None:
+            return self._start(scan, self.state.pose)
+        sweep = self._thin(scan, matcher.scales)
+        expected, prediction = self._predict(scan, sweep, step, matcher.scales)
+        if len(sweep.dense.points) < FEWEST_POINTS:
+            return self._coast(prediction, step, Doubt.BLIND)
+        fix = matcher.place(sweep, prediction, self.lidar.usual)
+        if self._is_reversed(matcher, sweep, prediction, fix, step):
+            sweep = sweep._replace(order=-sweep.order)
+            fix = matcher.place(sweep, prediction, self.lidar.usual)
+        if self._founders and (again := self._found_again(scan, step, sweep, fix)):
+            return again
+        if fix.doubt.is_lost:
+            return self._lose(matcher, scan, prediction, step, fix)
+        return self._update(matcher, scan, sweep, expected, prediction, fix)
+
+    def on(self, device: Device) -> "Tracker":
+        """The same tracker on another device, from what the host holds."""
+        moved = copy.copy(self)
+        moved.device = device
+        moved.matcher = self.matcher and self.matcher.redrawn(device, self.matcher.scales)
+        return moved
+
+    def _thin(self, scan: Scan, scales: Scales) -> Sweep:
+        """Until the twist is known, the map is as skewed as the scan, so neither is deskewed."""
+        lidar = self.lidar
+        if (mount := scan.mount) is not None:
+            scan, self.lidar = (
+                lidar.with_joint(scan),
+                lidar._replace(mounted=(scan.stamp, mount)),
+            )
+        if lidar.drawn is None or lidar.is_fresh or lidar.horizon < math.inf:
+            self.lidar = self.lidar._replace(horizon=horizon_of(scan.points), is_fresh=False)
+        order, noise = 0 if self._founders else lidar.order, lidar.noise or scales.tolerance / 3
+        return Sweep.of(self.device, scan, scales, self.settings, order, noise, self.lidar.horizon)
+
+    def _predict(
+        self, scan: Scan, sweep: Sweep, step: float, scales: Scales
+    ) -> tuple[State, Prediction]:
+        """What the motion so far leads to expect of the twist; and with the wheels, of the scan."""
+        middle = sweep.middle if len(sweep.dense.points) else self._middle
+        seconds, self._middle = max(step + middle - self._middle, step / 2), middle
+        expected = self.motion.aged(self.state, seconds, self._unseen)
+        self.wheels = self.wheels.read(scan.wheels, step, expected)
+        state = self.motion.carried(self.wheels.update(expected), seconds)
+        most = most_change(seconds + self._unseen)
+        return expected, Prediction.of(state, most, self._placed, scales.reach)
+
+    def _update(
+        self,
+        matcher: Matcher,
+        scan: Scan,
+        sweep: Sweep,
+        expected: State,
+        prediction: Prediction,
+        fix: Fix,
+    ) -> Tracked:
+        state, doubt, scales, keyframe = fix.state, fix.doubt, matcher.scales, None
+        # The step from a pose that was a guess is as unsure as that was.
+        if self._doubt >= Doubt.UNSURE and not doubt:
+            is_far = scales.apart(prediction.state.pose, state.pose) > scales.voxel
+            doubt = Doubt.UNSURE if is_far else doubt
+        if fix.doubt < Doubt.UNSURE:
+            is_seen = min(fix.evidence.support) > _FIRM or self.wheels.twist is not None
+            self.motion = self.motion.learnt(expected, state, is_seen)
+            self.wheels = self.wheels.learnt(state)
+            # Until the twist has been seen, what seems usual may be a pose that is stuck.
+            usual = self.lidar.usual
+            usual = usual if self.motion.top_speed is None else usual.learnt(fix)
+            self.lidar = self.lidar._replace(usual=usual, noise=fix.rmse)
+        if self.lidar.drawn is None or matcher.wants(fix, self.lidar.drawn):
+            state = state._replace(pose=orthonormal(state.pose))
+            self._reach *= (reach_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
+            keyframe = self._draw(matcher, sweep, state)
+        if not fix.doubt:
+            self.slack = self.slack.settled()
+        elif (keyframe or fix.doubt is Doubt.UNOBSERVED) and not self._founders:
+            anchored = state.anchored(_PLAY * scales.voxel)
+            self.slack = self.slack.gathered(state.covariance - anchored.covariance, state.pose)
+            state = anchored
+        self.state, self._placed, self._doubt = state, state.pose, fix.doubt
+        self._unseen, self._lost = 0.0, (0.0, 0)
+        overlap = fix.evidence.overlap
+        return Tracked(self._at_stamp(), doubt, overlap, fix.recovered, sweep, keyframe)
+
+    def _coast(self, prediction: Prediction, step: float, doubt: Doubt) -> Tracked:
+        self.state, self._doubt, self._unseen = prediction.state, doubt, self._unseen + step
+        self._founders = ()
+        return Tracked(self._at_stamp(), doubt)
+
+    def _lose(
+        self, matcher: Matcher, scan: Scan, prediction: Prediction, step: float, fix: Fix
+    ) -> Tracked:
+        """Coast; and when that has lasted, start afresh where the scan was likeliest taken."""
+        coasted, (seconds, scans) = self._coast(prediction, step, fix.doubt), self._lost
+        self._lost = seconds, scans = seconds + step * bool(scans), scans + 1
+        if seconds < matcher.patience[0] or scans < matcher.patience[1]:
+            return coasted
+        pose = fix.pose if fix.doubt is Doubt.LOOK_ALIKE else coasted.state.pose
+        slack = self.slack.settled().gathered(coasted.state.covariance, pose)
+        started = self._start(scan, pose)
+        self.slack = slack.settled() if started.keyframe else self.slack
+        return started._replace(doubt=fix.doubt)
+
+    def _start(self, scan: Scan, pose: Pose, moving: State | None = None) -> Tracked:
+        """Begin a local map, if this scan can carry one, with the twist of `moving` or none."""
+        some = sample(scan.points)
+        if len(some) < FEWEST_POINTS:
+            return Tracked(self.state, Doubt.BLIND)
+        reach, kind = reach_of(some), ScanToMap if self.settings.method == "auto" else ScanToScan
+        scales = Scales.derive(self.planar, reach, self.settings.voxel_size)
+        sweep = self._thin(scan, scales)._replace(order=self.lidar.order)
+        if len(sweep.dense.points) < FEWEST_POINTS:
+            return Tracked(self.state, Doubt.BLIND)
+        state = self.motion.at_start(pose, reach)
+        if moving is not None:
+            state = moving._replace(pose=pose).after(sweep.middle).anchored()
+        matcher, self.lidar = kind(self.device, scales, self.settings), self.lidar.forgetting()
+        keyframe = self._draw(matcher, sweep, state)
+        self.matcher, self.state, self._placed = matcher, state, state.pose
+        self.wheels = self.wheels._replace(pose=scan.wheels, twist=None)
+        self._middle, self._reach, self._doubt = sweep.middle, reach, Doubt.NONE
+        self._unseen, self._lost = 0.0, (0.0, 0)
+        self._founders = () if moving else ((scan, 0.0),)
+        return Tracked(self._at_stamp(), Doubt.NONE, 1.0, False, sweep, keyframe, True)
+
+    def _found_again(self, scan: Scan, step: float, sweep: Sweep, fix: Fix) -> Tracked | None:
+        """The first scans were drawn as if at rest. Once the twist is known, go over them again."""
+        assert self.matcher is not None
+        founders, scales = (*self._founders, (scan, step)), self.matcher.scales
+        if fix.doubt and not fix.doubt.is_lost and len(founders) < _MOST_FOUNDERS:
+            self._founders = founders
+            return None
+        self._founders = ()
+        if len(founders) == 2 and sweep.smear(fix.state.twist, scales.reach) < scales.tolerance / 4:
+            return None
+        trial = copy.copy(self)
+        trial.slack = self.slack.before_stretch()
+        trial._start(founders[0][0], self.matcher.keyframes[0].pose, fix.state)
+        tracked = [trial.track(*each) for each in founders[1:]][-1]
+        if tracked.doubt.is_lost:  # so skew was not what kept the scans apart
+            return None
+        vars(self).update(vars(trial))
+        return tracked
+
+    def _is_reversed(
+        self, matcher: Matcher, sweep: Sweep, prediction: Prediction, fix: Fix, step: float
+    ) -> bool:
+        """Try the other order of the point times, while that is open and would matter."""
+        lidar, scales = self.lidar, matcher.scales
+        if lidar.is_order_settled or not sweep.order or not sweep.half:
+            return False
+        twist = log(inverse(prediction.before) @ fix.pose) / step
+        # A map that was deskewed the wrong way bears that out, until the twist has changed by more.
+        drawn = max(sweep.smear(lidar.drawn_twist, scales.reach), scales.tolerance / 4)
+        if fix.doubt or sweep.smear(twist - lidar.drawn_twist, scales.reach) < drawn:
+            return False
+        held = prediction.holding(fix.pose, twist)
+        ours, other = (matcher.misfit(sweep._replace(order=k * sweep.order), held) for k in (1, -1))
+        self.lidar = lidar.with_order_tried(other - ours)
+        return self.lidar.order != sweep.order
+
+    def _draw(self, matcher: Matcher, sweep: Sweep, state: State) -> Keyframe:
+        matcher.add(sweep.straightened(sweep.dense, state.twist), sweep.eye, state.pose)
+        self.lidar = self.lidar.with_keyframe(state)
+        return matcher.keyframes[-1]
+
+    def _rescaled(self) -> Matcher | None:
+        """The matcher, with scales that suit how far the sensor now sees."""
+        matcher = self.matcher
+        if matcher and abs(math.log(self._reach / matcher.scales.reach)) > math.log(_RESCALE):
+            scales = Scales.derive(self.planar, self._reach, self.settings.voxel_size)
+            if scales.voxel == matcher.scales.voxel:
+                matcher.rescale(scales)
+            else:
+                self.matcher = matcher.redrawn(self.device, scales)
+        return self.matcher
+
+    def _at_stamp(self) -> State:
+        return self.state.after(-self._middle) if self._middle else self.state

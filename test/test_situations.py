@@ -1,0 +1,188 @@
+"""What robots do to a tracker, each as a small simulated case with exact poses."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import assert_near, follow, moved, pose, poses_of, relative
+from scipy.spatial.transform import Rotation
+from scipy.stats import chi2
+
+from gpu_registration import Odometry, register
+from gpu_registration.cloud.scan import Scan
+from gpu_registration.sensors.laser import decode_laser
+from gpu_registration.simulation import places
+from gpu_registration.simulation.lidars import Lidar
+from gpu_registration.simulation.routes import Route
+from gpu_registration.simulation.world import World, box, polyline
+
+
+def hall(seed=0):
+    """Sparsely furnished, so that whatever travels along is much of what is seen."""
+    spots = np.random.default_rng(seed).uniform((-8, 2.5), (16, 8), (14, 2))
+    things = [box(x, y * (-1) ** k, 0.6, 0.6, k, 2.0) for k, (x, y) in enumerate(spots)]
+    return World(np.vstack([box(4, 0, 28, 20), *things])), Route([(0, 0), (5, 0), (9, 1.5)], 0.8)
+
+
+def run_of(lidar, make, seconds=8.0, period=0.1):
+    times = np.arange(0, seconds, period)
+    return [make(time) for time in times], relative(lidar.route.at(times))
+
+
+def with_points(scan, extra):
+    """Of the beams that `extra` covers, the far ends are hidden."""
+    bearings, covered = (np.arctan2(each[:, 1], each[:, 0]) for each in (scan.points, extra))
+    kept = np.abs(np.angle(np.exp(1j * (bearings[:, None] - covered)))).min(axis=1) > 0.01
+    return Scan(np.vstack([scan.points[kept], extra]), scan.stamp)
+
+
+def assert_right_or_flagged(estimates, truth):
+    steps = (np.linalg.inv(each[:-1]) @ each[1:] for each in (poses_of(estimates), truth))
+    errors = np.linalg.inv(next(steps)) @ next(steps)
+    turns = Rotation.from_matrix(errors[:, :3, :3]).magnitude()
+    wrong = (np.linalg.norm(errors[:, :3, 3], axis=1) > 0.5) | (turns > np.radians(10))
+    assert all(e.lost or e.degenerate for e, bad in zip(estimates[1:], wrong, strict=True) if bad)
+
+
+def test_a_laser_that_spins_against_its_point_times():
+    lidar = Lidar(*places.building())
+    scans, truth = run_of(lidar, lambda time: decode_laser(lidar.laser_message(time)), 18.0)
+    claimed = [
+        dataclasses.replace(s, point_times=s.point_times.max() - s.point_times) for s in scans
+    ]
+    assert_near(poses_of(follow(claimed))[130:], truth[130:], 0.08, 0.7)
+
+
+@pytest.mark.parametrize("wander", [0.0, 0.05], ids=["cart", "follower"])
+def test_what_travels_along_does_not_pin_the_pose(wander):
+    lidar, across = Lidar(*hall()), np.linspace(-0.45, 0.45, 110)
+
+    def make(time):
+        along = np.full_like(across, 0.7 + wander * np.sin(2 * time)) + 0.5 * np.abs(across)
+        scan = decode_laser(lidar.laser_message(time, limit=12))
+        return with_points(scan, np.column_stack([along, across]) @ [[0, 1], [1, 0]])
+
+    scans, truth = run_of(lidar, make)
+    assert_near(poses_of(follow(scans)), truth, 0.15, 1.5)
+
+
+def test_merged_lasers_at_slightly_different_heights_are_planar(laser_run):
+    scans, truth = laser_run
+    lifted = [
+        Scan(np.column_stack([s.points, 0.002 * (s.points[:, 1] > 0)]), s.stamp) for s in scans[:40]
+    ]
+    found = poses_of(follow(lifted))
+    assert_near(found, truth[:40], 0.05, 0.5)
+    assert not found[:, 2, 3].any()
+
+
+def test_a_laser_on_a_turning_head_gives_the_bases_pose():
+    lidar, odometry = Lidar(*places.building(swing=0.6)), Odometry()
+    base, times = places.building()[1], 1 + np.arange(60) / 10
+    mounts = np.linalg.inv(base.at(times)) @ lidar.route.at(times)
+    scans = [decode_laser(lidar.laser_message(time)) for time in times]
+    found = [
+        odometry.add_scan(scan.points, scan.stamp, scan.point_times, mount=mount)
+        for scan, mount in zip(scans, mounts, strict=True)
+    ]
+    assert_near(relative(poses_of(found)[5:]), relative(base.at(times[5:])), 0.15, 2)
+
+
+@pytest.mark.parametrize("fault", ["reset", "glitch", "carried"])
+def test_where_wheels_and_a_firm_match_disagree_the_match_wins(laser_run, fault):
+    scans, truth = laser_run
+    wheels, odometry = truth.copy(), Odometry()
+    if fault == "reset":
+        wheels[50:] = relative(truth[50:])
+    elif fault == "glitch":
+        wheels[50, :2, 3] += 0.9
+    else:
+        wheels[40:70], wheels[70:] = truth[40], truth[40] @ relative(truth[70:])
+    found = [
+        odometry.add_scan(scan.points, scan.stamp, scan.point_times, wheel_pose=wheel)
+        for scan, wheel in zip(scans, wheels, strict=True)
+    ]
+    assert_near(poses_of(found), truth, 0.08, 0.7)
+
+
+def test_points_at_full_range_are_no_surface():
+    world, _ = hall()
+    lidar = Lidar(World(world.walls[4:]), Route([(0, 0), (9, 0)], 1.5, height=0.8))
+    up, around = np.meshgrid(np.radians(np.arange(1, 16, 2)), np.linspace(0, 6.28, 300))
+    shell = 30 * np.stack(
+        [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], -1
+    )
+
+    def make(time):
+        return Scan(np.vstack([lidar.cloud(time, 300).points, shell.reshape(-1, 3)]), time)
+
+    scans, truth = run_of(lidar, make, 4.0)
+    assert_near(poses_of(follow(scans)), truth, 0.3, 1.5)
+
+
+def test_a_depth_cameras_narrow_cloud_is_right_or_flagged():
+    lidar = Lidar(*places.building(height=0.8))
+
+    def make(time):
+        points = lidar.cloud(time, 1000, np.linspace(-22, 22, 60), 6.0).points
+        return Scan(points[np.abs(np.arctan2(points[:, 1], points[:, 0])) < 0.6], time)
+
+    scans, truth = run_of(lidar, make, 13.0, 0.2)
+    estimates = follow(scans)
+    assert_right_or_flagged(estimates, truth)
+    assert np.linalg.norm(np.diff(poses_of(estimates)[:, :3, 3], axis=0), axis=1).max() < 3 * 0.24
+
+
+@pytest.mark.parametrize("run", ["laser_run", "cloud_run"])
+def test_a_driver_that_publishes_half_a_turn_at_a_time(run, request):
+    scans, truth = request.getfixturevalue(run)
+    halves = [
+        Scan(scan.points[part], scan.stamp + late, scan.point_times[part] - late)
+        for scan in scans
+        for middle in [scan.point_times.max() / 2]
+        for part, late in ((scan.point_times < middle, 0), (scan.point_times >= middle, middle))
+    ]
+    estimates = follow(halves)
+    assert not any(estimate.lost for estimate in estimates)
+    assert_near(poses_of(estimates)[::2], truth, 0.2, 2)
+
+
+def test_after_a_long_gap_among_identical_rooms_it_does_not_claim_to_know():
+    lidar = Lidar(*places.identical_rooms())
+    times = np.r_[np.arange(0, 12, 0.1), np.arange(23.5, 25, 0.1)]
+    estimates = follow([decode_laser(lidar.laser_message(time, limit=5)) for time in times])
+    assert_right_or_flagged(estimates, relative(lidar.route.at(times)))
+    assert estimates[120].covariance[0, 0] > 1
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("planar", [True, False])
+def test_the_covariance_holds_the_steps_and_is_not_much_wider(planar, seed):
+    lidar = Lidar(*places.building(height=1.0, sway=0.03 * (not planar)), 0.01 * seed, seed)
+    make = (lambda time: decode_laser(lidar.laser_message(time))) if planar else lidar.cloud
+    scans, truth = run_of(lidar, make, 14.0)
+    estimates, axes = follow(scans), [0, 1, 5] if planar else list(range(6))
+    found = poses_of(estimates)
+    steps = [np.linalg.inv(each[:-1]) @ each[1:] for each in (truth, found)]
+    off, axes_of_odom = np.linalg.inv(steps[0]) @ steps[1], found[1:, :3, :3]
+    own = off[:, :3, 3], Rotation.from_matrix(off[:, :3, :3]).as_rotvec()
+    errors = np.hstack([np.einsum("nij,nj->ni", axes_of_odom, each) for each in own])[:, axes]
+    stated = np.array([each.covariance for each in estimates[1:]])[:, axes][:, :, axes]
+    distances = np.einsum("ni,nij,nj->n", errors, np.linalg.inv(stated), errors)
+    parts = np.equal.outer(np.less(axes, 3), [True, False])  # position, and attitude
+    ratios = np.sqrt(
+        np.median(np.einsum("nii->ni", stated) @ parts, 0) / (errors**2 @ parts).mean(0)
+    )
+    assert np.mean(distances < chi2.ppf(0.99, len(axes))) >= 0.95 and ratios.max() <= 5
+
+
+def test_register_accepts_a_pair_with_a_box_in_one_scan_only():
+    room = [box(0, 0, 8, 6), box(2, 1.5, 0.8, 0.6, 0.4), polyline([(-4, 1), (-2.5, 3)])]
+    route, motion = Route([(0, 0), (1, 0)], 1e-3), pose((0.1, 0.2, 0), (0, 0, -9))
+    target, source = (
+        decode_laser(Lidar(World(np.vstack(walls)), route).laser_message(0.0)).points
+        for walls in (room, [*room, box(1.5, -1.2, 0.5, 0.5)])
+    )
+    result = register(moved(np.linalg.inv(motion), source), target)
+    assert result.converged
+    assert_near(result.transform, motion, 0.02, 0.3)
