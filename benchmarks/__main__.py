@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, live, papers, peers, scaling, surveys, traffic, vectors
+from . import accuracy, live, papers, peers, scaling, surveys, traffic, trials, vectors
 from .data import DATA
 from .report import markdown
 
@@ -12,6 +12,7 @@ _BENCHMARKS = {
     for function in (
         *(peers.peers, scaling.spectrum, scaling.growth, vectors.vectors),
         *(accuracy.logs, accuracy.kitti, accuracy.simulated, surveys.survey),
+        *(trials.trials, trials.voxels, trials.gaps),
         *(papers.shapes, papers.scan_to_scan, papers.thesis, papers.region_features),
         *(scaling.soak, traffic.traffic, live.live),
     )

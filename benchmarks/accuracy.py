@@ -29,9 +29,9 @@ def tracked(scans: Iterable[Scan], **settings: Any) -> Pipeline:
 
 def logs(_: Path) -> Iterator[Row]:
     variants = {
-        "no loop closure": {"loop_closure": False},
+        "no loop closure": {"loop_closure": False, "wheel_odometry": False},
+        "laser alone": {"wheel_odometry": False},
         "default": {},
-        "wheel odometry": {"wheel_odometry": True},
     }
     for name in ("intel", "fr079"):
         seconds = []

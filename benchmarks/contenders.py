@@ -12,6 +12,7 @@ from gpu_registration.geometry import Array, Pose
 
 THREADS = 2
 US = "gpu_registration"
+TRACKERS = "KISS-ICP", "small_gicp", "GenZ-ICP"
 Tracker = Callable[[Scan], Pose]
 Matcher = Callable[[Array, Array], Pose]
 
@@ -20,6 +21,8 @@ def tracker(who: str, planar: bool) -> Tracker:
     if who == US:
         odometry = Odometry(threads=THREADS, device="cpu", loop_closure=False)
         return lambda scan: odometry.add_scan(scan.points, scan.stamp, scan.point_times).pose
+    if who == "GenZ-ICP":
+        return _genz_icp()
     return _kiss_icp(planar) if who == "KISS-ICP" else _small_gicp_odometry()
 
 
@@ -44,6 +47,17 @@ def _kiss_icp(planar: bool) -> Tracker:
     def track(scan: Scan) -> Pose:
         kiss.register_frame(scan.points, no_times)
         return kiss.last_pose
+
+    return track
+
+
+def _genz_icp() -> Tracker:
+    config = importlib.import_module("genz_icp.config").load_config(None)
+    genz = importlib.import_module("genz_icp.genz_icp").GenZICP(config)
+
+    def track(scan: Scan) -> Pose:
+        genz.register_frame(scan.points, None)
+        return genz.last_pose
 
     return track
 

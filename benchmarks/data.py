@@ -32,6 +32,27 @@ def accuracy(name: str, stamps: Array, poses: Array, stride: int = 1) -> dict[st
     return relation_errors(stamps, poses, ends, relations)
 
 
+def sequence(name: str) -> tuple[list[Array], Array, Array]:
+    """Of a folder in KITTI's layout: each frame's four columns, the stamps and the true poses."""
+    files = sorted((DATA / name).glob("velodyne/*.bin"))
+    rows = [np.fromfile(file, "<f4").reshape(-1, 4) for file in files]
+    truth = read_poses(DATA / name / "poses_lidar.txt").poses
+    return rows, np.loadtxt(DATA / name / "times.txt"), truth
+
+
+def corrected_log(name: str) -> tuple[list[Scan], Array]:
+    """Scans a second apart, and their true poses, which such a log gives as its odometry."""
+    read = list(read_scans(DATA / name))
+    bare = [Scan(scan.points, float(second)) for second, scan in enumerate(read)]
+    return bare, np.array([scan.wheel_pose for scan in read])
+
+
+def poses_in_map(name: str) -> dict[int, Pose]:
+    """By the index of a scan in the log of that name."""
+    rows = np.loadtxt(DATA / "maps" / name / "reference.txt")
+    return {int(index): planar_pose(x, y, yaw) for index, x, y, yaw in rows}
+
+
 def cloud(name: str) -> Array:
     points = read_cloud(DATA / name).points
     return points[points.any(axis=1)].astype(float)

@@ -19,7 +19,7 @@ from gpu_registration.files.pictures import new_figure, save_figure
 from gpu_registration.geometry import Array
 
 from . import data
-from .contenders import THREADS, US, matcher, tracker
+from .contenders import THREADS, TRACKERS, US, matcher, tracker
 from .report import Row
 
 _ROUNDS = 3
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 
 def peers(folder: Path) -> Iterator[Row]:
     """Of three rounds, each contender's fastest. Memory is the process's peak, data included."""
-    trackers, global_ones = ("KISS-ICP", "small_gicp"), ("KISS-Matcher", "Open3D")
+    trackers, global_ones = TRACKERS, ("KISS-Matcher", "Open3D")
     contests = {
         "3D odometry, 64 beams": (functools.partial(_odometry, "00-64beam"), trackers),
         "3D odometry, 16 beams": (functools.partial(_odometry, "00-16beam"), trackers),
