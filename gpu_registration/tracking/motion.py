@@ -43,7 +43,7 @@ class Motion(NamedTuple):
 
     def at_start(self, pose: Pose, reach: float) -> State:
         """With an unknown twist. What sees further tends to go faster."""
-        speed = min(reach * reach / 40, 10.0)  # 0.4 m/s in a room, 10 m/s on a road
+        speed = min(max(reach / 4, reach * reach / 40), 10.0)  # 1 m/s in a room, 10 m/s on a road
         across = min(speed, _WALK)
         deviations = np.array([speed, across, across, *[_FIRST_SPIN] * 3]) * np.sign(self.agility)
         return State(pose, np.zeros(6), np.diag(np.concatenate([np.zeros(6), deviations**2])))
