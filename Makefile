@@ -46,11 +46,11 @@ environments: .venv/tools build/sanitized/built
 
 .venv/tools: .venv/made | .venv/built
 	.venv/bin/python $(PIP) pytest pytest-xdist hypothesis "ruff~=0.17.8" "mypy~=2.5.0" types-PyYAML \
-	  types-tqdm "laspy[lazrs]" pye57 cupy-cuda12x nvidia-cuda-nvrtc-cu12 && touch $@
+	  types-tqdm "laspy[lazrs]" pye57 velodyne-decoder cupy-cuda12x nvidia-cuda-nvrtc-cu12 && touch $@
 
 .venv-numpy1/built: setup.py $(KERNELS) $(SOURCES)
 	$(PYTHON) -m venv .venv-numpy1
-	.venv-numpy1/bin/python $(PIP) "numpy<2" setuptools ".[test,ouster]" && touch $@
+	.venv-numpy1/bin/python $(PIP) "numpy<2" setuptools ".[test,ouster,velodyne]" && touch $@
 
 build/sanitized/built: .venv-numpy1/built
 	GPU_REGISTRATION_SANITIZE=1 .venv-numpy1/bin/python setup.py --quiet build \

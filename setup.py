@@ -44,7 +44,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed"], f"{NAME}.compute": ["kernels/*.h", "native/*"]},
+    package_data={NAME: ["py.typed", "ros/*.xml"], f"{NAME}.compute": ["kernels/*.h", "native/*"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -79,6 +79,7 @@ setup(
         "cuda12": ["cupy-cuda12x>=13"],
         "cuda13": ["cupy-cuda13x>=13.6"],
         "ouster": ["ouster-sdk>=1.0.1,<2"],
+        "velodyne": ["velodyne-decoder>=3.0.1,<4"],
         "survey": ["laspy[lazrs]", "pye57"],
         "test": ["pytest", "pytest-xdist", "hypothesis"],
     },

@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 Array: TypeAlias = NDArray[Any]
 Pose: TypeAlias = NDArray[Any]
 
+GRAVITY = 9.80665
 PLANAR_AXES = [0, 1, 5]
 ALL_AXES = [0, 1, 2, 3, 4, 5]
 _LAST_ROWS = 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0

@@ -22,6 +22,7 @@ class Declaration:
     unit: str = ""
     bounds: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
+    is_list: bool = False
 
     def allowed(self) -> str:
         if self.choices:
@@ -45,6 +46,8 @@ class Declaration:
             return typed
         if value is False and "off" in self.choices:  # YAML 1.1 reads a bare `off` as false
             return "off"
+        if self.is_list and isinstance(value, list | tuple) and all(type(v) is str for v in value):
+            return ",".join(value)
         if not isinstance(value, str | os.PathLike):
             raise ValueError
         text = str(value).strip()
@@ -93,6 +96,7 @@ class Settings:
     wheel_odometry: bool = _setting(
         True, "Use wheel odometry where there is any, as far as it agrees with the scans."
     )
+    imu: bool = _setting(True, "Use an IMU where there is one, as far as it agrees with the scans.")
     loop_closure: bool = _setting(True, "Close loops and correct the map.")
     stride: int = _setting(1, "Take every Nth scan.", bounds=(1, 10_000))
 
@@ -126,15 +130,29 @@ class Settings:
         choices=("auto", "sensor", "arrival"),
     )
     topic: str = _setting(
-        "", "The lidar's topic, of any type; empty for a bag's only one or the usual ones."
+        "",
+        "The lidar's topic, of any type, or several with commas between; empty for the usual or "
+        "only one.",
+        is_list=True,
     )
+    imu_topic: str = _setting("", "The IMU's topic; empty for the usual or only one.")
 
     tf_mode: str = _setting(
         "auto",
         "Node: which transforms to publish; auto never gives a frame a second parent.",
         choices=("auto", "odom", "inverted", "map", "off"),
     )
-    reliable: bool = _setting(False, "Node: subscribe to scans reliably, not best effort.")
+    transform_tolerance: float = _setting(
+        0.3,
+        "Node: how far ahead map → odom is dated; 0 sends transforms only under the scans' stamps.",
+        unit="s",
+        bounds=(0, 60),
+    )
+    reliable: bool = _setting(
+        False,
+        "Node: true takes all scans reliably, and false best effort; "
+        "left unset, clouds come reliably where their publisher offers that.",
+    )
     map_folder: str = _setting("gpu_registration_map", "Node: the folder that ~/save_map writes.")
 
     subsample: bool = _setting(True, "Survey: thin each station before the fine adjustment.")
@@ -154,6 +172,10 @@ class Settings:
         settings = cls(**checked)
         settings._check_together()
         return settings
+
+    @property
+    def topics(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, map(str.strip, self.topic.split(",")))))
 
     def _check_together(self) -> None:
         if self.min_range >= self.max_range:

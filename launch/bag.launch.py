@@ -19,7 +19,7 @@ def generate_launch_description() -> LaunchDescription:
 
 
 def _replay(given: Arguments) -> list[Node]:
-    """`topic` chooses from the bag; the player publishes it where the node listens anyway."""
+    """`topic` chooses from the bag; the player publishes one where the node listens anyway."""
     play = ["play", str(Path(given["bag"]).expanduser()), "--clock", "--rate", given["rate"]]
     play += ["--wait", "120", "--config", given["params_file"]]
     for name in ("topic", "base_frame", "ouster_metadata"):
@@ -31,4 +31,6 @@ def _replay(given: Arguments) -> list[Node]:
         arguments=play,
         on_exit=lambda event, _: Shutdown() if event.returncode else None,
     )
-    return [registration_node(given, topic="", reliable=True), player]
+    topics = [each.strip().lstrip("/") for each in given["topic"].split(",")]
+    topic = ",".join(topics) if len(topics) > 1 else ""
+    return [registration_node(given, topic=topic, imu_topic="", reliable=True), player]

@@ -1,34 +1,18 @@
 import dataclasses
-import sqlite3
 
 import numpy as np
 import pytest
 import yaml
 import zstandard
+from bag_writers import STORE, cdr, write_db3
 from helpers import assert_near, pose
 from mcap.writer import Writer as McapWriter
 from rosbags.rosbag1 import Writer as Ros1Writer
-from rosbags.typesys import Stores, get_typestore
 
 from gpu_registration import RegistrationError, read_scans
 from gpu_registration.sensors import messages
 
-STORE = get_typestore(Stores.ROS2_HUMBLE)
-DEFINITIONS = getattr(STORE, "fielddefs", None) or STORE.FIELDDEFS  # as ouster-sdk's rosbags has it
 MOUNT = pose((0.2, 0, 0.1), (0, 0, 90))
-
-
-def typed(kind, body):
-    """A plain message as one of rosbags' own, whose writers are the independent side here."""
-    values = {}
-    for name, (node, detail) in DEFINITIONS[kind][1]:
-        value = getattr(body, name, 0.0 if node == 1 else np.zeros(0, np.float32))
-        if node == 2:
-            value = typed(detail, value)
-        elif node == 4 and detail[0][0] == 2:
-            value = [typed(detail[0][1], each) for each in value]
-        values[name] = value
-    return STORE.types[kind](**values)
 
 
 def records(count=60, topics=("/scan",)):
@@ -42,29 +26,6 @@ def records(count=60, topics=("/scan",)):
         count,
         messages.transform_message(0, "base", "laser", MOUNT),
     )
-
-
-def cdr(kind, body):
-    return bytes(STORE.serialize_cdr(typed(kind, body), kind))
-
-
-def write_db3(path, rows, pack=bytes):
-    database, topics = sqlite3.connect(path), {}
-    database.execute("CREATE TABLE topics(id INTEGER PRIMARY KEY, name TEXT, type TEXT)")
-    database.execute(
-        "CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id INT, timestamp INT, data BLOB)"
-    )
-    for topic, kind, time, body in rows:
-        if topic not in topics:
-            topics[topic] = database.execute(
-                "INSERT INTO topics VALUES(NULL, ?, ?)", (topic, kind)
-            ).lastrowid
-        database.execute(
-            "INSERT INTO messages VALUES(NULL, ?, ?, ?)",
-            (topics[topic], time, pack(cdr(kind, body))),
-        )
-    database.commit()
-    database.close()
 
 
 def write_mcap(path, rows):

@@ -20,10 +20,11 @@ from gpu_registration.files.api import open_recording  # noqa: E402
 from gpu_registration.ros.convert import to_ros  # noqa: E402
 from gpu_registration.ros.loopback import stay_on_loopback  # noqa: E402
 from gpu_registration.sensors import messages  # noqa: E402
-from gpu_registration.sensors.messages import CLOUD, LASER, PACKET, TEXT, TRANSFORMS  # noqa: E402
+from gpu_registration.sensors.messages import CLOUD, IMU, LASER, PACKET, TEXT, TRANSFORMS  # noqa: E402
 from gpu_registration.sensors.point_cloud import decode_cloud  # noqa: E402
 from gpu_registration.settings import Settings  # noqa: E402
 from gpu_registration.simulation import places  # noqa: E402
+from gpu_registration.simulation.imu import Imu  # noqa: E402
 from gpu_registration.simulation.lidars import OS1_16_METADATA, Lidar  # noqa: E402
 
 MOUNT = pose((0.3, 0, 0.2))
@@ -275,3 +276,51 @@ def test_play_publishes_a_recording_with_its_clock(tmp_path):
         assert (
             robot.heard[ODOM][-1].pose.pose.position.x > 2 and "this node's clock" not in robot.log
         )
+
+
+def test_two_lasers_are_one_robot_and_a_pause_or_a_new_clock_resets_nothing(tmp_path):
+    mounts = {"front": pose((0.3, 0, 0)), "rear": pose((-0.3, 0, 0), (0, 0, 180))}
+    lidars = {name: Lidar(*places.building(), mount=mount) for name, mount in mounts.items()}
+
+    def track(name, time, clock=0.0):
+        body = changed(lidars[name].laser_message(time), header=messages.header(time + clock, name))
+        return robot.track([body], name)[0]
+
+    with Robot(tmp_path, topic="'front,rear'", base_frame="base") as robot:
+        links = [
+            messages.transform_message(0, "base", *each).transforms[0] for each in mounts.items()
+        ]
+        robot.send("tf_static", TRANSFORMS, Fields(transforms=links), LATCHED)
+        for step in range(60):
+            if step == 20:
+                robot.pause(2.5)
+            if not 20 <= step < 35:
+                track("front", 1 + step / 10, -500 * (step >= 45) + 1000)
+            last = (
+                track("rear", 1.05 + step / 10, -500 * (step >= 45) + 1000) if step != 45 else None
+            )
+        assert robot.heard[ODOM][-1].child_frame_id == "base" and "new map" not in robot.log
+    assert_near(last, ahead(59.5), 0.05, 0.5)
+
+
+def test_an_imu_is_found_unasked_and_reported(tmp_path):
+    lidar = Lidar(*places.hand_held())
+    imu = Imu(lidar.route, pose(degrees=(0, 0, 90)))
+    with Robot(tmp_path) as robot:
+        robot.track([changed(messages.point_cloud(lidar.cloud(1.0, 256)), 1.0)], "points", CLOUD)
+        for at in np.arange(11, 55) / 10:
+            for sample in imu.samples(at, at + 0.1):
+                robot.send("sensors/imu/data", IMU, messages.imu_message(sample, "imu_link"))
+            robot.track([messages.point_cloud(lidar.cloud(at, 256))], "points", CLOUD)
+        figures = robot.status()[1]
+    assert (figures["imu_status"], figures["imu_gyro_unit"]) == ("fused", "rad/s")
+    assert "the IMU agrees with the lidar" in robot.log
+
+
+def test_a_filter_that_takes_our_odometry_is_not_taken_for_wheels(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        for step, scan in enumerate(scans[:10]):
+            robot.send_transform("tf", 1 + step / 10, "odom", "laser", ahead(step))
+            robot.track([scan])
+        robot.wait(lambda: "TF is not used as wheel odometry" in robot.log)
+        assert robot.status()[1]["wheel_steps"] in ("0", "1", "2")

@@ -161,8 +161,6 @@ def test_a_cycle_or_a_nan_in_tf_does_no_harm():
 
 def test_stamps_are_told_apart_and_gaps_are_counted():
     timeline = Timeline()
-    for stamp in (100.0, 100.1, 100.2, 100.3, 100.7):
-        timeline.accept(stamp)
+    assert [timeline.accept(t) for t in (100.0, 100.1, 100.2, 100.3, 100.7)] == [0, 0, 0, 0, 3]
     verdicts = [timeline.judge(stamp) for stamp in (100.8, 100.7, 100.5, 5.0, 1e6)]
     assert verdicts == [Verdict.NEXT, Verdict.LATE, Verdict.LATE, Verdict.JUMP, Verdict.JUMP]
-    assert timeline.missing == 3 and timeline.is_restart(5.0) and not timeline.is_restart(1e6)

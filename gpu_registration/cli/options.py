@@ -21,7 +21,7 @@ def declare_settings(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def settings_of(options: argparse.Namespace, **flags: str | None) -> Settings:
+def settings_of(options: argparse.Namespace, **flags: object) -> Settings:
     values = read_config(options.config) if options.config else {}
     for assignment in options.set:
         name, equals, value = assignment.partition("=")

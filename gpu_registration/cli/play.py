@@ -11,7 +11,9 @@ from .options import declare_settings, settings_of
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path)
-    parser.add_argument("--topic", help="the lidar topic to take, where a bag has several")
+    parser.add_argument(
+        "--topic", action="append", help="a lidar's topic in a bag; repeat it for several"
+    )
     parser.add_argument("--rate", type=float, default=1.0, help="times the recorded speed (1)")
     parser.add_argument("--clock", action="store_true", help="publish /clock, for use_sim_time")
     parser.add_argument(

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cloud.scan import Scan
+from ..cloud.scan import Reading, Scan
 from ..errors import InputError, RegistrationError
 from ..files.api import open_recording
 from ..files.output import prepare_folder, write_text
@@ -31,7 +31,9 @@ _log = logging.getLogger(__name__)
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, help="a bag, CARMEN log, folder of clouds, pcap or OSF")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
-    parser.add_argument("--topic", help="the lidar topic, where a bag has several")
+    parser.add_argument(
+        "--topic", action="append", help="a lidar's topic in a bag; repeat it for several"
+    )
     declare_settings(parser)
 
 
@@ -39,17 +41,17 @@ def execute(options: argparse.Namespace) -> None:
     settings = settings_of(options, topic=options.topic)
     recording = open_recording(options.input, settings)
     count = recording.count and -(-recording.count // settings.stride)
-    track(recording.scans(), count, settings, options.out)
+    track(recording.readings(), count, settings, options.out)
 
 
-def track(scans: Iterable[Scan], count: int | None, settings: Settings, folder: Path) -> None:
+def track(readings: Iterable[Reading], count: int | None, settings: Settings, folder: Path) -> None:
     """However it ends, what was tracked so far is saved."""
     prepare_folder(folder)
     new_figure(1, 1)  # fails now, not after the work, if pictures cannot be drawn
     pipeline, started = Pipeline(settings), time.perf_counter()
     with _stop_requests() as stop:
         try:
-            for scan in _with_progress(scans, count):
+            for scan in _with_progress(_scans_of(readings, pipeline), count):
                 pipeline.add(scan)
                 if stop.is_set():
                     break
@@ -90,6 +92,8 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     each = 1e3 * (stages["tracking"] + stages["mapping"]) / summary["scans"]
     deskewing = "deskewed" if summary["deskewed"] else "not deskewed (no point times, or set so)"
     wheels = f"with{'' if pipeline.has_wheels else 'out'} wheel odometry"
+    if imu := summary.get("imu"):
+        wheels += f"; IMU {imu['status']}"
     first = mapper.trajectory().stamps[0]
     for doubt in summary["doubts"]:
         _log.warning(
@@ -104,6 +108,14 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
         f"results are in {folder}; open {folder / 'overview.png'}",
         sep="\n",
     )
+
+
+def _scans_of(readings: Iterable[Reading], pipeline: Pipeline) -> Iterator[Scan]:
+    for reading in readings:
+        if isinstance(reading, Scan):
+            yield reading
+        else:
+            pipeline.add_imu(reading)
 
 
 def _with_progress(scans: Iterable[Scan], count: int | None) -> Iterable[Scan]:

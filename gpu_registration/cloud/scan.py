@@ -1,20 +1,22 @@
-"""One sweep of a lidar, whatever it came from."""
+"""One sweep of a lidar and one sample of an IMU, whatever they came from."""
 
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..geometry import Array, Pose, inverse
+from ..geometry import Array, Pose, inverse, translation
 
 MOST_SCAN_POINTS = 1 << 24
 _SHELL = 0.002  # of the range: how alike the points at a sensor's full range are
 _SHELL_SHARE = 0.03  # of the points, and
 _SHELL_SPREAD = math.cos(math.radians(10))  # how far apart, beyond what a flat wall could give
 _THIN = 0.1  # of the range: how far the heights of merged or tilted lasers may differ
+_SLICE = 0.15  # metres above and below a laser, within which a cloud shows the same walls
 _CURVE = 0.05  # of the range: the usual step between neighbouring beams of a laser
 
 
@@ -37,6 +39,12 @@ class Scan:
     """The sensor's twist relative to the base, where it is on a joint that moves."""
     height: float | None = None
     """Of the sensor above the floor, where TF tells."""
+    source: str = ""
+    """Tells lidars apart that share a frame: the topic, and a Livox's number."""
+
+    @property
+    def lidar(self) -> str:
+        return self.source + self.frame
 
     @property
     def wheels(self) -> Pose | None:
@@ -44,6 +52,17 @@ class Scan:
         if self.wheel_pose is None or self.mount is None:
             return self.wheel_pose
         return self.wheel_pose @ inverse(self.mount)
+
+
+class ImuSample(NamedTuple):
+    stamp: float
+    values: tuple[float, ...]
+    """The three rates and the three accelerations, in whatever units."""
+    mount: Pose | None = None
+    """T_base_imu, where that is known."""
+
+
+Reading = Scan | ImuSample
 
 
 def as_points(points: ArrayLike, name: str) -> Array:
@@ -123,6 +142,25 @@ def is_planar(points: Array) -> bool:
         return True
     ranges = np.hypot(some[:, 0], some[:, 1])[np.argsort(np.arctan2(some[:, 1], some[:, 0]))]
     return is_thin(some) and bool(np.median(np.abs(np.diff(ranges))) < _CURVE * np.median(ranges))
+
+
+def like(first: Scan, scan: Scan, planar: bool) -> Scan:
+    """A further lidar's scan as the kind that the `first` has begun."""
+    points, mount = as_xyz(scan.points), np.eye(4) if scan.mount is None else scan.mount
+    if not planar or scan.points.shape[1] == 2:
+        return scan if planar else dataclasses.replace(scan, points=points)
+    level = 0.0 if first.mount is None else first.mount[2, 3]
+    with np.errstate(invalid="ignore"):
+        kept = np.abs(points @ mount[2, :3] + mount[2, 3] - level) < _SLICE
+    flat, times = points[kept] @ mount[:2, :3].T, scan.point_times
+    return dataclasses.replace(
+        scan,
+        points=flat,
+        point_times=None if times is None else times[kept],
+        mount=translation(mount[:3, 3]),
+        mount_twist=None,
+        wheel_pose=None if scan.wheels is None else scan.wheels @ translation(mount[:3, 3]),
+    )
 
 
 def extent_of(points: Array) -> tuple[Array, float]:

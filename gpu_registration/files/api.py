@@ -7,12 +7,14 @@ from typing import Any
 
 from ..cloud.scan import Scan
 from ..errors import InputError
+from ..sensors.topics import advice_on_packets
 from ..settings import Settings
 from .carmen import CarmenLog
 from .cloud_folder import CloudFolder, cloud_files
 from .clouds import READERS
 from .folders import files_in
 from .ouster_files import ByteDump, SdkRecording, is_byte_dump
+from .pcap import VelodyneCapture, vendor_of
 from .recording import Recording
 from .text import check_readable
 
@@ -20,7 +22,7 @@ _BAG_SUFFIXES = ".bag", ".active", ".db3", ".mcap", ".zstd"
 
 
 def read_scans(path: str | os.PathLike[str], **settings: Any) -> Iterator[Scan]:
-    """The scans of a bag, CARMEN log, KITTI or cloud folder, or Ouster recording, in order."""
+    """The scans of a bag, CARMEN log, KITTI or cloud folder, or packet capture, in order."""
     return open_recording(Path(path), Settings.parse(settings)).scans()
 
 
@@ -34,7 +36,10 @@ def open_recording(path: Path, settings: Settings) -> Recording:
     if suffix in _BAG_SUFFIXES:
         return _open_bag(path, settings)
     if suffix in (".pcap", ".pcapng", ".osf"):
-        return SdkRecording(path, settings)
+        vendor = "" if suffix == ".osf" else vendor_of(path)
+        if vendor not in ("", "Velodyne"):
+            raise InputError(f"{path} cannot be read: {advice_on_packets(vendor)}")
+        return (VelodyneCapture if vendor else SdkRecording)(path, settings)
     if suffix in (".csv", ".txt") and is_byte_dump(path):
         return ByteDump(path, settings)
     if suffix in READERS and not (suffix == ".txt" and _mentions_lasers(path)):

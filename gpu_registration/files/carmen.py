@@ -21,7 +21,7 @@ _KINDS = "FLASER", "ROBOTLASER1"
 _SICK_LIMIT = 80.0  # metres; its error codes lie just above
 
 
-class _Reading(NamedTuple):
+class _Line(NamedTuple):
     stamp: float
     message: Any
     pose: list[float]
@@ -32,7 +32,7 @@ class _Reading(NamedTuple):
 class CarmenLog(Recording):
     def _scans(self) -> Iterator[Scan]:
         settings = self.settings
-        for reading in self._readings():
+        for reading in self._lines():
             yield dataclasses.replace(
                 decode_laser(reading.message),
                 stamp=reading.stamp,
@@ -42,7 +42,7 @@ class CarmenLog(Recording):
 
     def messages(self) -> Iterator[Message]:
         base, settings = self.settings.base_frame or "base_link", self.settings
-        for index, (stamp, message, pose, mount) in enumerate(self._readings()):
+        for index, (stamp, message, pose, mount) in enumerate(self._lines()):
             if index == 0:
                 link = transform_message(stamp, base, "laser", mount)
                 yield Message("/tf_static", TRANSFORMS, stamp, link)
@@ -52,7 +52,7 @@ class CarmenLog(Recording):
                 yield Message("/tf", TRANSFORMS, stamp, link)
             yield Message(TOPICS[LASER], LASER, stamp, message)
 
-    def _readings(self) -> Iterator[_Reading]:
+    def _lines(self) -> Iterator[_Line]:
         """A log may hold each scan in both forms; the one met first is read."""
         parser, skipped = _Parser(), Skipped()
         kinds = (self.settings.topic.upper(),) if self.settings.topic.upper() in _KINDS else _KINDS
@@ -80,7 +80,7 @@ class _Parser:
         self._mount = np.eye(4)
         self._longest = 0.0
 
-    def parse(self, number: int, words: list[str]) -> _Reading | None:
+    def parse(self, number: int, words: list[str]) -> _Line | None:
         try:
             if words[0] == "PARAM":
                 self._mount = planar_pose(_finite(words[2:3])[0], 0, 0)
@@ -91,16 +91,16 @@ class _Parser:
                 f"line {number} is cut short or holds something but numbers"
             ) from error
 
-    def _flaser(self, words: list[str]) -> _Reading:
+    def _flaser(self, words: list[str]) -> _Line:
         """These lines carry no angles: the beams fan over half a turn."""
         count = int(words[1])
         ranges, rest = _ranges(words, 1), _finite(words[2 + count : 9 + count])
         pose, stamp = rest[:3], rest[6]
         step = math.pi / (count - count % 2)
         message = laser_scan(stamp, ranges, -math.pi / 2, step, self._limit(ranges))
-        return _Reading(stamp, message, pose, self._mount)
+        return _Line(stamp, message, pose, self._mount)
 
-    def _robot_laser(self, words: list[str]) -> _Reading:
+    def _robot_laser(self, words: list[str]) -> _Line:
         first, _, step, limit = _finite(words[2:6])
         ranges = _ranges(words, 8)
         rest = 10 + len(ranges) + int(words[9 + len(ranges)])
@@ -109,7 +109,7 @@ class _Parser:
         if not 0 < abs(step) < 1:
             raise ValueError
         message = laser_scan(stamp, ranges, first, step, min(0.99 * limit, self._limit(ranges)))
-        return _Reading(stamp, message, poses[:3], mount)
+        return _Line(stamp, message, poses[:3], mount)
 
     def _limit(self, ranges: Array) -> float:
         """No return is logged as some large range, which is the longest one met."""

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..cloud.scan import Scan
+from ..cloud.scan import Reading, Scan
 from ..compute.selection import on_device
 from ..errors import InputError, one_line
+from ..geometry import Pose
 from ..sensors.messages import PACKET, TEXT, TOPICS, Message
 from ..sensors.ouster_metadata import Metadata, parse_metadata
 from ..sensors.ouster_packets import (
+    IMU_PACKET,
     LEGACY_COLUMNS,
     Columns,
+    imu_sample,
     legacy_column,
     ouster_sdk,
     packet_reader,
@@ -24,9 +27,13 @@ from ..sensors.ouster_packets import (
 )
 from ..settings import Settings
 from .folders import files_in
+from .pcap import udp_payloads
 from .recording import Recording
 from .tables import read_table
 from .text import lines_of, read_text
+
+_LONGEST_SWEEP = 0.11  # seconds
+_MOST_SAMPLES = 1000  # before one scan
 
 
 class _OusterRecording(Recording):
@@ -42,6 +49,19 @@ class _OusterRecording(Recording):
 class SdkRecording(_OusterRecording):
     """Of several sensors in one file, the first."""
 
+    _imu_mount: Pose | None = None
+
+    def _readings(self) -> Iterator[Reading]:
+        packets = () if self.path.suffix.lower() == ".osf" else udp_payloads(self.path)
+        sized = (each for each in packets if len(each) == IMU_PACKET.size)
+        samples = (imu_sample(each, self._imu_mount) for each in sized)
+        for scan in self._scans():
+            for sample in itertools.islice(samples, _MOST_SAMPLES):
+                yield sample
+                if sample.stamp > scan.stamp + _LONGEST_SWEEP:
+                    break
+            yield scan
+
     def _scans(self) -> Iterator[Scan]:
         sdk = ouster_sdk(str(self.path))
         named = self.settings.ouster_metadata and self.path.suffix.lower() != ".osf"
@@ -49,6 +69,7 @@ class SdkRecording(_OusterRecording):
         try:
             source = sdk.open_source(str(self.path), **options)
             metadata = parse_metadata(source.sensor_info[0].to_json_string())
+            self._imu_mount = metadata.T_lidar_imu
             for frames in source:
                 if frames[0] is not None and len((columns := _columns_of(frames[0])).times):
                     yield self._to_scan(metadata, columns)

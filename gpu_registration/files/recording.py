@@ -1,18 +1,19 @@
 """What every kind of recording offers."""
 
-import itertools
+import collections
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from ..cloud.scan import Scan
+from ..cloud.scan import Reading, Scan
 from ..errors import InputError
-from ..sensors.messages import CLOUD, TOPICS, Message, point_cloud
+from ..sensors.messages import CLOUD, IMU, TOPICS, Message, imu_message, point_cloud
 from ..settings import Settings
 
 _log = logging.getLogger(__name__)
+_R = TypeVar("_R", bound=Reading)
 
 
 class Recording(ABC):
@@ -23,20 +24,36 @@ class Recording(ABC):
         self.path, self.settings = path, settings
 
     def scans(self) -> Iterator[Scan]:
-        found = False
-        for scan in itertools.islice(self._scans(), 0, None, self.settings.stride):
-            found = True
-            yield scan
-        if not found:
-            raise InputError(f"{self.path} holds no scans")
+        return self._strided(self._scans())
+
+    def readings(self) -> Iterator[Reading]:
+        """The scans, each after the IMU samples of its sweep."""
+        return self._strided(self._readings() if self.settings.imu else self._scans())
 
     def messages(self) -> Iterator[Message]:
         """The recording as a driver would have published it."""
-        for scan in self._scans():
-            yield Message(TOPICS[CLOUD], CLOUD, scan.stamp, point_cloud(scan))
+        for each in self._readings() if self.settings.imu else self._scans():
+            if isinstance(each, Scan):
+                yield Message(TOPICS[CLOUD], CLOUD, each.stamp, point_cloud(each))
+            else:
+                yield Message("imu", IMU, each.stamp, imu_message(each, "imu"))
 
     @abstractmethod
     def _scans(self) -> Iterator[Scan]: ...
+
+    def _readings(self) -> Iterator[Reading]:
+        return self._scans()
+
+    def _strided(self, readings: Iterator[_R]) -> Iterator[_R]:
+        counts = collections.Counter[str]()
+        for each in readings:
+            if isinstance(each, Scan):
+                counts[each.lidar] += 1
+                if (counts[each.lidar] - 1) % self.settings.stride:
+                    continue
+            yield each
+        if not counts:
+            raise InputError(f"{self.path} holds no scans")
 
     def _refuse_base_frame(self) -> None:
         if self.settings.base_frame:

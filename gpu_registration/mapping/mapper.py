@@ -38,6 +38,8 @@ class Observation(NamedTuple):
     slack: Array
     is_keyframe: bool
     is_restart: bool
+    up: Array | None = None
+    """In odom, once an IMU has shown it."""
 
 
 class Mapper:

@@ -57,6 +57,7 @@ def ground_rays(
     located = levelled, bins, directions
     device.map("locate_around", count, device.upload(points), level, limit, _DIRECTIONS, *located)
     device.map("find_lowest", count, levelled, bins, lowest)
+    device.map("find_tops", count, levelled, bins, lowest)
     device.map("follow_ground", _SECTORS, lowest, limit, under_sensor, ground)
     device.map("rank_ray_ends", count, *located, ground, limit, low, high, ends)
     device.map("make_rays", _DIRECTIONS, ends, levelled, limit, rays)

@@ -40,6 +40,11 @@ class _Spool:
             ) from error
         self.count += 1
 
+    def amend(self, index: int, pose: Pose) -> None:
+        self._file.seek(index * _ROW_BYTES)
+        self._file.write(pose[:3].astype(float).tobytes())
+        self._file.seek(self.count * _ROW_BYTES)
+
     def read(self, last: int | None) -> tuple[Array, Array]:
         """The three numbers of each of the `last` rows, by column, and their poses."""
         count = self.count if last is None else min(last, self.count)
@@ -63,6 +68,9 @@ class PoseLog:
         self._scans.append(stamp, travel, flag, pose)
         if key:
             self._keyframes.append(stamp, travel, flag, pose)
+
+    def amend(self, index: int, pose: Pose) -> None:
+        self._scans.amend(index, pose)
 
     def degenerate(self) -> Array:
         """Whether each scan was."""

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..cloud.scan import MOST_SCAN_POINTS, Scan, is_planar, is_thin, sample
+from ..cloud.scan import MOST_SCAN_POINTS, ImuSample, Scan, is_planar, is_thin, like, sample
 from ..compute.device import Device
 from ..compute.selection import after_fault, open_device
 from ..errors import DeviceError, InputError
@@ -20,8 +20,11 @@ from ..geometry import Array, Pose, inverse, separation, transform, translation
 from ..mapping.mapper import Mapper, Observation
 from ..settings import Settings
 from ..throttle import Throttle
-from ..tracking.clock import Clock
+from ..tracking.alignment import Mark
+from ..tracking.clock import Clocks
 from ..tracking.fix import Doubt
+from ..tracking.hindsight import Hindsight
+from ..tracking.imu_log import ImuLog
 from ..tracking.tracker import Tracked, Tracker
 from .doubts import Doubts
 from .estimate import Estimate
@@ -40,14 +43,18 @@ class Pipeline:
     ) -> None:
         self.settings = settings
         self.device = device or open_device(settings.device, settings.threads)
-        self.tracker = Tracker(self.device, settings, planar=False)
+        self._imu = ImuLog()
+        self.tracker = Tracker(self.device, settings, False, self._imu)
         self.mapper = Mapper(self.device, settings)
         self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
         self.doubts = Doubts()
         self._seconds = {"tracking": 0.0, "mapping": 0.0}
         self._executor = concurrent.futures.ThreadPoolExecutor(1) if background else None
         self._backlog: collections.deque[concurrent.futures.Future[None]] = collections.deque()
-        self._clock, self._mention = Clock(), Throttle(_log.info)
+        self._clocks, self._mention = Clocks(), Throttle(_log.info)
+        self._hindsight, self._logged = Hindsight(), 0
+        self._first: Scan | None = None
+        self._warn, self._imu_stages = Throttle(_log.warning), set[int]()
         self._last: tuple[Scan, Tracked] | None = None
         self._pose = np.eye(4)
         self._travel = self._since_drawn = 0.0
@@ -55,7 +62,7 @@ class Pipeline:
     def add(self, scan: Scan) -> Estimate:
         started = time.perf_counter()
         scan = self._checked(scan)
-        step, before = self._clock.advance(scan.stamp), copy.copy(self.tracker)
+        step, before = self._clocks.advance(scan.lidar, scan.stamp), copy.copy(self.tracker)
         try:
             tracked, seen = self._track(scan, step)
         except DeviceError as error:
@@ -67,6 +74,11 @@ class Pipeline:
         self._seconds["tracking"] += time.perf_counter() - started
         self._hand_over(estimate, seen)
         return estimate
+
+    def add_imu(self, sample: ImuSample) -> None:
+        """Safe from any thread."""
+        if self.settings.imu and abs(sample.stamp) + sum(map(abs, sample.values)) < 1e18:
+            self._imu.add(sample)
 
     def ask(self, question: Callable[[Mapper], _T]) -> "concurrent.futures.Future[_T]":
         """Put a question to the mapper, in turn after the scans so far. Safe from any thread."""
@@ -91,15 +103,16 @@ class Pipeline:
 
     @property
     def has_wheels(self) -> bool:
-        return self.tracker.wheels.used > 0
+        return self.tracker.predictor.wheels.used > 0
 
     def findings(self) -> dict[str, object]:
         """What has been found out about the sensors."""
-        wheels, order = self.tracker.wheels, self.tracker.lidar.order
+        (_, imu, wheels), order = self.tracker.predictor, self.tracker.lidar.order
         return {
             "wheel_steps": wheels.used,
             "wheel_glitches": wheels.glitches,
             "point_times_reversed": order < 0,
+            **({"imu": imu.findings(self.tracker.state)} if imu.log.is_heard else {}),
         }
 
     def seconds(self) -> dict[str, float]:
@@ -120,8 +133,13 @@ class Pipeline:
         if len(points) > MOST_SCAN_POINTS:
             raise InputError(f"a scan has {len(points)} points; the limit is {MOST_SCAN_POINTS}")
         if self.tracker.matcher is None and len(sample(points)):
-            self.tracker = Tracker(self.device, self.settings, is_planar(points))
+            self.tracker = Tracker(self.device, self.settings, is_planar(points), self._imu)
+            self._first = scan
         planar = self.tracker.planar
+        first = self._first or scan
+        if scan.lidar != first.lidar and not (scan.mount is None and first.mount is None):
+            scan = like(first, scan, planar)
+            points = scan.points
         if planar == (points.shape[1] == 2) or not len(points) or self.tracker.matcher is None:
             return dataclasses.replace(scan, points=points[:, :2]) if planar else scan
         if planar and is_thin(points):
@@ -150,6 +168,7 @@ class Pipeline:
             *(tracker.matcher.scales, 0.0, tracker.slack.total),
             is_keyframe=keyframe is not None,
             is_restart=tracked.is_restart,
+            up=tracker.predictor.imu.up(state),
         )
 
     def _estimate(self, scan: Scan, tracked: Tracked) -> Estimate:
@@ -180,23 +199,49 @@ class Pipeline:
         self.doubts.note(estimate.stamp, tracked.doubt)
         if self.tracker.lidar.order < 0 and self.tracker.lidar.is_order_settled:
             self._mention("order", "the lidar sweeps against the order of its point times")
+        if self._imu.count:
+            self._report_imu()
+
+    def _report_imu(self) -> None:
+        """One warning, however often it fails."""
+        imu, state = self.tracker.predictor.imu, self.tracker.state
+        if imu.fault is not None:
+            self._warn("imu", f"the IMU {imu.fault.value}; the lidar goes on alone meanwhile")
+        elif imu.found is not None and (stage := len(state.inertial)) not in self._imu_stages:
+            self._imu_stages.add(stage)
+            found = ", ".join(f"{name} {value}" for name, value in imu.findings(state).items())
+            _log.info("the IMU agrees with the lidar: %s", found)
 
     def _hand_over(self, estimate: Estimate, seen: Observation | None) -> None:
         travel, pose, backlog = self._travel, self._pose, self._backlog
         while backlog and backlog[0].done():
             backlog.popleft().result()
         hurried, is_keyframe = len(backlog) > _HURRY, seen is not None and seen.is_keyframe
+        corrections = self._corrections(estimate) if self._imu.is_heard else []
         flags = estimate.lost, estimate.degenerate, is_keyframe
 
         def take_in(mapper: Mapper) -> None:
             if seen is not None:
                 mapper.add(seen._replace(travel=travel), hurried)
             mapper.log.add_scan(estimate.stamp, pose, travel, *flags)
+            for index, corrected in corrections:
+                mapper.log.amend(index, corrected)
 
         if self._executor is None:
             self._with_mapper(take_in)
         elif len(backlog) < _MOST_BACKLOG:
             backlog.append(self.ask(take_in))
+        else:
+            return
+        self._logged += 1
+
+    def _corrections(self, estimate: Estimate) -> list[tuple[int, Pose]]:
+        tracker, imu = self.tracker, self.tracker.predictor.imu
+        sweep = self._last and self._last[1].sweep
+        if sweep and sweep.half and not sweep.is_bent:
+            mark = Mark(estimate.stamp + sweep.middle, sweep.half, tracker.state.pose)
+            self._hindsight.note(self._logged, estimate.stamp, self._pose, mark, imu)
+        return list(self._hindsight.corrections(imu, tracker.state, tracker.planar))
 
     def _with_mapper(self, job: Callable[[Mapper], _T]) -> _T:
         started = time.perf_counter()

@@ -1,6 +1,7 @@
 """Plain message objects, as bags and the simulation make them, to rclpy's."""
 
 import array
+import functools
 import importlib
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from ..errors import InputError
 
+TIME = "builtin_interfaces/Time"
 _ARRAYS = {"sequence<uint8>": "B", "sequence<float>": "f"}
 _SCALARS = {"float": float, "double": float, "boolean": bool, "string": str}
 
 
+@functools.cache
 def message_class(name: str) -> Any:
     """Of `package/Type` or `package/msg/Type`."""
     package, *_, kind = name.split("/")
@@ -29,6 +32,11 @@ def to_ros(name: str, body: Any) -> Any:
     return message
 
 
+def ros_time(stamp: float) -> Any:
+    sec, nanosec = divmod(round(min(max(stamp, 0), 2**31 - 1) * 1e9), 10**9)
+    return message_class(TIME)(sec=sec, nanosec=nanosec)
+
+
 def packed(code: str, values: Any) -> "array.array[Any]":
     """rclpy takes an array.array whole, and checks anything else element by element."""
     flat = np.frombuffer(values, code) if isinstance(values, bytes) else np.asarray(values, code)
@@ -38,6 +46,8 @@ def packed(code: str, values: Any) -> "array.array[Any]":
 def _converted(kind: str, value: Any) -> Any:
     if kind in _ARRAYS:
         return packed(_ARRAYS[kind], value)
+    if kind.startswith("double["):
+        return np.asarray(value, float)
     if kind.startswith("sequence<"):
         return [_converted(kind[len("sequence<") : -1], each) for each in value]
     return to_ros(kind, value) if "/" in kind else _SCALARS.get(kind, int)(value)

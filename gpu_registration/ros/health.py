@@ -1,18 +1,25 @@
 """Never silent: what is wrong, or what is missing, goes to the log and to /diagnostics."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from rclpy.qos import ReliabilityPolicy
 
-from ..sensors.messages import TOPICS, modern_type
+from ..sensors.messages import CLOUD, SCAN_TYPES, modern_type
+from ..sensors.topics import foreign_packets, is_lidar
 from ..settings import Settings
 from ..throttle import Throttle
+from .graph import offered
+from .inputs import Inputs
 
 _REPEAT = 30.0  # seconds between two log lines about one thing
 _STANDS = 2.5  # seconds for which a trouble stays in the diagnostics
+_START = 3.0  # seconds that a publisher may take to begin
+_LARGE_CLOUDS = Path(__file__).with_name("large_clouds.xml")
 
 
 class Health:
@@ -20,6 +27,7 @@ class Health:
         self._node = node
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._troubles: dict[str, tuple[float, str]] = {}
+        self._publishing: dict[str, float] = {}  # since when each silent topic has had a publisher
         self._log = Throttle(lambda text: node.get_logger().warning(text), _REPEAT)
 
     def report(self, subject: str, trouble: str) -> None:
@@ -40,29 +48,41 @@ class Health:
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
 
+    def explain_silence(self, inputs: Inputs, settings: Settings) -> None:
+        """Say why nothing arrives, by what the graph shows."""
+        node, now = self._node, time.monotonic()
+        for topic in inputs.wanted:
+            for publisher in node.get_publishers_info_by_topic(topic):
+                since = self._publishing.setdefault(topic, now)
+                if trouble := _mismatch(topic, publisher, inputs.topics.get(topic, ""), settings):
+                    self.report("type", trouble)
+                elif now - since > _START:
+                    is_large = modern_type(publisher.topic_type) == CLOUD
+                    advice = f"; {large_cloud_advice()}" * (
+                        is_large and topic not in inputs.reliable
+                    )
+                    self.report("silent", f"{topic} has a publisher, but no scan arrives{advice}")
+                return
+        self._publishing.clear()
+        others = ", ".join(offered(node, is_lidar))
+        foreign = foreign_packets(t for _, types in node.get_topic_names_and_types() for t in types)
+        advice = f"scans are on {others}: set topic" if others else "no other topic carries scans"
+        watched = " or ".join(inputs.wanted if settings.topic else inputs.topics)
+        self.report(f"publisher {bool(others)}", f"no publisher on {watched}; {foreign or advice}")
 
-def why_silent(node: Node, topics: Mapping[str, str], settings: Settings) -> tuple[str, str]:
-    """The subject and the cause, where nothing arrives on `topics`, by what the graph shows."""
-    watched = dict(topics) or {node.resolve_topic_name(settings.topic): ""}
-    for topic, kind in watched.items():
-        for publisher in node.get_publishers_info_by_topic(topic):
-            if publisher.topic_type != kind:
-                wanted = kind or "a lidar's scans"
-                return "type", f"{topic} carries {publisher.topic_type}, not {wanted}; set topic"
-            best_effort = publisher.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT
-            if best_effort and settings.reliable:
-                return "qos", f"incompatible QoS: {topic} is best effort; set reliable to false"
-            return "silent", (
-                f"{topic} has a publisher, but no scan arrives; "
-                "if its clouds are large, see docs/troubleshooting.md"
-            )
-    others = ", ".join(_lidar_topics(node))
-    advice = f"scans are on {others}: set topic" if others else "no other topic carries scans"
-    return f"publisher {bool(others)}", f"no publisher on {' or '.join(watched)}; {advice}"
+
+def large_cloud_advice() -> str:
+    return (
+        "large clouds get lost when sent best effort: have the driver publish reliably, or start "
+        f"both it and this node with FASTRTPS_DEFAULT_PROFILES_FILE={_LARGE_CLOUDS}"
+    )
 
 
-def _lidar_topics(node: Node) -> Iterable[str]:
-    for topic, kinds in node.get_topic_names_and_types():
-        if any(modern_type(kind) in TOPICS for kind in kinds) and node.count_publishers(topic):
-            if not topic.endswith(("/aligned_points", "/cloud_map", "/imu_packets")):
-                yield topic
+def _mismatch(topic: str, publisher: Any, expected: str, settings: Settings) -> str:
+    found = publisher.topic_type
+    if found != expected and (expected or modern_type(found) not in SCAN_TYPES):
+        advice = foreign_packets([found]) or "set topic"
+        return f"{topic} carries {found}, not {expected or 'the scans of a lidar'}; {advice}"
+    if settings.reliable and publisher.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT:
+        return f"incompatible QoS: {topic} is best effort; set reliable to false"
+    return ""

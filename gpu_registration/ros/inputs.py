@@ -1,112 +1,142 @@
 """The lidar subscriptions. Their callbacks only queue."""
 
 import functools
+import logging
 import math
 import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from std_msgs.msg import String
 
 from ..errors import InputError
-from ..files.text import read_text
-from ..sensors.messages import PACKET, TOPICS, modern_type, stamp_of
+from ..sensors import wire
+from ..sensors.messages import CLOUD, LIVOX, PACKET, SCAN_TYPES, TOPICS, modern_type, stamp_of
+from ..sensors.ouster import Revolution
 from ..sensors.receiver import Receiver
+from ..sensors.topics import USUAL_LIDARS, namespace_of
 from .convert import message_class
+from .graph import is_reliable
 from .inbox import Arrival, Inbox
+from .packets import PacketInput
+from .taps import Report, queue_of
 
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-_PACKET_DEPTH = 2048  # three seconds of a 1024x10 sensor
-_BATCH_TIME = 0.008  # seconds for which packets are left to gather
-_SILENCE = 2.0  # seconds, after which another sensor may take over
+_log = logging.getLogger(__name__)
+_SILENCE = 2.0  # seconds, after which a lidar is no longer waited for
+_LARGE = CLOUD, LIVOX  # sent in fragments, of which best effort may lose one and so all
 
 
 class Inputs:
+    """With `may_upgrade`, large messages are taken reliably where their publishers offer that."""
+
     def __init__(
-        self, node: Node, receiver: Receiver, inbox: Inbox, report: Callable[[str, str], None]
+        self, node: Node, receiver: Receiver, inbox: Inbox, report: Report, may_upgrade: bool
     ) -> None:
         self._node, self._receiver, self._inbox, self._report = node, receiver, inbox, report
-        self._settings = settings = receiver.settings
+        self._settings, self._may_upgrade = receiver.settings, may_upgrade
         self.topics: dict[str, str] = {}
         """The type that is subscribed to on each."""
-        self.followed: tuple[str, str] | None = None
-        """The type and frame of the scans being tracked. Others are ignored meanwhile."""
+        self.reliable: set[str] = set()
+        self.followed: str | None = None
+        """The topic of the first lidar that has given a pose."""
         self.last_arrival = -math.inf
+        self._heard: dict[str, float] = {}  # when each topic was first heard
+        self._ignored: set[str] = set()
+        self._published: dict[str, float] = {}  # when an Ouster's clouds were first on offer
         self._subscriptions: dict[str, Any] = {}
-        if settings.ouster_metadata:
-            receiver.take_metadata(read_text(Path(settings.ouster_metadata)))
-        for kind, topic in {} if settings.topic else TOPICS.items():
+        self._packets: list[PacketInput] = []
+        asked = self._settings.topics or [USUAL_LIDARS[kind] for kind in SCAN_TYPES]
+        self.wanted = {_resolved(node, name): name for name in asked}
+        """The name as given, by the name in full."""
+        for kind, name in {} if self._settings.topic else TOPICS.items():
             try:
-                self._subscribe(kind, topic)
+                message_class(kind)
             except InputError as error:
-                node.get_logger().info(f"not listening on {topic}: {error}")
+                _log.info("not listening on %s: %s", name, error)
+            else:
+                self._subscribe(kind, _resolved(node, name))
 
     def discover(self) -> None:
-        """Subscribe to the `topic` setting, once a publisher has shown its type."""
-        if self._settings.topic and not self.topics:
-            topic = self._node.resolve_topic_name(self._settings.topic)
-            for publisher in self._node.get_publishers_info_by_topic(topic):
-                if modern_type(publisher.topic_type) in TOPICS and not self.topics:
+        """Subscribe wherever a publisher has shown its type, in the way that suits it."""
+        node = self._node
+        for topic in self.wanted.keys() - self.topics.keys():
+            for publisher in node.get_publishers_info_by_topic(topic)[:1]:
+                if modern_type(publisher.topic_type) in SCAN_TYPES:
                     self._subscribe(publisher.topic_type, topic)
+        for topic, name in self.topics.items() if self._may_upgrade else ():
+            if modern_type(name) in _LARGE and is_reliable(node, topic) != (topic in self.reliable):
+                node.destroy_subscription(self._subscriptions[topic])
+                self._subscribe(name, topic)
+        for topic in list(self.wanted) if self._settings.topic else ():
+            if topic.endswith(TOPICS[PACKET]) and topic not in self._heard:
+                self._fall_back(topic, namespace_of(topic) + TOPICS[CLOUD])
 
-    def _subscribe(self, name: str, topic: str) -> None:
-        node, kind, settings = self._node, modern_type(name), self._settings
-        policy = ReliabilityPolicy.RELIABLE if settings.reliable else ReliabilityPolicy.BEST_EFFORT
-        qos = QoSProfile(depth=_PACKET_DEPTH if kind == PACKET else 10, reliability=policy)
-        take = self._on_packets if kind == PACKET else functools.partial(self._on_scan, kind)
-        self._subscriptions[kind] = node.create_subscription(message_class(name), topic, take, qos)
-        self.topics[node.resolve_topic_name(topic)] = name
-        if kind == PACKET and not settings.ouster_metadata:
-            beside = topic[: topic.rfind("/") + 1] + "metadata"
-            # The driver latches it; a bag may replay it volatile.
-            for qos in (LATCHED, QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)):
-                node.create_subscription(String, beside, self._on_metadata, qos)
+    def close(self) -> None:
+        for each in self._packets:
+            each.close()
 
-    def _on_scan(self, kind: str, message: Any) -> None:
-        if self._is_wanted((kind, message.header.frame_id)):
-            self._inbox.put(Arrival(kind, message, stamp_of(message.header)))
+    def _fall_back(self, packets: str, clouds: str) -> None:
+        """ouster-ros sends packets only with RAW in its proc_mask, but clouds by default."""
+        if clouds not in self.wanted and self._node.count_publishers(clouds):
+            now = time.monotonic()
+            if now - self._published.setdefault(clouds, now) > _SILENCE:
+                self.wanted = {
+                    clouds if topic == packets else topic: clouds if topic == packets else name
+                    for topic, name in self.wanted.items()
+                }
+                _log.info(
+                    "no usable packets come on %s, so taking the clouds on %s", packets, clouds
+                )
 
-    def _on_packets(self, first: Any) -> None:
-        """One turn of the executor costs several packets' work, so they are taken in batches."""
-        self._on_packet(first)
-        time.sleep(_BATCH_TIME)
-        subscription = self._subscriptions[PACKET]
-        with subscription.handle:
-            for _ in range(_PACKET_DEPTH // 8):
-                if not (taken := subscription.handle.take_message(subscription.msg_type, False)):
-                    break
-                self._on_packet(taken[0])
+    def _subscribe(self, type_name: str, topic: str) -> None:
+        node, kind, name = self._node, modern_type(type_name), self.wanted[topic]
+        if kind == PACKET:
+            take = functools.partial(self._on_revolution, topic)
+            self._packets += [
+                PacketInput(node, self._receiver, type_name, name, take, self._report)
+            ]
+        else:
+            is_offered = self._may_upgrade and kind in _LARGE and is_reliable(node, topic)
+            reliable = self._settings.reliable or is_offered
+            self._subscriptions[topic] = node.create_subscription(
+                *(message_class(type_name), name, functools.partial(self._on_scan, topic, kind)),
+                queue_of(10, reliable),
+                raw=kind in wire.READERS,
+            )
+            self.reliable = self.reliable | {topic} if reliable else self.reliable - {topic}
+        self.topics[topic] = type_name
 
-    def _on_packet(self, message: Any) -> None:
-        if not self._is_wanted((PACKET, "")):
-            return
-        try:
-            now = self._node.get_clock().now().nanoseconds * 1e-9
-            for revolution in self._receiver.take_packet(message, now):
-                self._inbox.put(Arrival(PACKET, revolution, revolution.stamp))
-        except InputError as error:
-            self._report("packets", str(error))
+    def _on_scan(self, topic: str, kind: str, message: Any) -> None:
+        if self._is_wanted(topic):
+            body = wire.from_bytes(kind, message) if kind in wire.READERS else message
+            lidar = topic, body.header.frame_id, getattr(body, "lidar_id", 0)
+            self._inbox.put(Arrival(kind, body, stamp_of(body.header), lidar))
 
-    def _on_metadata(self, message: String) -> None:
-        try:
-            self._receiver.take_metadata(message.data)
-        except InputError as error:
-            self._report("metadata", str(error))
+    def _on_revolution(self, topic: str, revolution: Revolution) -> None:
+        if self._is_wanted(topic):
+            self._inbox.put(Arrival(PACKET, revolution, revolution.stamp, (topic, "", 0)))
 
-    def _is_wanted(self, source: tuple[str, str]) -> bool:
+    def _is_wanted(self, topic: str) -> bool:
         now, followed = time.monotonic(), self.followed
-        if followed is None or source == followed or now - self.last_arrival > _SILENCE:
+        since = self._heard.setdefault(topic, now)
+        if self._settings.topic:  # poses are the first one's, so it gets a start
+            is_due = followed or topic == next(iter(self.wanted)) or now - since > _SILENCE
+            is_wanted = topic in self.wanted and bool(is_due)
+        else:  # one that was heard beside the first is no successor to it
+            is_free = topic not in self._ignored and now - self.last_arrival > _SILENCE
+            is_wanted = followed in (None, topic) or is_free
+            if not is_wanted:
+                self._ignored.add(topic)
+                advice = f"set topic to one of them, or to {followed},{topic} for both"
+                self._report(
+                    "second sensor", f"following {followed} and ignoring {topic}; {advice}"
+                )
+        if is_wanted:
             self.last_arrival = now
-            return True
-        self._report(
-            "second sensor",
-            f"following {_named(followed)} and ignoring {_named(source)}; set topic to choose",
-        )
-        return False
+        return is_wanted
 
 
-def _named(source: tuple[str, str]) -> str:
-    return f"{source[0].rpartition('/')[2]} {source[1] and 'in frame '}{source[1]}".strip()
+def _resolved(node: Node, name: str) -> str:
+    try:
+        return str(node.resolve_topic_name(name))
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"{name!r} is not a valid topic name") from error

@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import rclpy
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -22,11 +23,7 @@ from ..odometry.pipeline import Pipeline
 from ..sensors.messages import frame_of, pose_of
 from ..sensors.receiver import Receiver
 from .echo import EchoGuard
-from .frames import Frames
-from .health import Health, why_silent
-from .inbox import Inbox
-from .inputs import Inputs
-from .outputs import Outputs
+from .health import Health
 from .parameters import declared_settings
 from .worker import Worker
 
@@ -42,16 +39,12 @@ class RegistrationNode(Node):
         package.handlers, package.propagate = [_ToRosLog(self)], False
         package.setLevel(logging.INFO)
         insists_on_wheels = self.has_parameter("wheel_odometry")
+        may_upgrade = not self.has_parameter("reliable")
         self.settings = settings = declared_settings(self)
         pipeline = Pipeline(settings, background=True)  # compiles and checks a GPU's kernels
-        self._health, self._inbox = Health(self), Inbox(settings.stride)
-        self._receiver, report = Receiver(settings, _TF_HISTORY), self._health.report
-        self._frames, self._outputs = Frames(self, self._receiver, report), Outputs(self, settings)
+        self._health, self._receiver = Health(self), Receiver(settings, _TF_HISTORY)
         self._echo = None if insists_on_wheels else EchoGuard(self, self._receiver)
-        self._inputs = Inputs(self, self._receiver, self._inbox, report)
-        self._worker = Worker(
-            pipeline, self._receiver, self._inbox, self._inputs, self._outputs, self._frames, report
-        )
+        self._worker = Worker(self, pipeline, self._receiver, self._health.report, may_upgrade)
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_pose, 1)
         self.create_service(Trigger, "~/reset", self._on_reset)
         self.create_service(Trigger, "~/save_map", self._on_save)
@@ -59,12 +52,11 @@ class RegistrationNode(Node):
         # On the steady clock, so that a missing /clock is reported and not waited for.
         self.create_timer(_TICK, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
         self._worker.start()
-        self.get_logger().info(f"listening on {', '.join(self._inputs.topics) or settings.topic}")
+        self.get_logger().info(f"listening on {', '.join(self._worker.inputs.wanted)}")
 
     def finish(self) -> None:
         """Stop, and keep the results where they overwrite no map that was saved on purpose."""
-        self._inbox.close()
-        self._worker.join()
+        self._worker.close()
         if self._worker.pipeline.counts["scans"]:
             home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
             self._save(home / self.get_fully_qualified_name().lstrip("/") / "last_run")
@@ -82,7 +74,7 @@ class RegistrationNode(Node):
             self._worker.pipeline.set_pose(pose)
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        self._inbox.forget()
+        self._worker.inbox.forget()
         self._worker.reset("asked to")
         response.success, response.message = True, "started a new map"
         return response
@@ -103,11 +95,9 @@ class RegistrationNode(Node):
 
     def _on_tick(self) -> None:
         try:
-            self._inputs.discover()
-            if self._echo is not None:
+            self._worker.tend()
+            if self._echo is not None and self._ticks % 2 == 0:
                 self._echo.check()
-            self._frames.catch_up()
-            self._outputs.publish_maps(self._worker.pipeline)
         except Exception as error:  # tracking goes on without them
             self._health.report("maps", one_line(error))
         self._ticks += 1
@@ -115,10 +105,10 @@ class RegistrationNode(Node):
             self._diagnose()
 
     def _diagnose(self) -> None:
-        worker, inbox, report = self._worker, self._inbox, self._health.report
+        worker, inbox, report = self._worker, self._worker.inbox, self._health.report
         now, ros_now = time.monotonic(), self.get_clock().now().nanoseconds * 1e-9
-        if now - max(self._inputs.last_arrival, self._started) > _PATIENCE:
-            report(*why_silent(self, self._inputs.topics, self.settings))
+        if now - max(worker.inputs.last_arrival, self._started) > _PATIENCE:
+            self._health.explain_silence(worker.inputs, self.settings)
         elif inbox.late and now - (worker.latest or (self._started,))[0] > _PATIENCE:
             report("stamps", "scans arrive, but their stamps do not advance")
         if inbox.dropped > self._dropped:
@@ -136,19 +126,22 @@ class RegistrationNode(Node):
                 "clocks",
                 f"stamps are {gap:.0f} s behind this node's clock; for a bag, set use_sim_time",
             )
-        pipeline, assembler = worker.pipeline, self._receiver.assembler
+        pipeline, assemblers = worker.pipeline, list(self._receiver.assemblers.values())
+        findings = pipeline.findings()
+        imu: Any = findings.pop("imu", {})
         figures = {
             "device": pipeline.device.description,
             **{name: pipeline.counts[name] for name in ("scans", "lost", "recoveries")},
             "degenerate_scans": pipeline.counts["degenerate"],
-            **pipeline.findings(),
+            **findings,
+            **{f"imu_{name}": value for name, value in imu.items()},
             "loop_closures": pipeline.mapper.closure_count,
             "dropped": inbox.dropped,
-            "missing": inbox.timeline.missing,
+            "missing": inbox.missing,
             "late": inbox.late,
             "rejected": worker.rejected,
-            "tf": self._frames.published,
-            **({"late_packets": assembler.late} if assembler else {}),
+            "tf": worker.frames.published,
+            **({"late_packets": sum(each.late for each in assemblers)} if assemblers else {}),
             **worker.figures.copy(),
         }
         self._health.publish(is_tracking, figures)
@@ -185,7 +178,7 @@ def main() -> int:
     executor.add_node(node)
     try:
         while not stops:
-            with contextlib.suppress(UnicodeDecodeError):  # of a frame name, as rclpy takes it
+            with contextlib.suppress(UnicodeDecodeError, InputError):  # of a message as it is taken
                 executor.spin_once()
     finally:
         node.finish()

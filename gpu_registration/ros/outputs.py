@@ -16,12 +16,11 @@ from ..mapping.mapper import Mapper
 from ..mapping.occupancy import GridMap
 from ..odometry.estimate import Estimate
 from ..odometry.pipeline import Pipeline
-from ..sensors import messages
 from ..settings import Settings
 from .compat import create_cloud_xyz32
-from .convert import packed, to_ros
+from .convert import packed, ros_time
 from .frames import set_pose
-from .inputs import LATCHED
+from .taps import LATCHED
 
 _PATH_KEYFRAMES = 2000
 _MAP_PERIOD = 1.0  # seconds; longer where a map takes over a fifth of that to make
@@ -87,11 +86,8 @@ def _grid_message(header: Header, grid: GridMap) -> OccupancyGrid:
 
 def _path_message(header: Header, mapper: Mapper) -> Path:
     stamps, poses, _ = mapper.trajectory(_PATH_KEYFRAMES)
-    steps = [PoseStamped(header=ros_header(stamp, header.frame_id)) for stamp in stamps.tolist()]
+    headers = [Header(stamp=ros_time(each), frame_id=header.frame_id) for each in stamps.tolist()]
+    steps = [PoseStamped(header=each) for each in headers]
     for step, pose in zip(steps, poses, strict=True):
         set_pose(step.pose.position, step.pose.orientation, pose)
     return Path(header=header, poses=steps)
-
-
-def ros_header(stamp: float, frame: str) -> Header:
-    return to_ros("std_msgs/Header", messages.header(min(max(stamp, 0), 2**31 - 1), frame))

@@ -7,9 +7,10 @@ from typing import Any
 from rclpy.duration import Duration
 from rclpy.node import Node
 
-from ..sensors.messages import PACKET, TEXT, TOPICS, Message, header
-from .convert import message_class, to_ros
-from .inputs import LATCHED
+from ..sensors.messages import IMU, PACKET, TEXT, Message
+from ..sensors.topics import is_lidar
+from .convert import message_class, ros_time, to_ros
+from .taps import LATCHED
 
 _LONGEST_PAUSE = 5.0  # seconds; a longer gap, or a step back as long, is skipped
 _CLOCK = "rosgraph_msgs/msg/Clock"
@@ -37,7 +38,7 @@ class Player:
             reached = max(reached, recorded)
             time.sleep(max(self._due - time.monotonic(), 0))
             if self._clock and abs(reached - ticked) > 0.01:
-                ticked, now = reached, to_ros("builtin_interfaces/Time", header(reached, "").stamp)
+                ticked, now = reached, ros_time(reached)
                 self._publisher("/clock", _CLOCK).publish(message_class(_CLOCK)(clock=now))
             if topic == "/tf_static":  # only the last message is latched, so it holds them all
                 self._static.update({link.child_frame_id: link for link in message.transforms})
@@ -52,12 +53,12 @@ class Player:
     def _publisher(self, topic: str, kind: str) -> Any:
         if topic not in self._publishers:
             latched = kind == TEXT or topic == "/tf_static"
-            qos = LATCHED if latched else 2048 if kind == PACKET else 100
+            qos = LATCHED if latched else 2048 if kind in (PACKET, IMU) else 100
             publisher = self._node.create_publisher(message_class(kind), topic, qos)
             self._publishers[topic] = publisher
-            if kind in TOPICS:
+            if is_lidar(topic, kind):
                 deadline = time.monotonic() + self._wait
                 while not publisher.get_subscription_count() and time.monotonic() < deadline:
                     time.sleep(0.05)
-                time.sleep(min(self._wait, 0.5))  # for the subscriber to find us in turn
+                time.sleep(min(self._wait, 1.0))  # for the subscriber to find us in turn
         return self._publishers[topic]

@@ -3,51 +3,57 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
 
+from rclpy.node import Node
+
+from ..cloud.scan import Scan
 from ..errors import RegistrationError, one_line
 from ..odometry.doubts import cause, remedy
 from ..odometry.estimate import Estimate
 from ..odometry.pipeline import Pipeline
-from ..sensors.messages import PACKET
+from ..sensors.messages import PACKET, modern_type
 from ..sensors.receiver import Receiver
+from ..sensors.rig import UnusableLidar
 from ..sensors.transforms import MissingTransform
+from .convert import TIME, ros_time, to_ros
 from .frames import Frames
+from .imu_input import ImuInput
 from .inbox import Arrival, Inbox
 from .inputs import Inputs
-from .outputs import Outputs, ros_header
+from .outputs import Outputs
+from .rewinds import Rewinds
+from .taps import Report
 
 _log = logging.getLogger(__name__)
 
 
 class Worker(threading.Thread):
     def __init__(
-        self,
-        pipeline: Pipeline,
-        receiver: Receiver,
-        inbox: Inbox,
-        inputs: Inputs,
-        outputs: Outputs,
-        frames: Frames,
-        report: Callable[[str, str], None],
+        self, node: Node, pipeline: Pipeline, receiver: Receiver, report: Report, may_upgrade: bool
     ) -> None:
         super().__init__(daemon=True)
         self.pipeline, self.busy = pipeline, threading.RLock()
-        self._receiver, self._inbox, self._inputs = receiver, inbox, inputs
-        self._outputs, self._frames, self._report = outputs, frames, report
+        self._node, self._receiver, self._report = node, receiver, report
+        self.inbox = Inbox(pipeline.settings.stride)
+        self.frames, self._outputs = (
+            Frames(node, receiver, report),
+            Outputs(node, pipeline.settings),
+        )
+        self.inputs = Inputs(node, receiver, self.inbox, report, may_upgrade)
+        self._imu = ImuInput(node, receiver, lambda sample: self.pipeline.add_imu(sample), report)
+        self._rewinds, self._is_simulated = Rewinds(), node.get_parameter("use_sim_time").value
         self.figures: dict[str, object] = {}
         self.rejected = 0
         self.latest: tuple[float, Estimate] | None = None
         """The last estimate, and when it was made on the monotonic clock."""
 
     def run(self) -> None:
-        while taken := self._inbox.take():
-            arrival, is_restart = taken
+        while arrival := self.inbox.take():
             try:
                 with self.busy:
-                    if is_restart:
-                        self.reset("time has jumped back")
                     self._register(arrival)
+            except UnusableLidar as error:
+                self._report(f"mount {arrival.lidar}", str(error))
             except MissingTransform as error:
                 self._report("mount", f"waiting for the sensor's mount: {error}")
             except Exception as error:  # no message may end the node
@@ -56,35 +62,62 @@ class Worker(threading.Thread):
                 why = str(error) if known else f"{type(error).__name__}: {one_line(error)}"
                 self._report(f"rejected {why[:16]}", f"rejected a scan: {why}")
 
+    def tend(self) -> None:
+        """What is due a few times a second, scans or none. From the executor's thread."""
+        inputs = self.inputs
+        inputs.discover()
+        if topic := inputs.followed:
+            self._imu.discover(topic, modern_type(inputs.topics[topic]))
+        self._imu.drain()
+        self.frames.listen()
+        self._outputs.publish_maps(self.pipeline)
+
     def reset(self, why: str) -> None:
         with self.busy:
             old, self.pipeline = self.pipeline, Pipeline(self.pipeline.settings, background=True)
-            self._inputs.followed = None
+            self.inputs.followed = self._receiver.rig.first = None
+            self._rewinds = Rewinds()
         old.close()
         _log.info("starting a new map: %s", why)
 
+    def close(self) -> None:
+        self.inputs.close()
+        self.inbox.close()
+        self.join()
+        self.frames.close()
+
     def _register(self, arrival: Arrival) -> None:
-        kind, message, is_packets = arrival.kind, arrival.message, arrival.kind == PACKET
-        scan = self._receiver.situate(self._receiver.decode(kind, message))
-        header = ros_header(scan.stamp, "") if is_packets else message.header
-        if self._inputs.followed not in (None, (kind, header.frame_id)):
-            self.reset("another sensor has taken over")
-        estimate = self.pipeline.add(scan)
+        kind, message, topic = arrival.kind, arrival.message, arrival.lidar[0]
+        scan = self._receiver.decode(kind, message, topic)
+        self._reset_if_due(scan, topic)
+        self.frames.listen()
+        self._imu.drain()
+        estimate = self.pipeline.add(self._receiver.situate(scan))
         if doubt := self.pipeline.doubts.latest:
-            kind_of, advice = (
+            state, advice = (
                 "lost" if doubt.is_lost else "degenerate",
                 remedy(doubt, self.pipeline.has_wheels),
             )
-            self._report(doubt.name, f"{kind_of}: {cause(doubt)}; {advice}")
-        if estimate.lost and self._inputs.followed is None:
+            self._report(doubt.name, f"{state}: {cause(doubt)}; {advice}")
+        if estimate.lost and self.inputs.followed is None:
+            self._receiver.rig.first = None
             return  # there is no pose yet
-        self._inputs.followed = kind, header.frame_id
-        frame = self.pipeline.settings.base_frame or scan.frame or "lidar"
-        self._outputs.publish_scan(self.pipeline, estimate, header.stamp, frame)
-        self._frames.publish(estimate, header.stamp, frame)
+        self.inputs.followed = self.inputs.followed or topic
+        stamp = ros_time(scan.stamp) if kind == PACKET else to_ros(TIME, message.header.stamp)
+        frame = self._receiver.rig.base or "lidar"
+        self._outputs.publish_scan(self.pipeline, estimate, stamp, frame)
+        self.frames.publish(estimate, stamp, frame)
         self.latest = time.monotonic(), estimate
         self.figures["latency_ms"] = round(1e3 * (time.monotonic() - arrival.time), 1)
         self.figures["overlap"] = round(estimate.overlap, 3)
         self.figures["degenerate"] = estimate.degenerate
-        if is_packets:
+        if kind == PACKET:
             self.figures["valid_columns"] = round(message.completeness, 3)
+
+    def _reset_if_due(self, scan: Scan, topic: str) -> None:
+        clock = self._node.get_clock().now().nanoseconds * 1e-9 if self._is_simulated else 0.0
+        if self._rewinds.is_rewound(scan, clock):
+            self.reset("time has jumped back, and the same run begins again")
+            self._rewinds.is_rewound(scan, clock)
+        elif not self.pipeline.settings.topic and self.inputs.followed not in (None, topic):
+            self.reset("another sensor has taken over")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..cloud.scan import Scan
+from ..cloud.scan import ImuSample, Scan
 from ..errors import InputError
 from ..geometry import Array, Pose, pose_from, quaternion_of
 
@@ -17,8 +17,12 @@ PACKET = "ouster_sensor_msgs/msg/PacketMsg"
 TEXT = "std_msgs/msg/String"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 ODOMETRY = "nav_msgs/msg/Odometry"
+IMU = "sensor_msgs/msg/Imu"
+LIVOX = "livox_ros_driver2/msg/CustomMsg"
+VELODYNE = "velodyne_msgs/msg/VelodyneScan"
 TOPICS = {LASER: "scan", ECHOES: "echoes", CLOUD: "points", PACKET: "lidar_packets"}
-"""The types that carry scans, and the topic on which the node listens for each."""
+"""The types that the node always listens for, and the usual topic of each."""
+SCAN_TYPES = *TOPICS, LIVOX, VELODYNE
 
 
 class Message(NamedTuple):
@@ -34,6 +38,8 @@ def modern_type(name: str) -> str:
     package, _, short = name.replace("/msg/", "/").partition("/")
     if short == "PacketMsg" and "ouster" in package:
         return PACKET
+    if short == "CustomMsg" and "livox" in package:
+        return LIVOX
     return TRANSFORMS if short == "tfMessage" else f"{package}/msg/{short}"
 
 
@@ -102,6 +108,17 @@ def point_cloud(scan: Scan) -> Fields:
         row_step=table.nbytes,
         data=table.reshape(-1).view(np.uint8),
         is_dense=False,
+    )
+
+
+def imu_message(sample: ImuSample, frame: str) -> Fields:
+    gyro, accel = (Fields(**dict(zip("xyz", sample.values[k:], strict=False))) for k in (0, 3))
+    absent = np.array([-1.0, *[0.0] * 8])
+    return Fields(
+        header=header(sample.stamp, frame),
+        orientation_covariance=absent,
+        angular_velocity=gyro,
+        linear_acceleration=accel,
     )
 
 

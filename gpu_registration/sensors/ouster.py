@@ -60,6 +60,12 @@ class Assembler:
                 finished += self.flush()
         return finished
 
+    @property
+    def delay(self) -> float | None:
+        """From the sensor's clock to the stamps; None before the first revolution."""
+        time, stamp = self._last
+        return None if time < 0 else stamp - time
+
     def flush(self) -> list[Revolution]:
         """End the revolution under way, if there is one."""
         parts, self._parts, self._is_open = self._parts, [], False

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, one_line
-from ..geometry import Array, Pose, is_rigid
+from ..geometry import Array, Pose, inverse, is_rigid
 
 _ANGLES = "beam_altitude_angles", "beam_azimuth_angles"
 _MOST_ROWS = 512
@@ -25,6 +25,7 @@ class Metadata:
     last_column: int | None
     profile: str
     T_sensor_lidar: Pose | None
+    T_lidar_imu: Pose | None
 
 
 def parse_metadata(text: str) -> Metadata:
@@ -74,8 +75,7 @@ def _from_fields(text: str, fields: dict[str, Any]) -> Metadata:
     if not 0 <= columns <= 1 << 16:
         raise ValueError(f"it has {columns} columns a frame")
     first, last = map(int, fields.get("column_window") or (0, columns - 1))
-    mount = np.array(fields.get("lidar_to_sensor_transform", np.zeros(16)), float).reshape(4, 4)
-    mount[:3, 3] /= 1000
+    lidar, imu = (_mount(fields.get(f"{part}_to_sensor_transform")) for part in ("lidar", "imu"))
     return Metadata(
         text,
         beams,
@@ -83,5 +83,14 @@ def _from_fields(text: str, fields: dict[str, Any]) -> Metadata:
         columns or None,
         (last if first <= last else columns - 1) if columns else None,
         str(fields.get("udp_profile_lidar") or "LEGACY"),
-        mount if is_rigid(mount) else None,
+        lidar,
+        None if lidar is None or imu is None else inverse(lidar) @ imu,
     )
+
+
+def _mount(in_millimetres: Any) -> Pose | None:
+    mount = np.array(np.zeros(16) if in_millimetres is None else in_millimetres, float).reshape(
+        4, 4
+    )
+    mount[:3, 3] /= 1000
+    return mount if is_rigid(mount) else None

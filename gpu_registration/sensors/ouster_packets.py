@@ -1,22 +1,25 @@
 """Ouster lidar packets to columns of ranges, and those to points."""
 
 import importlib
+import math
+import struct
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.scan import Scan
+from ..cloud.scan import ImuSample, Scan
 from ..cloud.thinning import take
 from ..compute.device import Device
 from ..errors import InputError, one_line
-from ..geometry import Array
+from ..geometry import GRAVITY, Array, Pose
 from .ouster_metadata import Metadata
 
 LIDAR_FRAME = "os_lidar"
 LEGACY_COLUMNS = 16  # in a packet
 ENCODER_TICKS = 90112
+IMU_PACKET = struct.Struct("<3Q6f")  # three clocks in ns, of which the gyro's is last; g; deg/s
 
 
 class Columns(NamedTuple):
@@ -70,6 +73,18 @@ def to_scan(device: Device, metadata: Metadata, columns: Columns, stamp: float) 
     seconds = (columns.times - columns.times.min()) * 1e-9
     times = seconds[device.download(returns) // len(metadata.beams)]
     return Scan(device.download(take(device, points, returns)), stamp, times, LIDAR_FRAME)
+
+
+def imu_sample(packet: bytes | Array, mount: Pose | None, delay: float = 0.0) -> ImuSample:
+    """In SI units, and `delay` seconds after the sensor's own clock. ROS 1 drivers add one byte."""
+    if len(packet) - IMU_PACKET.size not in (0, 1):
+        raise InputError(
+            f"an Ouster IMU packet has {len(packet)} bytes, not the legacy profile's "
+            f"{IMU_PACKET.size}; set imu_topic to the driver's imu topic"
+        )
+    _, _, time, *values = IMU_PACKET.unpack_from(packet)  # type: ignore[arg-type]
+    si = *map(math.radians, values[3:]), *(GRAVITY * each for each in values[:3])
+    return ImuSample(time * 1e-9 + delay, si, mount)
 
 
 def _legacy_reader(metadata: Metadata) -> Callable[[Array], Columns]:

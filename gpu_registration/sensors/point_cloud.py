@@ -1,5 +1,6 @@
-"""PointCloud2 to Scan, for any layout, through strided views of its bytes."""
+"""PointCloud2 of any layout, and Livox's own message, to Scan, through strided views of bytes."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,15 @@ def decode_cloud(message: Any, time_unit: str = "auto") -> Scan:
     timed = next((fields[name] for name in TIME_FIELDS if name in fields), None)
     times = None if timed is None else _column(message, timed).reshape(-1)
     return timed_scan(points.reshape(-1, 3), stamp, times, time_unit, frame)
+
+
+def decode_livox(message: Any) -> Scan:
+    """A CustomMsg, as wire.py reads it. By default all of a robot's Livoxes share one topic."""
+    points, times = message.points["xyz"].astype(np.float32), message.points["offset_time"]
+    scan = timed_scan(
+        points, stamp_of(message.header), times, "ns", frame_of(message.header.frame_id)
+    )
+    return dataclasses.replace(scan, source=f"#{message.lidar_id}")
 
 
 def timed_scan(

@@ -1,25 +1,37 @@
-"""Messages to scans that know their mount and wheel pose. The node and bags share it."""
+"""Messages to readings that know their mount and wheel pose. The node and bags share it."""
 
 import contextlib
 import dataclasses
-import functools
 import logging
 import math
 from typing import Any
 
-from ..cloud.scan import Scan
+from ..cloud.scan import ImuSample, Scan
 from ..compute.selection import on_device
 from ..errors import InputError
-from ..geometry import Array, Pose, inverse, log
+from ..geometry import Pose
 from ..settings import Settings
 from ..throttle import Throttle
 from .laser import decode_echoes, decode_laser
-from .messages import CLOUD, ECHOES, LASER, transform_message
+from .messages import (
+    CLOUD,
+    ECHOES,
+    IMU,
+    LASER,
+    LIVOX,
+    VELODYNE,
+    frame_of,
+    stamp_of,
+    transform_message,
+)
 from .ouster import Assembler, Revolution
 from .ouster_metadata import parse_metadata
-from .ouster_packets import LIDAR_FRAME, to_scan
-from .point_cloud import as_bytes, decode_cloud
+from .ouster_packets import LIDAR_FRAME, imu_sample, to_scan
+from .point_cloud import as_bytes, decode_cloud, decode_livox
+from .rig import Rig
+from .topics import namespace_of
 from .transforms import MissingTransform, TransformTree
+from .velodyne import VelodyneDecoder
 
 _log = logging.getLogger(__name__)
 
@@ -28,32 +40,43 @@ class Receiver:
     def __init__(self, settings: Settings, history: float = math.inf) -> None:
         self.settings = settings
         self.transforms = TransformTree(history)
-        self.assembler: Assembler | None = None
+        self.rig = Rig(self.transforms, settings.base_frame)
+        self.assemblers: dict[str, Assembler] = {}
+        """Of each Ouster, by the namespace of its topics."""
         self.hears_wheels = settings.wheel_odometry
         """The node turns this off when what is on TF is its own odometry, come back."""
+        self._refusals: dict[str, str] = {}  # why an Ouster's metadata was of no use
+        self._velodynes: dict[str, VelodyneDecoder] = {}
+        self._imu_frame: str | None = None
+        self._imu_mount: Pose | None = None
         self._mention = Throttle(_log.info)
 
-    def take_metadata(self, text: str) -> None:
-        if self.assembler is None or self.assembler.metadata.text != text:
-            self.assembler = Assembler(parse_metadata(text), self.settings.packet_stamps)
+    def take_metadata(self, text: str, topic: str = "") -> None:
+        """Of the Ouster that publishes `topic`."""
+        known = self.assemblers.get(namespace_of(topic))
+        if known is None or known.metadata.text != text:
+            try:
+                assembler = Assembler(parse_metadata(text), self.settings.packet_stamps)
+            except InputError as error:
+                self._refusals[namespace_of(topic)] = str(error)
+                raise
+            self.assemblers[namespace_of(topic)] = assembler
 
-    def take_packet(self, message: Any, arrival: float) -> list[Revolution]:
-        if self.assembler is None:
+    def take_packet(self, message: Any, arrival: float, topic: str = "") -> list[Revolution]:
+        if (assembler := self.assemblers.get(namespace_of(topic))) is None:
             raise InputError(
-                "Ouster packets need the sensor's metadata, and no metadata topic has given it: "
+                self._refusals.get(namespace_of(topic))
+                or "Ouster packets need the sensor's metadata, and no metadata topic has given it: "
                 "set ouster_metadata to its JSON file"
             )
-        revolutions = self.assembler.add(as_bytes(message.buf), arrival)
-        if (
-            revolutions
-            and abs(gap := self.assembler.clock_gap) > 1
-            and self.settings.packet_stamps == "auto"
-        ):
+        revolutions = assembler.add(as_bytes(message.buf), arrival)
+        gap = assembler.clock_gap
+        if revolutions and abs(gap) > 1 and self.settings.packet_stamps == "auto":
             self._mention("clock", f"the sensor's clock is {gap:.0f} s behind; stamping by arrival")
         return revolutions
 
-    def decode(self, kind: str, message: Any) -> Scan:
-        """`message` is of the type `kind`; for packets it is a Revolution."""
+    def decode(self, kind: str, message: Any, topic: str = "") -> Scan:
+        """`message` is of the type `kind`; for Ouster packets it is a Revolution."""
         settings = self.settings
         if kind == LASER:
             scan = decode_laser(message, settings.clear_range)
@@ -61,16 +84,42 @@ class Receiver:
             scan = decode_echoes(message, settings.clear_range)
         elif kind == CLOUD:
             scan = decode_cloud(message, settings.point_time_unit)
+        elif kind == LIVOX:
+            scan = decode_livox(message)
+        elif kind == VELODYNE:
+            self._velodynes[topic] = self._velodynes.get(topic) or VelodyneDecoder()
+            scan = self._velodynes[topic].decode(message)
         else:
             scan = on_device(settings, lambda device: to_scan(device, *message))
+            scan = dataclasses.replace(scan, frame=self._ouster_frame(topic))
         if scan.point_times is None and settings.deskew and len(scan.points):
             self._mention("times", "the scans have no point times, so they are not deskewed")
-        return scan
+        return dataclasses.replace(scan, source=topic + scan.source) if topic else scan
+
+    def decode_imu(self, kind: str, message: Any, topic: str = "") -> ImuSample | None:
+        """None for a packet whose lidar has not set the clock yet, and for a second IMU's."""
+        if kind == IMU:
+            frame, w, a = (
+                message.header.frame_id,
+                message.angular_velocity,
+                message.linear_acceleration,
+            )
+            self._imu_frame = frame if self._imu_frame is None else self._imu_frame
+            values = w.x, w.y, w.z, a.x, a.y, a.z
+            sample = ImuSample(stamp_of(message.header), values, self._imu_mount)
+            return sample if frame == self._imu_frame else None
+        assembler = self.assemblers.get(namespace_of(topic))
+        if assembler is None or (delay := assembler.delay) is None:
+            return None
+        self._imu_frame = self._ouster_frame(topic, "os_imu")
+        return imu_sample(as_bytes(message.buf), self._imu_mount, delay)
 
     def situate(self, scan: Scan) -> Scan:
         """With what TF knows of its sensor. Raises MissingTransform only without the mount."""
         self._complete_ouster_frames()
-        mount, mount_twist = self._mount(scan) if self.settings.base_frame else (None, None)
+        mount, mount_twist = self.rig.mount(scan)
+        if self._imu_frame is not None:
+            self._imu_mount = self._mount_of(frame_of(self._imu_frame), scan.stamp)
         return dataclasses.replace(
             scan,
             mount=mount,
@@ -79,16 +128,9 @@ class Receiver:
             height=self._height(scan) if scan.points.shape[1] == 3 else None,
         )
 
-    def _mount(self, scan: Scan) -> tuple[Pose, Array | None]:
-        """At the stamp; and its twist through the sweep, if a joint moves it."""
-        base, times = self.settings.base_frame, scan.point_times
-        at = functools.partial(self.transforms.lookup, base, scan.frame, hold=True)
-        mount = at(scan.stamp)
-        if times is None or not len(times) or self.transforms.is_rigid(base, scan.frame):
-            return mount, None
-        first, last = float(times.min()), float(times.max())
-        moved = inverse(at(scan.stamp + first)) @ at(scan.stamp + last)
-        return mount, log(moved) / (last - first) if last > first else None
+    def _mount_of(self, frame: str, stamp: float) -> Pose | None:
+        tree, base = self.transforms, self.rig.base
+        return tree.lookup(base, frame, stamp, hold=True) if tree.are_linked(base, frame) else None
 
     def _wheel_pose(self, scan: Scan) -> Pose | None:
         """From `odom_frame`, or else from an ancestor named like it, such as robot1/odom."""
@@ -109,9 +151,21 @@ class Receiver:
                 return float(tree.lookup(floor, scan.frame, scan.stamp, hold=True)[2, 3])
         return None
 
+    def _ouster_frame(self, topic: str, name: str = LIDAR_FRAME) -> str:
+        """Packets name no frame. Of several Ousters, each has the driver's under its namespace."""
+        is_one = sum(each.endswith("lidar_packets") for each in self.settings.topics) < 2
+        return name if is_one else frame_of(namespace_of(topic)) + name
+
     def _complete_ouster_frames(self) -> None:
-        """Packets alone come without the driver's transform, which the metadata also holds."""
-        mount = self.assembler.metadata.T_sensor_lidar if self.assembler else None
-        if mount is not None and len(self.transforms.ancestry(LIDAR_FRAME)) == 1:
-            link = transform_message(0.0, "os_sensor", LIDAR_FRAME, mount).transforms[0]
-            self.transforms.add(link, static=True)
+        """Packets alone come without the driver's transforms, which the metadata also holds."""
+        for namespace, assembler in list(self.assemblers.items()):
+            sensor, lidar, imu = (
+                self._ouster_frame(namespace, name) for name in ("os_sensor", LIDAR_FRAME, "os_imu")
+            )
+            for parent, child, mount in (
+                (sensor, lidar, assembler.metadata.T_sensor_lidar),
+                (lidar, imu, assembler.metadata.T_lidar_imu),
+            ):
+                if mount is not None and len(self.transforms.ancestry(child)) == 1:
+                    link = transform_message(0.0, parent, child, mount).transforms[0]
+                    self.transforms.add(link, static=True)

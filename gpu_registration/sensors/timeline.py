@@ -17,8 +17,6 @@ class Verdict(enum.Enum):
 
 class Timeline:
     def __init__(self) -> None:
-        self.missing = 0
-        """How many scans would have filled the gaps between stamps."""
         self._recent: collections.deque[float] = collections.deque(maxlen=2)
         self._steps: collections.deque[float] = collections.deque(maxlen=15)
 
@@ -29,15 +27,14 @@ class Timeline:
                 return Verdict.NEXT if stamp > last else Verdict.LATE
         return Verdict.JUMP if self._recent else Verdict.NEXT
 
-    def is_restart(self, stamp: float) -> bool:
-        """Whether time has gone back, as it does when a bag loops."""
-        return self.judge(stamp) is Verdict.JUMP and stamp < self._recent[-1]
-
-    def accept(self, stamp: float) -> None:
-        if self.is_restart(stamp):
+    def accept(self, stamp: float) -> int:
+        """How many scans would have filled the gap before it."""
+        if self.judge(stamp) is Verdict.JUMP and stamp < self._recent[-1]:
             self._recent.clear()
+        missing = 0
         if self._recent and 0 < (step := stamp - self._recent[-1]) <= _GAP:
             if len(self._steps) > 2:
-                self.missing += max(round(step / statistics.median(self._steps)) - 1, 0)
+                missing = max(round(step / statistics.median(self._steps)) - 1, 0)
             self._steps.append(step)
         self._recent.append(stamp)
+        return missing

@@ -15,8 +15,9 @@ from ..sensors.ouster import Assembler
 from ..sensors.ouster_metadata import parse_metadata
 from ..sensors.ouster_packets import to_scan
 from ..settings import METHODS, Settings
+from .imu import Imu
 from .lidars import OS1_16_METADATA, PERIOD, Lidar
-from .places import building
+from .places import building, hand_held
 
 
 def exercise(device: Device) -> None:
@@ -34,6 +35,12 @@ def exercise(device: Device) -> None:
         pipeline = Pipeline(Settings(), device=device)
         for scan in scans:
             pipeline.add(scan)
+    swung = Lidar(*hand_held())
+    pipeline, imu = Pipeline(Settings(), device=device), Imu(swung.route)
+    for time in PERIOD * np.arange(24):
+        for sample in imu.samples(time, time + PERIOD):
+            pipeline.add_imu(sample)
+        pipeline.add(swung.cloud(time, columns=96))
     for method in METHODS:
         settings = Settings(method=method, trim=0.1, voxel_size=0.2)
         register_on(device, clouds[3].points, clouds[0].points, np.eye(4), settings)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..cloud.scan import Scan
-from ..geometry import Array
+from ..geometry import Array, Pose
 from ..sensors.messages import laser_scan
 from ..sensors.ouster_packets import ENCODER_TICKS, LEGACY_COLUMNS, legacy_column
 from .routes import Route
@@ -27,8 +27,18 @@ OS1_16_METADATA = json.dumps(
 
 
 class Lidar:
-    def __init__(self, world: World, route: Route, noise: float = 0.01, seed: int = 0) -> None:
+    """`mount` is its pose on whatever follows the route."""
+
+    def __init__(
+        self,
+        world: World,
+        route: Route,
+        noise: float = 0.01,
+        seed: int = 0,
+        mount: Pose | None = None,
+    ) -> None:
         self.world, self.route, self.noise = world, route, noise
+        self.mount = np.eye(4) if mount is None else mount
         self._random = np.random.default_rng(seed)
 
     def times(self, period: float = PERIOD) -> Array:
@@ -48,6 +58,15 @@ class Lidar:
         hit = np.isfinite(ranges)
         return Scan(rays[hit] * ranges[hit, None], time, PERIOD * shares[np.nonzero(hit)[0]])
 
+    def rosette(self, time: float, count: int = 10_000, limit: float = 30.0) -> Scan:
+        """A Livox's pattern: two prisms draw petals in a cone of 70 degrees, and never repeat."""
+        times = np.arange(count) * (PERIOD / count)
+        first, second = (np.exp(2j * np.pi * rate * (time + times)) for rate in (121.6, -77.7))
+        spot = np.radians(17.5) * (first + second)
+        ranges, rays = self._cast(time + times, spot.real[:, None], spot.imag[:, None], limit)
+        hit = np.isfinite(ranges)
+        return Scan(rays[hit] * ranges[hit, None], time, times[hit[:, 0]])
+
     def packets(self, time: float, limit: float = 20.0) -> Iterator[tuple[float, Any]]:
         """One revolution of an OS1-16 as legacy packets, each with the time that it is sent."""
         shares = np.arange(1024) / 1024
@@ -64,10 +83,13 @@ class Lidar:
     def _sweep(
         self, times: Array, azimuths: Array, altitudes: Array, limit: float
     ) -> tuple[Array, Array]:
-        """Ranges by column and row, and their directions in the sensor's frame."""
         around, up = np.meshgrid(azimuths, np.radians(altitudes), indexing="ij")
+        return self._cast(times, around, up, limit)
+
+    def _cast(self, times: Array, around: Array, up: Array, limit: float) -> tuple[Array, Array]:
+        """Ranges by column and row, and their directions in the sensor's frame."""
         rays = np.stack([np.cos(around) * np.cos(up), np.sin(around) * np.cos(up), np.sin(up)], -1)
-        poses = self.route.at(times)
+        poses = self.route.at(times) @ self.mount
         directions = (rays @ poses[:, :3, :3].transpose(0, 2, 1)).reshape(-1, 3)
-        ranges = self.world.ranges(poses[:, :3, 3].repeat(len(altitudes), 0), directions, limit)
+        ranges = self.world.ranges(poses[:, :3, 3].repeat(up.shape[1], 0), directions, limit)
         return ranges.reshape(up.shape) + self._random.normal(0, self.noise, up.shape), rays

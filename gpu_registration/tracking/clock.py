@@ -12,6 +12,8 @@ _BUNCHED = 0.2  # of the period: a shorter step was stamped on arrival
 _MEMORY = 200  # steps, among which more than
 _SLIPS = 3  # bunched ones show that this is how the stamps are made
 _STALL = 4.0  # times the longest step so far that even such stamps do not hold back
+_OVERTAKEN = 1.0  # seconds between two lidars' stamps, within which they share a clock
+_MOST_CLOCKS = 64
 
 
 class Clock:
@@ -48,3 +50,25 @@ class Clock:
 
     def _is_jittery(self) -> bool:
         return len(self._bunched) > _SLIPS and self._count - self._bunched[0] < _MEMORY
+
+
+class Clocks:
+    """One time for several lidars, whose stamps need not share a clock."""
+
+    def __init__(self) -> None:
+        self._clocks: dict[str, tuple[Clock, float]] = {}
+        self._frame, self._stamp, self._now = "", math.nan, 0.0
+
+    def advance(self, frame: str, stamp: float) -> float:
+        """Seconds since the last scan of any. Negative where another lidar's has overtaken this."""
+        clock, then = self._clocks.pop(frame) if frame in self._clocks else (Clock(), self._now)
+        step = clock.advance(stamp)
+        if frame != self._frame and not math.isnan(self._stamp):
+            between = stamp - self._stamp
+            is_shared = abs(between) < _OVERTAKEN
+            step = between if is_shared else max(then + step - self._now, 0.0)
+        self._frame, self._stamp, self._now = frame, stamp, self._now + step
+        self._clocks[frame] = clock, self._now
+        if len(self._clocks) > _MOST_CLOCKS:
+            del self._clocks[next(iter(self._clocks))]
+        return step

@@ -17,6 +17,7 @@ _DROP_SPREADS = 3.0  # mean deviations, below the usual that make a fix doubtful
 _TRUSTED_ORDER = 3.0  # nats for the times that a driver gives
 _SETTLED_ORDER = 12.0  # nats, after which the other order is no longer tried
 _MOST_A_SCAN = 5.0  # nats
+_FASTEST_JOINT = 7.0  # m/s or rad/s; a mount that jumps faster is another lidar's
 
 
 class Usual(NamedTuple):
@@ -94,4 +95,6 @@ class Lidar(NamedTuple):
         seconds, mount = scan.stamp - self.mounted[0], self.mounted[1]
         if not seconds > 0 or (mount == scan.mount).all():
             return scan
-        return dataclasses.replace(scan, mount_twist=log(inverse(mount) @ scan.mount) / seconds)
+        twist = log(inverse(mount) @ scan.mount) / seconds
+        is_joint = np.abs(twist).max() < _FASTEST_JOINT
+        return dataclasses.replace(scan, mount_twist=twist) if is_joint else scan

@@ -84,6 +84,7 @@ class LocalMap:
             precision=_PRECISION * stride,
             most_iterations=self._most_iterations,
             lever=scales.reach,
+            unties=scales.planar and not len(prior.inertial),
             independent=_INDEPENDENT[scales.planar],
             half_sweep=sweep.half * abs(sweep.order),
             noise2=sweep.noise**2 + (_LEAST_NOISE * scales.tolerance) ** 2,

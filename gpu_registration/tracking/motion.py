@@ -20,6 +20,7 @@ _LEAST_SPIN_AGILITY = 0.003
 _HARDEST = np.repeat([10.0, 30.0], 3)  # m/s^2 and rad/s^2: a car's brakes, and a flick of the wrist
 _BRIEFEST_JOLT = 0.05  # seconds; stamps are no better than this
 _STEADY = 2.0  # seconds for which an unseen velocity is taken to hold
+_LASTING = 10.0  # seconds for which a velocity may be far from the usual
 _WITHIN_STEP = 0.5  # of a step's change of twist, that lies between its mean and its end
 _MOST_SURPRISE = 10.0  # times the expected variance that one scan can teach
 _RATE, _SLOW_RATE = 0.1, 0.01  # of learning, a scan: where the twist was seen for sure, and not
@@ -74,7 +75,7 @@ class Motion(NamedTuple):
         scale = np.array(fading)
         covariance = state.covariance * scale * scale[:, None]
         covariance.ravel()[:: len(scale) + 1] += gained
-        return State(state.pose, np.array(twist), covariance)
+        return State(state.pose, np.array(twist), covariance, state.inertial)
 
     def carried(self, state: State, seconds: float) -> State:
         """On by `seconds` at the mean twist, from which the twist at that instant differs."""
@@ -84,10 +85,15 @@ class Motion(NamedTuple):
         # A path whose heading is unsure may end anywhere around, and not only to either side.
         around = seconds**2 * (u * u + v * v + w * w + variances[6]) * min(variances[5] / 4, 1) ** 2
         for k, agility in enumerate(self.agility):
-            variances[6 + k] += _WITHIN_STEP * min(agility * seconds, variances[6 + k])
+            variances[6 + k] += _WITHIN_STEP * min(agility * abs(seconds), variances[6 + k])
             variances[k] += around if agility and k < 3 else 0.0
         diagonal[:] = variances
         return moved
+
+    def tethered(self, state: State, seconds: float) -> State:
+        """An IMU's velocity that no scan checks drifts without end, and a robot's does not."""
+        variance = (sum(self.vigour[:3]) + _WALK**2) * _LASTING / max(seconds, 1e-3)
+        return state.given(slice(6, 9), self.velocity - state.twist[:3], variance * np.eye(3))
 
     def learnt(self, expected: State, found: State, is_sure: bool) -> "Motion":
         """From how far the twist was from what `aged` gave. An unobserved part teaches nothing."""

@@ -14,9 +14,9 @@ from .state import State
 
 # The fields of a Problem, and how many numbers each has.
 _FIELDS = {
-    **{"pose": 12, "twist": 6, "start": 3, "controls": 10},
+    **{"pose": 12, "twist": 6, "start": 3, "controls": 11},
     **{"prior_pose": 12, "prior_twist": 6, "most_change": 6, "covariance": 144},
-    **{"iterations": 1, "error": 12, "pull": 12, "widening": 12, "gain": 144, "posterior": 144},
+    **{"iterations": 1, "error": 12, "widening": 12, "posterior": 144},
     **{"support": 6, "near": 6, "directions": 36, "tallies": 8},
 }
 _ENDS = np.cumsum(list(_FIELDS.values())).tolist()
@@ -44,6 +44,8 @@ class Controls(NamedTuple):
     """A direction that about this many points resist is only half heard."""
     firm: float = 2.5
     """It takes about this many to show that the prediction was far off along a direction."""
+    unties: bool = False
+    """An unobserved direction from the others. In 3D the tie takes a narrow view round a bend."""
 
 
 def problems(
@@ -93,4 +95,17 @@ class Solution:
         return np.asarray(shifts[weakest] / lengths[weakest])
 
     def state(self) -> State:
-        return State(self.pose, self.twist, self._row[_AT["posterior"]].reshape(12, 12))
+        prior, row = self._prior, self._row
+        posterior = row[_AT["posterior"]].reshape(12, 12)
+        if not len(prior.inertial):
+            return State(self.pose, self.twist, posterior)
+        # What the scan does not see follows what it does, as far as the prior ties them. Where
+        # that had to be widened, something else than the IMU's known errors was to blame.
+        before, shared = prior.covariance[:12, :12], prior.covariance[:12, 12:]
+        follows = np.linalg.solve(before + np.diag(1e-9 * before.diagonal() + 1e-18), shared).T
+        covariance, tied = np.empty_like(prior.covariance), follows @ posterior
+        own = prior.covariance[12:, 12:] + (tied - shared.T) @ follows.T
+        covariance[:12, :12], covariance[12:, 12:] = posterior, (own + own.T) / 2
+        covariance[12:, :12], covariance[:12, 12:] = tied, tied.T
+        inertial = prior.inertial + follows @ (self.error / row[_AT["widening"]] ** 2)
+        return State(self.pose, self.twist, covariance, inertial)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry import PLANAR_AXES, Array, Pose, exp
 
-POSE, TWIST = slice(0, 6), slice(6, 12)
+POSE, TWIST, SPIN = slice(0, 6), slice(6, 12), slice(9, 12)
 _IDENTITY = np.eye(12)
 
 
@@ -20,6 +20,9 @@ class State(NamedTuple):
 
     An axis that cannot move, as the height of a laser, has a variance of exactly zero.
     """
+    inertial: Array = np.zeros(0)
+    """With an IMU: its two biases, gravity in odom, a correction of its mount, its place, and how
+    late it is. `covariance` then goes on with those."""
 
     def after(self, seconds: float) -> "State":
         """Where the twist leads in so long, or came from."""
@@ -40,7 +43,12 @@ class State(NamedTuple):
             0, 0, 0, c, f, i, 0, 0, 0, 0, 0, t,
         )
         # fmt: on
-        return State(self.pose @ move, self.twist, carry @ self.covariance @ carry.T)
+        if not len(self.inertial):
+            return State(self.pose @ move, self.twist, carry @ self.covariance @ carry.T)
+        covariance = self.covariance.copy()
+        covariance[:12] = carry @ covariance[:12]
+        covariance[:, :12] = covariance[:, :12] @ carry.T
+        return State(self.pose @ move, self.twist, covariance, self.inertial)
 
     def given(self, part: slice, error: Array, noise: Array) -> "State":
         """The Kalman update: a `part` was measured to be `error` away, with covariance `noise`."""
@@ -48,7 +56,11 @@ class State(NamedTuple):
         gain = np.linalg.solve(shared[:, part] + noise, shared).T
         change = gain @ error
         pose = self.pose @ exp(change[POSE].tolist())
-        return State(pose, self.twist + change[TWIST], self.covariance - gain @ shared)
+        covariance, inertial = self.covariance - gain @ shared, self.inertial + change[12:]
+        return State(pose, self.twist + change[TWIST], covariance, inertial)
+
+    def without_imu(self) -> "State":
+        return State(self.pose, self.twist, self.covariance[:12, :12].copy())
 
     def anchored(self, slack: float = 0.0) -> "State":
         """Once the local map has been drawn from here, the pose is within `slack` metres of it."""

@@ -54,6 +54,7 @@ class Sweep(NamedTuple):
     """1 if the points were taken at their times, -1 if in the reverse order, 0 to ignore them."""
     noise: float
     """How far a point is expected to lie from its surface."""
+    is_bent: bool = False
 
     @classmethod
     def of(
@@ -93,6 +94,20 @@ class Sweep(NamedTuple):
         spin = math.hypot(*twist[3:].tolist()) * self.half
         believed = twist * (self.order * _MOST_SCREW / max(spin, _MOST_SCREW))
         return deskew(self.device, timed.points, timed.times, self.middle, believed)
+
+    def bent(self, path: Array, twist: Array) -> "Sweep":
+        """Such that deskewing with `twist` puts each point where the poses of `path` do."""
+        device, knots = self.device, self.device.upload(path[:, :3])
+
+        def bend(timed: TimedPoints) -> TimedPoints:
+            points, motion = device.empty((len(timed.points), 3)), twist.reshape(2, 3).tolist()
+            arguments = self.middle, self.half, knots, *motion, points
+            device.map("bend_points", len(points), *timed, *arguments)
+            return TimedPoints(points, timed.times)
+
+        dense = bend(self.dense)
+        sparse = dense if self.sparse is self.dense else bend(self.sparse)
+        return self._replace(dense=dense, sparse=sparse, is_bent=True)
 
     def smear(self, twist: Array, reach: float) -> float:
         """How far `twist` moves a point at `reach` in half the sweep."""

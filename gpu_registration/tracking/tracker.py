@@ -14,18 +14,21 @@ from ..registration.judgement import HELD
 from ..registration.methods import check_method
 from ..settings import Settings
 from .fix import Doubt, Fix
+from .imu import Imu
+from .imu_log import ImuLog
 from .lidar import Lidar
 from .matcher import Matcher
 from .motion import Motion, most_change
 from .prediction import Prediction
+from .predictor import Forecast, Predictor, Span
 from .scan_to_map import ScanToMap
 from .scan_to_scan import ScanToScan
 from .slack import Slack
 from .state import State
 from .sweep import Keyframe, Sweep
-from .wheels import Wheels
 
 FEWEST_POINTS = 10
+MOST_LIDARS = 16
 _MOST_FOUNDERS = 4  # scans that wait for the first twist
 _FIRM = 3 * HELD  # support along every direction, with which the twist is seen for sure
 _PLAY = 0.2  # voxels; a map that is drawn from a drifting pose drifts with it, to within this
@@ -49,36 +52,42 @@ class Tracked(NamedTuple):
 class Tracker:
     """Its fields are values, bar the matcher. So a shallow copy is a point to go back to."""
 
-    def __init__(self, device: Device, settings: Settings, planar: bool) -> None:
+    def __init__(self, device: Device, settings: Settings, planar: bool, imu: ImuLog) -> None:
         check_method(settings.method, planar)
         self.device, self.settings, self.planar = device, settings, planar
-        self.motion, self.wheels, self.slack = Motion.unknown(planar), Wheels(), Slack()
-        self.state = self.motion.at_start(np.eye(4), 0.0)
+        self.predictor, self.slack = Predictor(Motion.unknown(planar), Imu(imu)), Slack()
+        self.state = self.predictor.motion.at_start(np.eye(4), 0.0)
         """At the middle of the latest sweep."""
         self.matcher: Matcher | None = None
-        self.lidar = Lidar()
-        self._middle = self._reach = 0.0
+        self.lidar, self._frame = Lidar(), ""
+        """That of the latest scan."""
+        self._others: dict[str, Lidar] = {}
+        self._time = self._middle = self._reach = 0.0
         self._placed, self._doubt = self.state.pose, Doubt.NONE
         self._unseen, self._lost = 0.0, (0.0, 0)
         self._founders: tuple[tuple[Scan, float], ...] = ()
 
     def track(self, scan: Scan, step: float) -> Tracked:
-        """Place a scan whose stamp is `step` seconds after the last."""
+        """Place a scan whose stamp is `step` seconds after the last, of whichever lidar."""
+        is_same_lidar = self._turn_to(scan.lidar)
         if (matcher := self._rescaled()) is None:
             return self._start(scan, self.state.pose)
         sweep = self._thin(scan, matcher.scales)
-        expected, prediction = self._predict(scan, sweep, step, matcher.scales)
+        span, wheels = self._span(scan, sweep, step, is_same_lidar), (scan.wheels, step)
+        self.predictor, forecast = self.predictor.forecast(self.state, sweep, span, wheels)
         if len(sweep.dense.points) < FEWEST_POINTS:
-            return self._coast(prediction, step, Doubt.BLIND)
-        fix = matcher.place(sweep, prediction, self.lidar.usual)
-        if self._is_reversed(matcher, sweep, prediction, fix, step):
-            sweep = sweep._replace(order=-sweep.order)
-            fix = matcher.place(sweep, prediction, self.lidar.usual)
-        if self._founders and (again := self._found_again(scan, step, sweep, fix)):
+            return self._coast(forecast, step, Doubt.BLIND)
+        forecast, fix = self._place(matcher, forecast, span)
+        if fix.doubt.is_lost and forecast.is_felt and not span.unseen:  # is the IMU to blame?
+            unaided = self.predictor.unaided(forecast.usual, sweep, span.seconds)
+            if not (second := self._place(matcher, unaided, span))[1].doubt:
+                forecast, fix = second
+                self.predictor = self.predictor._replace(imu=self.predictor.imu.struck())
+        if self._founders and (again := self._found_again(scan, step, forecast.sweep, fix)):
             return again
         if fix.doubt.is_lost:
-            return self._lose(matcher, scan, prediction, step, fix)
-        return self._update(matcher, scan, sweep, expected, prediction, fix)
+            return self._lose(matcher, scan, forecast, step, fix)
+        return self._update(matcher, scan, forecast, fix)
 
     def on(self, device: Device) -> "Tracker":
         """The same tracker on another device, from what the host holds."""
@@ -100,44 +109,53 @@ class Tracker:
         order, noise = 0 if self._founders else lidar.order, lidar.noise or scales.tolerance / 3
         return Sweep.of(self.device, scan, scales, self.settings, order, noise, self.lidar.horizon)
 
-    def _predict(
-        self, scan: Scan, sweep: Sweep, step: float, scales: Scales
-    ) -> tuple[State, Prediction]:
-        """What the motion so far leads to expect of the twist; and with the wheels, of the scan."""
-        middle = sweep.middle if len(sweep.dense.points) else self._middle
-        seconds, self._middle = max(step + middle - self._middle, step / 2), middle
-        expected = self.motion.aged(self.state, seconds, self._unseen)
-        self.wheels = self.wheels.read(scan.wheels, step, expected)
-        state = self.motion.carried(self.wheels.update(expected), seconds)
-        most = most_change(seconds + self._unseen)
-        return expected, Prediction.of(state, most, self._placed, scales.reach)
+    def _turn_to(self, frame: str) -> bool:
+        """Take up what is known of a lidar, and say whether the last scan was its own too."""
+        if is_same := frame == self._frame or self.matcher is None:
+            self._frame = frame
+        else:
+            others = {**self._others, self._frame: self.lidar}
+            self.lidar, self._frame = others.pop(frame, Lidar()), frame
+            self._others = dict(list(others.items())[-MOST_LIDARS:])
+        return is_same
 
-    def _update(
-        self,
-        matcher: Matcher,
-        scan: Scan,
-        sweep: Sweep,
-        expected: State,
-        prediction: Prediction,
-        fix: Fix,
-    ) -> Tracked:
+    def _span(self, scan: Scan, sweep: Sweep, step: float, is_same_lidar: bool) -> Span:
+        middle = sweep.middle if len(sweep.dense.points) else self._middle
+        seconds, start = step + middle - self._middle, self._time
+        self._middle, self._time = middle, scan.stamp + middle
+        return Span(
+            max(seconds, step / 2) if is_same_lidar else seconds, start, self._time, self._unseen
+        )
+
+    def _place(self, matcher: Matcher, forecast: Forecast, span: Span) -> tuple[Forecast, Fix]:
+        most, sweep = most_change(abs(span.seconds) + span.unseen), forecast.sweep
+        prediction = Prediction.of(forecast.state, most, self._placed, matcher.scales.reach)
+        fix = matcher.place(sweep, prediction, self.lidar.usual)
+        if forecast.bend is None and self._is_reversed(matcher, sweep, prediction, fix, span):
+            forecast = forecast._replace(sweep=sweep._replace(order=-sweep.order))
+            fix = matcher.place(forecast.sweep, prediction, self.lidar.usual)
+        return forecast, fix
+
+    def _update(self, matcher: Matcher, scan: Scan, forecast: Forecast, fix: Fix) -> Tracked:
         state, doubt, scales, keyframe = fix.state, fix.doubt, matcher.scales, None
         # The step from a pose that was a guess is as unsure as that was.
         if self._doubt >= Doubt.UNSURE and not doubt:
-            is_far = scales.apart(prediction.state.pose, state.pose) > scales.voxel
+            is_far = scales.apart(forecast.state.pose, state.pose) > scales.voxel
             doubt = Doubt.UNSURE if is_far else doubt
-        if fix.doubt < Doubt.UNSURE:
-            is_seen = min(fix.evidence.support) > _FIRM or self.wheels.twist is not None
-            self.motion = self.motion.learnt(expected, state, is_seen)
-            self.wheels = self.wheels.learnt(state)
+        if is_sure := fix.doubt < Doubt.UNSURE:
+            is_seen = min(fix.evidence.support) > _FIRM
+            self.predictor = self.predictor.learnt(forecast, state, is_seen)
             # Until the twist has been seen, what seems usual may be a pose that is stuck.
             usual = self.lidar.usual
-            usual = usual if self.motion.top_speed is None else usual.learnt(fix)
+            usual = usual if self.predictor.motion.top_speed is None else usual.learnt(fix)
             self.lidar = self.lidar._replace(usual=usual, noise=fix.rmse)
+        if self.predictor.imu.log.count and not self._founders:
+            placed = state, self._time, forecast.sweep, is_sure, self.planar
+            self.predictor, state = self.predictor.lined_up(*placed)
         if self.lidar.drawn is None or matcher.wants(fix, self.lidar.drawn):
             state = state._replace(pose=orthonormal(state.pose))
             self._reach *= (reach_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
-            keyframe = self._draw(matcher, sweep, state)
+            keyframe = self._draw(matcher, forecast.sweep, state)
         if not fix.doubt:
             self.slack = self.slack.settled()
         elif (keyframe or fix.doubt is Doubt.UNOBSERVED) and not self._founders:
@@ -146,19 +164,19 @@ class Tracker:
             state = anchored
         self.state, self._placed, self._doubt = state, state.pose, fix.doubt
         self._unseen, self._lost = 0.0, (0.0, 0)
-        overlap = fix.evidence.overlap
-        return Tracked(self._at_stamp(), doubt, overlap, fix.recovered, sweep, keyframe)
+        at_stamp, overlap = self._at_stamp(forecast.bend), fix.evidence.overlap
+        return Tracked(at_stamp, doubt, overlap, fix.recovered, forecast.sweep, keyframe)
 
-    def _coast(self, prediction: Prediction, step: float, doubt: Doubt) -> Tracked:
-        self.state, self._doubt, self._unseen = prediction.state, doubt, self._unseen + step
+    def _coast(self, forecast: Forecast, step: float, doubt: Doubt) -> Tracked:
+        self.state, self._doubt, self._unseen = forecast.state, doubt, self._unseen + abs(step)
         self._founders = ()
-        return Tracked(self._at_stamp(), doubt)
+        return Tracked(self._at_stamp(forecast.bend), doubt)
 
     def _lose(
-        self, matcher: Matcher, scan: Scan, prediction: Prediction, step: float, fix: Fix
+        self, matcher: Matcher, scan: Scan, forecast: Forecast, step: float, fix: Fix
     ) -> Tracked:
         """Coast; and when that has lasted, start afresh where the scan was likeliest taken."""
-        coasted, (seconds, scans) = self._coast(prediction, step, fix.doubt), self._lost
+        coasted, (seconds, scans) = self._coast(forecast, step, fix.doubt), self._lost
         self._lost = seconds, scans = seconds + step * bool(scans), scans + 1
         if seconds < matcher.patience[0] or scans < matcher.patience[1]:
             return coasted
@@ -178,13 +196,15 @@ class Tracker:
         sweep = self._thin(scan, scales)._replace(order=self.lidar.order)
         if len(sweep.dense.points) < FEWEST_POINTS:
             return Tracked(self.state, Doubt.BLIND)
-        state = self.motion.at_start(pose, reach)
+        state = self.predictor.motion.at_start(pose, reach)
         if moving is not None:
             state = moving._replace(pose=pose).after(sweep.middle).anchored()
         matcher, self.lidar = kind(self.device, scales, self.settings), self.lidar.forgetting()
         keyframe = self._draw(matcher, sweep, state)
         self.matcher, self.state, self._placed = matcher, state, state.pose
-        self.wheels = self.wheels._replace(pose=scan.wheels, twist=None)
+        self.predictor = self.predictor.restarted(scan.wheels)
+        self._others = {frame: lidar.forgetting() for frame, lidar in self._others.items()}
+        self._time = scan.stamp + sweep.middle
         self._middle, self._reach, self._doubt = sweep.middle, reach, Doubt.NONE
         self._unseen, self._lost = 0.0, (0.0, 0)
         self._founders = () if moving else ((scan, 0.0),)
@@ -194,7 +214,9 @@ class Tracker:
         """The first scans were drawn as if at rest. Once the twist is known, go over them again."""
         assert self.matcher is not None
         founders, scales = (*self._founders, (scan, step)), self.matcher.scales
-        if fix.doubt and not fix.doubt.is_lost and len(founders) < _MOST_FOUNDERS:
+        # Only two sweeps of one lidar are skewed alike.
+        is_open = fix.doubt or scan.lidar != founders[0][0].lidar
+        if is_open and not fix.doubt.is_lost and len(founders) < _MOST_FOUNDERS:
             self._founders = founders
             return None
         self._founders = ()
@@ -202,6 +224,7 @@ class Tracker:
             return None
         trial = copy.copy(self)
         trial.slack = self.slack.before_stretch()
+        trial._turn_to(founders[0][0].lidar)
         trial._start(founders[0][0], self.matcher.keyframes[0].pose, fix.state)
         tracked = [trial.track(*each) for each in founders[1:]][-1]
         if tracked.doubt.is_lost:  # so skew was not what kept the scans apart
@@ -210,13 +233,13 @@ class Tracker:
         return tracked
 
     def _is_reversed(
-        self, matcher: Matcher, sweep: Sweep, prediction: Prediction, fix: Fix, step: float
+        self, matcher: Matcher, sweep: Sweep, prediction: Prediction, fix: Fix, span: Span
     ) -> bool:
         """Try the other order of the point times, while that is open and would matter."""
         lidar, scales = self.lidar, matcher.scales
-        if lidar.is_order_settled or not sweep.order or not sweep.half:
+        if lidar.is_order_settled or not sweep.order or not 0 < sweep.half < 2 * span.seconds:
             return False
-        twist = log(inverse(prediction.before) @ fix.pose) / step
+        twist = log(inverse(prediction.before) @ fix.pose) / span.seconds
         # A map that was deskewed the wrong way bears that out, until the twist has changed by more.
         drawn = max(sweep.smear(lidar.drawn_twist, scales.reach), scales.tolerance / 4)
         if fix.doubt or sweep.smear(twist - lidar.drawn_twist, scales.reach) < drawn:
@@ -242,5 +265,7 @@ class Tracker:
                 self.matcher = matcher.redrawn(self.device, scales)
         return self.matcher
 
-    def _at_stamp(self) -> State:
-        return self.state.after(-self._middle) if self._middle else self.state
+    def _at_stamp(self, bend: Pose | None = None) -> State:
+        state = self.state.without_imu() if len(self.state.inertial) else self.state
+        state = state.after(-self._middle) if self._middle else state
+        return state if bend is None else state._replace(pose=state.pose @ bend)

@@ -15,6 +15,7 @@ _PER_SPIN = np.array([0.02, 0.02, 0.02, 0.1, 0.1, 0.1])
 _RATE = 0.2  # of learning, a scan
 _IGNORED = 200.0  # distrust from which on an error is no noise, as when the robot is carried
 _MOST_DISTRUST = 1e4  # so that trust can be earned back
+_BRIEFEST = 0.004  # seconds
 _GATE = 4.0  # deviations of the twist, on top of what any body can do
 
 
@@ -30,13 +31,18 @@ class Wheels(NamedTuple):
     used: int = 0
     glitches: int = 0
     """Steps that no body could have made, as when a driver restarts and counts from zero."""
+    age: float = 0.0
+    """Of `pose`, where the last scan followed that one too closely to give a twist."""
 
     def read(self, pose: Pose | None, seconds: float, expected: State) -> "Wheels":
         if pose is None and self.pose is None:
             return self
         if pose is None or self.pose is None:
-            return self._replace(pose=pose, twist=None)
+            return self._replace(pose=pose, twist=None, age=0.0)
+        if (seconds := seconds + self.age) < _BRIEFEST:
+            return self._replace(twist=None, age=seconds)
         twist = log(inverse(self.pose) @ pose) / seconds
+        self = self._replace(age=0.0) if self.age else self
         possible = most_change(seconds) + _GATE * np.sqrt(expected.covariance.diagonal()[TWIST])
         if not (
             self.used or np.abs(twist).max() > 1e-9
@@ -46,11 +52,12 @@ class Wheels(NamedTuple):
             return self._replace(pose=pose, twist=None, glitches=self.glitches + 1)
         return Wheels(pose, twist, twist, self.distrust, self.used + 1, self.glitches)
 
-    def update(self, state: State) -> State:
+    def update(self, state: State, mean: Array) -> State:
+        """`mean` is the twist that was expected over the step."""
         if self.twist is None:
             return state
         variance = self._variance(self.twist) * np.where(self.distrust < _IGNORED, 1, 1e9)
-        return state.given(TWIST, self.twist - state.twist, np.diag(variance))
+        return state.given(TWIST, self.twist - mean, np.diag(variance))
 
     def learnt(self, mean: State) -> "Wheels":
         """From the `mean` twist of the step, as the scan has shown it."""

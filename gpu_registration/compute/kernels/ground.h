@@ -22,11 +22,15 @@ MAP(4096) locate_around(int i, In<Vec3> points, Pose level, float limit, int col
   directions[i] = clamp(floor_int(turn * columns), 0, columns - 1);
 }
 
-// Two numbers a bin: the least height, and the least depth.
+// Two numbers a bin: the least height; and after that, the least depth of what is not overhead.
 SCATTER find_lowest(int i, In<Vec3> levelled, In<int> bins, Out<int> lowest) {
-  if (bins[i] < 0) return;
+  if (bins[i] >= 0) atomic_min(lowest[2 * bins[i]], floor_int(1000 * levelled[i].z));
+}
+
+SCATTER find_tops(int i, In<Vec3> levelled, In<int> bins, Out<int> lowest) {
+  constexpr int HEADROOM = 1500;
   int height = floor_int(1000 * levelled[i].z);
-  atomic_min(lowest[2 * bins[i]], height), atomic_min(lowest[2 * bins[i] + 1], -height);
+  if (bins[i] >= 0 && height < lowest[2 * bins[i]] + HEADROOM) atomic_min(lowest[2 * bins[i] + 1], -height);
 }
 
 // Walks outwards. A bin's lowest point is ground if a ramp could lead to it from the last ground;

@@ -61,10 +61,10 @@ struct Problem {
   double pose[3][4], twist[6];  // where to start, and then the answer
   double wide;                  // the robust scale to start from
   double stride, rough_stride;  // every so many items are run: at the fine scale, and before
-  double fine, precision, most_iterations, lever, half_sweep, noise2, independent, weak, few, firm;
+  double fine, precision, most_iterations, lever, half_sweep, noise2, independent, weak, few, firm, unties;
   double prior_pose[3][4], prior_twist[6], most_change[6], covariance[STATE][STATE];
   // The rest is only written.
-  double iterations, error[STATE], pull[STATE], widening[STATE], gain[STATE][STATE], posterior[STATE][STATE];
+  double iterations, error[STATE], widening[STATE], posterior[STATE][STATE];
   double support[POSE], near[POSE], directions[POSE][POSE], tallies[8];
 };
 
@@ -180,13 +180,12 @@ struct Solver {
 
   // A direction that few points speak for is heard only in part. By as much, it is untied from the
   // others in the prior: a long, thin ellipse that lies a little askew to a wall would otherwise
-  // turn each centimetre across the wall into a decimetre along it. In 3D the tie stays, since it is
-  // what carries a narrow view round a bend.
+  // turn each centimetre across the wall into a decimetre along it.
   FUNCTION void shape_prior(const Problem& p, const double* sums) {
     for (int a = 0; a < STATE; ++a)
       for (int b = 0; b < STATE; ++b) prior[a][b] = p.covariance[a][b] * p.widening[a] * p.widening[b];
     for (int n = 0; n < POSE; ++n) heard[n] = sqrt(voices2_of(sums, n) / (voices2_of(sums, n) + p.few * p.few));
-    for (int n = 0; n < free && p.iterations > 1 && free < POSE; ++n) {
+    for (int n = 0; n < free && p.iterations > 1 && p.unties; ++n) {
       int k = axes[n];
       if (heard[k] > 0.98) continue;
       double u[POSE], shared[2][STATE] = {}, own[2][2] = {}, cut = 1 - heard[k];
@@ -316,21 +315,13 @@ struct Solver {
 
   FUNCTION void report(Problem& p, const double* sums) {
     eliminate(p, true);
-    for (int a = 0; a < STATE; ++a) {
-      p.pull[a] = 0;
-      for (int b = 0; b < STATE; ++b) p.gain[a][b] = 0;
-    }
-    for (int a = 0; a < size; ++a) {
-      p.pull[axes[a]] = system[a][size];
-      for (int b = 0; b < size; ++b) p.gain[axes[a]][axes[b]] = system[a][size + 1 + b];
-    }
     for (int a = 0; a < STATE; ++a) {  // P - P G P
       double row[STATE] = {};
       for (int k = 0; k < size; ++k)
-        for (int b = 0; b < STATE; ++b) row[b] += prior[a][axes[k]] * p.gain[axes[k]][b];
+        for (int b = 0; b < size; ++b) row[b] += prior[a][axes[k]] * system[k][size + 1 + b];
       for (int b = 0; b <= a; ++b) {
         double left = prior[a][b];
-        for (int k = 0; k < size; ++k) left -= row[axes[k]] * prior[axes[k]][b];
+        for (int k = 0; k < size; ++k) left -= row[k] * prior[axes[k]][b];
         p.posterior[a][b] = p.posterior[b][a] = left;
       }
     }

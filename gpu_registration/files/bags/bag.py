@@ -3,12 +3,10 @@
 import functools
 import logging
 import shutil
-import struct
 import tempfile
 import weakref
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import yaml
@@ -16,7 +14,8 @@ import zstandard
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from ...errors import InputError, one_line
-from ...sensors.messages import PACKET, TRANSFORMS
+from ...sensors import wire
+from ...sensors.messages import TRANSFORMS
 from ..folders import files_in
 from ..text import read_text
 from . import mcap_file, ros1, sqlite_file
@@ -55,8 +54,8 @@ class Bag:
         try:
             if not topic.is_ros1 and data[:4] == _ZSTD:  # CDR starts with a zero
                 data = zstandard.ZstdDecompressor().stream_reader(data).read(MOST_RECORD_BYTES)
-            if topic.type == PACKET:
-                return _packet(data, topic.is_ros1)
+            if topic.type in wire.READERS:
+                return wire.from_bytes(topic.type, data, topic.is_ros1)
             store = _typestore(topic.is_ros1)
             read = store.deserialize_ros1 if topic.is_ros1 else store.deserialize_cdr
             return read(data, topic.type)
@@ -100,13 +99,6 @@ def bag_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
     if missing := [name for name in listed if name not in present]:
         _log.warning("%s lacks %s, which its metadata.yaml lists", folder, ", ".join(missing))
     return [present[name] for name in listed if name in present]
-
-
-def _packet(data: bytes, is_ros1: bool) -> SimpleNamespace:
-    """One `uint8[] buf` under three package names, none of which rosbags knows."""
-    start = 0 if is_ros1 else 4
-    (size,) = struct.unpack_from("<I" if is_ros1 or data[1] else ">I", data, start)
-    return SimpleNamespace(buf=data[start + 4 : start + 4 + size])
 
 
 @functools.cache

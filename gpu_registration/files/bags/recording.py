@@ -1,15 +1,20 @@
-"""A bag as a recording: one lidar topic, with its transforms and metadata."""
+"""A bag as a recording: its lidars and its IMU, with their transforms and metadata."""
 
 import contextlib
+import copy
+import heapq
 import itertools
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 
-from ...cloud.scan import Scan
+from ...cloud.scan import Reading, Scan
 from ...errors import InputError
 from ...sensors.messages import (
+    CLOUD,
+    IMU,
     ODOMETRY,
     PACKET,
     TEXT,
@@ -18,13 +23,22 @@ from ...sensors.messages import (
     Message,
     frame_of,
     link_of,
+    point_cloud,
 )
 from ...sensors.receiver import Receiver
+from ...sensors.rig import UnusableLidar
+from ...sensors.topics import namespace_of
+from ...sensors.transforms import MissingTransform
 from ...settings import Settings
+from ...throttle import Throttle
 from ..recording import Recording, Skipped
 from ..text import read_text
 from .bag import Bag
+from .choice import imu_topic, lidar_topics
+from .storage import Record
 
+_log = logging.getLogger(__name__)
+_HOLD = 0.3, 64  # seconds and scans that a scan waits for its IMU samples and for other lidars
 # Other Odometry topics may hold ground truth, or the output of a filter or of ourselves.
 _WHEELS = re.compile(r"(^|/)(?<!gpu_registration/)odom$|wheel")
 
@@ -33,57 +47,138 @@ class BagRecording(Recording):
     def __init__(self, path: Path, files: list[Path], settings: Settings) -> None:
         super().__init__(path, settings)
         self._bag = Bag(files)
-        self._topic = self._chosen_topic()
-        self._kind, count, _ = self._bag.topics[self._topic]
-        self.count = None if self._kind == PACKET else count
-        self._tf = [name for name, topic in self._bag.topics.items() if topic.type == TRANSFORMS]
+        topics = self._bag.topics
+        self._lidars = lidar_topics(path, topics, settings)
+        self._imu = imu_topic(path, topics, self._lidars[0], settings)
+        self._ousters = [name for name in self._lidars if topics[name].type == PACKET]
+        self.count = None if self._ousters else sum(topics[n].messages for n in self._lidars)
+        self._tf = [name for name, topic in topics.items() if topic.type == TRANSFORMS]
 
     def _scans(self) -> Iterator[Scan]:
-        receiver, skipped = self._receiver(), Skipped()
-        for record in self._bag.records({self._topic}):
-            bodies = []
-            with skipped:
-                bodies = [self._bag.deserialise(record)]
-                if self._kind == PACKET:
-                    packet, bodies = bodies[0], []
-                    bodies = receiver.take_packet(packet, record.nanoseconds * 1e-9)
-            for body in bodies:
-                if scan := skipped.attempt(receiver.decode, self._kind, body):
-                    yield receiver.situate(scan)
-        for revolution in receiver.assembler.flush() if receiver.assembler else ():
-            yield receiver.situate(receiver.decode(PACKET, revolution))
-            skipped.any_good = True
+        return (each for each in self._read(None) if isinstance(each, Scan))
+
+    def _readings(self) -> Iterator[Reading]:
+        return self._read(self._imu)
+
+    def messages(self) -> Iterator[Message]:
+        """One lidar goes where the node listens unasked; several keep their topics."""
+        topics, receiver = self._bag.topics, Receiver(self.settings)
+        has_odometry = any(topic.type == ODOMETRY for topic in topics.values())
+        wheels = self._wheels(self._transforms()) if has_odometry else []
+        records = self._bag.records({*self._lidars, *self._tf, *wheels, self._imu or ""})
+        first, is_one = list(itertools.islice(records, 1)), len(self._lidars) == 1
+        for name in self._ousters if first else ():
+            if text := self._metadata(name):
+                topic, time = (
+                    namespace_of(name).lstrip("/") * (not is_one) + "metadata",
+                    first[0].nanoseconds,
+                )
+                yield Message(topic, TEXT, time * 1e-9, SimpleNamespace(data=text))
+        for name, nanoseconds, data in itertools.chain(first, records):
+            with contextlib.suppress(InputError):
+                kind, body = (
+                    topics[name].type,
+                    self._bag.deserialise(Record(name, nanoseconds, data)),
+                )
+                if kind == ODOMETRY:
+                    kind, body = TRANSFORMS, SimpleNamespace(transforms=[link_of(body)])
+                elif name in self._lidars and kind not in TOPICS:  # no vendor's package is needed
+                    kind, body = CLOUD, point_cloud(receiver.decode(kind, body, name))
+                if kind == TRANSFORMS:
+                    name = "/tf_static" if name.endswith("_static") else "/tf"
+                elif name == self._imu:
+                    name = "imu" if kind == IMU else "imu_packets" if is_one else name
+                elif is_one:
+                    name = TOPICS[kind]
+                name = name if kind == TRANSFORMS else name.lstrip("/")
+                yield Message(name, kind, nanoseconds * 1e-9, body)
+        self._bag.report_damage()
+
+    def _read(self, imu: str | None) -> Iterator[Reading]:
+        receiver, skipped, warn = self._receiver(), Skipped(), Throttle(_log.warning)
+        missing, is_any_mounted = None, False
+        for reading in self._in_order(self._decoded(receiver, skipped, imu), imu):
+            try:
+                yield receiver.situate(reading) if isinstance(reading, Scan) else reading
+                is_any_mounted |= isinstance(reading, Scan)
+            except MissingTransform as error:
+                if not isinstance(error, UnusableLidar) and len(self._lidars) == 1:
+                    raise
+                assert isinstance(reading, Scan)
+                missing = missing or error
+                warn(reading.lidar, str(error))
+        if missing and not is_any_mounted:
+            raise missing
         skipped.report(self.path)
         self._bag.report_damage()
 
-    def messages(self) -> Iterator[Message]:
-        has_odometry = any(topic.type == ODOMETRY for topic in self._bag.topics.values())
-        wheels = self._wheels(self._transforms()) if has_odometry else []
-        records = self._bag.records({self._topic, *self._tf, *wheels})
-        first = list(itertools.islice(records, 1))
-        if first and self._kind == PACKET and (text := self._metadata()):
-            yield Message("metadata", TEXT, first[0].nanoseconds * 1e-9, SimpleNamespace(data=text))
-        for record in itertools.chain(first, records):
-            kind, name = self._bag.topics[record.topic].type, TOPICS[self._kind]
-            if kind in (TRANSFORMS, ODOMETRY):
-                name = "/tf_static" if record.topic.endswith("_static") else "/tf"
-            with contextlib.suppress(InputError):
+    def _decoded(
+        self, receiver: Receiver, skipped: Skipped, imu: str | None
+    ) -> Iterator[tuple[float, Reading]]:
+        """Each with the time that it was recorded."""
+        time, warn = 0.0, Throttle(_log.warning)
+        for record in self._bag.records({*self._lidars, imu or ""}):
+            name, kind, time = (
+                record.topic,
+                self._bag.topics[record.topic].type,
+                record.nanoseconds * 1e-9,
+            )
+            if name == imu:
+                try:
+                    if sample := receiver.decode_imu(kind, self._bag.deserialise(record), name):
+                        yield time, sample
+                except InputError as error:
+                    warn("imu", f"leaving out IMU samples: {error}")
+                continue
+            bodies: Sequence[object] = []
+            with skipped:
                 body = self._bag.deserialise(record)
-                if kind == ODOMETRY:
-                    kind, body = TRANSFORMS, SimpleNamespace(transforms=[link_of(body)])
-                yield Message(name, kind, record.nanoseconds * 1e-9, body)
-        self._bag.report_damage()
+                bodies = receiver.take_packet(body, time, name) if kind == PACKET else [body]
+            for body in bodies:
+                if scan := skipped.attempt(receiver.decode, kind, body, name):
+                    yield time, scan
+        for name in self._ousters:
+            assembler = receiver.assemblers.get(namespace_of(name))
+            for revolution in assembler.flush() if assembler else ():
+                yield time, receiver.decode(PACKET, revolution, name)
+                skipped.any_good = True
+
+    def _in_order(
+        self, timed: Iterator[tuple[float, Reading]], imu: str | None
+    ) -> Iterator[Reading]:
+        """A scan after the IMU samples of its sweep; and the scans of several lidars by stamp."""
+        is_several, held = len(self._lidars) > 1, list[tuple[float, int, float, Scan]]()
+        for number, (time, reading) in enumerate(timed):
+            if isinstance(reading, Scan) and (imu or is_several):
+                heapq.heappush(held, (reading.stamp * is_several, number, time, reading))
+            else:
+                yield reading
+            while held and (
+                time > min(each[2] for each in held) + _HOLD[0] or len(held) > _HOLD[1]
+            ):
+                yield heapq.heappop(held)[-1]
+        yield from (scan for *_, scan in sorted(held))
 
     def _receiver(self) -> Receiver:
         """Transforms and metadata are read first, since they may have been recorded late."""
         receiver = self._transforms()
-        if self._kind == PACKET and (text := self._metadata()):
-            receiver.take_metadata(text)
+        for name in self._ousters:
+            if text := self._metadata(name):
+                receiver.take_metadata(text, name)
         wheels = self._wheels(receiver)
         for record in self._bag.records(wheels) if wheels else ():
             with contextlib.suppress(InputError):
                 receiver.transforms.add(link_of(self._bag.deserialise(record)), static=False)
+        if len(self._lidars) > 1:  # poses are the first topic's, though another may come earlier
+            with contextlib.suppress(InputError, StopIteration):
+                scans = self._with(self._lidars[0])._scans()
+                receiver.rig.first = next(scans)
         return receiver
+
+    def _with(self, topic: str) -> "BagRecording":
+        alone = copy.copy(self)
+        alone._lidars, alone._ousters = [topic], [name for name in self._ousters if name == topic]
+        return alone
 
     def _transforms(self) -> Receiver:
         receiver = Receiver(self.settings)
@@ -103,30 +198,10 @@ class BagRecording(Recording):
                         return [name]
         return []
 
-    def _metadata(self) -> str:
+    def _metadata(self, topic: str) -> str:
         if self.settings.ouster_metadata:
             return read_text(Path(self.settings.ouster_metadata))
         names = [n for n, t in self._bag.topics.items() if t.type == TEXT and "metadata" in n]
-        beside = [n for n in names if n.rpartition("/")[0] == self._topic.rpartition("/")[0]]
+        beside = [name for name in names if namespace_of(name) == namespace_of(topic)]
         record = next(self._bag.records(beside or names), None) if names else None
         return str(self._bag.deserialise(record).data) if record else ""
-
-    def _chosen_topic(self) -> str:
-        topics, wanted = self._bag.topics, self.settings.topic
-        usable = {
-            name: f"{name} ({topic.type.rpartition('/')[2]}, {topic.messages})"
-            for name, topic in topics.items()
-            if topic.type in TOPICS and topic.messages and not name.endswith("imu_packets")
-        }
-        chosen = [name for name in usable if not wanted or name.strip("/") == wanted.strip("/")]
-        if len(chosen) == 1:
-            return chosen[0]
-        if usable:
-            trouble = f"no scans on {wanted}" if wanted else "several lidar topics"
-            raise InputError(
-                f"{self.path} has {trouble}; choose with --topic: {', '.join(usable.values())}"
-            )
-        advice = f"its topics are {', '.join(list(topics)[:30]) or 'none'}"
-        if any(topic.type.endswith("/CustomMsg") for topic in topics.values()):
-            advice = "record Livox data as PointCloud2 (xfer_format 0), not CustomMsg"
-        raise InputError(f"{self.path} has no LaserScan, PointCloud2 or Ouster packets; {advice}")

@@ -1,0 +1,75 @@
+"""Which of the topics on offer to take, and what to say of those that cannot be read."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from .messages import IMU, LIVOX, PACKET, SCAN_TYPES, TOPICS, VELODYNE
+
+USUAL_LIDARS = {LIVOX: "livox/lidar", VELODYNE: "velodyne_packets", **TOPICS}
+_USUAL_IMUS = "imu", "imu/data", "imu/data_raw"
+_OUR_OWN = "/aligned_points", "/cloud_map"
+_VENDORS = {
+    r"pandar|hesai": "Hesai",
+    r"rslidar|robosense": "RoboSense",
+    r"lslidar": "Leishen",
+    r"sick": "SICK",
+    r"cepton": "Cepton",
+    r"seyond|innovusion": "Seyond",
+    r"nebula": "Nebula",
+}
+
+
+def is_lidar(name: str, kind: str) -> bool:
+    return kind in SCAN_TYPES and not is_imu(name, kind) and not name.endswith(_OUR_OWN)
+
+
+def is_imu(name: str, kind: str) -> bool:
+    return kind == IMU or (kind == PACKET and name.endswith("imu_packets"))
+
+
+def namespace_of(topic: str) -> str:
+    return topic[: topic.rfind("/") + 1]
+
+
+def usual_lidar(offered: Mapping[str, str]) -> str | None:
+    """Of topics and their types: the only one, or the only one with a usual name."""
+    for kind in (*TOPICS, LIVOX, VELODYNE):
+        named = [name for name in offered if f"/{name}".endswith(f"/{USUAL_LIDARS[kind]}")]
+        exact = [name for name in named if name.strip("/") == USUAL_LIDARS[kind]]
+        if exact or named:
+            return (exact or named)[0] if exact or len(named) == 1 else None
+    return next(iter(offered)) if len(offered) == 1 else None
+
+
+def usual_imu(offered: Mapping[str, str], lidar: str, kind: str) -> str | None:
+    """The lidar's own, else the robot's. Several are mostly one IMU, raw and filtered."""
+    beside = namespace_of(lidar)
+
+    def rank(name: str) -> tuple[object, ...]:
+        is_own = bool(beside.strip("/")) and namespace_of(name) == beside
+        is_usual = f"/{name}".endswith(tuple(f"/{usual}" for usual in _USUAL_IMUS))
+        return (
+            not is_own,
+            (offered[name] == PACKET) != (kind == PACKET),
+            not is_usual,
+            len(name),
+            name,
+        )
+
+    return min((n for n in offered if offered[n] == IMU or kind == PACKET), key=rank, default=None)
+
+
+def foreign_packets(kinds: Iterable[str]) -> str:
+    """Advice, if any of these message types is a vendor's raw packets."""
+    for kind in kinds:
+        for pattern, vendor in _VENDORS.items():
+            if re.search(pattern, kind) and re.search("Scan|Packet|Udp", kind):
+                return advice_on_packets(vendor)
+    return ""
+
+
+def advice_on_packets(vendor: str) -> str:
+    return (
+        f"it has raw {vendor} packets, which only {vendor}'s driver decodes: "
+        "run them through that, and take its PointCloud2 topic"
+    )

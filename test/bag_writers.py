@@ -1,0 +1,45 @@
+"""Bags written by other libraries than the code under test."""
+
+import sqlite3
+
+import numpy as np
+from rosbags.typesys import Stores, get_typestore
+
+STORE = get_typestore(Stores.ROS2_HUMBLE)
+DEFINITIONS = getattr(STORE, "fielddefs", None) or STORE.FIELDDEFS  # as ouster-sdk's rosbags has it
+
+
+def typed(kind, body):
+    """A plain message as one of rosbags' own, whose writers are the independent side here."""
+    values = {}
+    for name, (node, detail) in DEFINITIONS[kind][1]:
+        value = getattr(body, name, 0.0 if node == 1 else np.zeros(0, np.float32))
+        if node == 2:
+            value = typed(detail, value)
+        elif node == 4 and detail[0][0] == 2:
+            value = [typed(detail[0][1], each) for each in value]
+        values[name] = value
+    return STORE.types[kind](**values)
+
+
+def cdr(kind, body):
+    return body if isinstance(body, bytes) else bytes(STORE.serialize_cdr(typed(kind, body), kind))
+
+
+def write_db3(path, rows, pack=bytes):
+    database, topics = sqlite3.connect(path), {}
+    database.execute("CREATE TABLE topics(id INTEGER PRIMARY KEY, name TEXT, type TEXT)")
+    database.execute(
+        "CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id INT, timestamp INT, data BLOB)"
+    )
+    for topic, kind, time, body in rows:
+        if topic not in topics:
+            topics[topic] = database.execute(
+                "INSERT INTO topics VALUES(NULL, ?, ?)", (topic, kind)
+            ).lastrowid
+        database.execute(
+            "INSERT INTO messages VALUES(NULL, ?, ?, ?)",
+            (topics[topic], time, pack(cdr(kind, body))),
+        )
+    database.commit()
+    database.close()

@@ -1,0 +1,132 @@
+"""Several lidars at once, and the messages of Livox and Velodyne."""
+
+import json
+
+import numpy as np
+import pytest
+from bag_writers import STORE, cdr, write_db3
+from helpers import assert_near, follow, pose, poses_of, read_tum, relative
+from rosbags.typesys import get_types_from_msg
+
+from gpu_registration import read_scans
+from gpu_registration.files.api import open_recording
+from gpu_registration.sensors import messages, wire
+from gpu_registration.sensors.messages import CLOUD, LASER, LIVOX, TRANSFORMS
+from gpu_registration.sensors.point_cloud import decode_livox
+from gpu_registration.settings import Settings
+from gpu_registration.simulation import places
+from gpu_registration.simulation.lidars import Lidar
+
+MOUNTS = {"front": pose((0.3, 0, 0)), "rear": pose((-0.3, 0.1, 0), (0, 0, 180))}
+
+
+def two_lasers(topics=("/front", "/rear"), mounted=MOUNTS):
+    """At 10 and 7 Hz, and the front one is silent from 3 to 6 s."""
+    rows = [
+        ("/tf_static", TRANSFORMS, 0, messages.transform_message(0, "base", name, MOUNTS[name]))
+        for name in mounted
+    ]
+    for (name, mount), topic, rate in zip(MOUNTS.items(), topics, (10, 7), strict=True):
+        lidar = Lidar(*places.building(), mount=mount)
+        for time in np.arange(1 + 0.03 * (name == "rear"), 12, 1 / rate):
+            body = lidar.laser_message(time)
+            body.header.frame_id = name
+            rows += (
+                []
+                if name == "front" and 3 < time < 6
+                else [(topic, LASER, round(time * 1e9), body)]
+            )
+    return sorted(rows, key=lambda row: row[2])
+
+
+@pytest.mark.parametrize("topics", [("/front", "/rear"), ("/scan", "/scan")])
+def test_two_lasers_make_one_path_though_one_falls_silent(command, tmp_path, topics):
+    write_db3(tmp_path / "two.db3", two_lasers(topics))
+    flags = [word for topic in topics for word in ("--topic", topic)]
+    command("run", tmp_path / "two.db3", "--out", tmp_path, *flags, "--set", "base_frame=base")
+    stamps, poses = read_tum(tmp_path / "trajectory.tum")
+    assert len(stamps) > 150 and np.diff(stamps).max() < 0.15
+    assert_near(poses, relative(places.building()[1].at(stamps)), 0.05, 0.6)
+
+
+def test_a_missing_mount_is_named_and_the_first_lidar_goes_on(command, tmp_path, caplog):
+    write_db3(tmp_path / "two.db3", two_lasers(mounted=["front"]))
+    command("run", tmp_path / "two.db3", "--out", tmp_path, "--topic", "/front,/rear")
+    assert "no transform links front to rear" in caplog.text
+    assert 78 <= json.loads((tmp_path / "summary.json").read_text())["scans"] <= 82
+
+
+def test_of_several_topics_the_usual_one_is_taken_and_the_others_named(data, caplog):
+    assert next(read_scans(data / "bags/neato-ros2")).source == "/scan"
+    assert "/stable_scan" in caplog.text
+
+
+def livox_message(package, scan):
+    point = "uint32 offset_time,float32 x,float32 y,float32 z,uint8 shine,uint8 tag,uint8 line"
+    whole = "std_msgs/Header header,uint64 timebase,uint32 point_num,uint8 lidar_id,"
+    whole += "uint8[3] rsvd,CustomPoint[] points"
+    kinds = f"{package}/msg/CustomPoint", f"{package}/msg/CustomMsg"
+    for text, kind in zip((point, whole), kinds, strict=True):
+        STORE.register(get_types_from_msg(text.replace(",", "\n"), kind))
+    times = np.round(scan.point_times * 1e9).astype(int).tolist()
+    points = [
+        STORE.types[kinds[0]](t, *p, 9, 0, 1)
+        for t, p in zip(times, scan.points.tolist(), strict=True)
+    ]
+    stamp = STORE.types["builtin_interfaces/msg/Time"](
+        **vars(messages.header(scan.stamp, "").stamp)
+    )
+    header = STORE.types["std_msgs/msg/Header"](stamp, "livox")
+    return kinds[1], STORE.types[kinds[1]](header, 0, len(points), 0, np.zeros(3, np.uint8), points)
+
+
+@pytest.mark.parametrize("package", ["livox_ros_driver", "livox_ros_driver2", "livox_interfaces"])
+def test_livox_messages_are_read_and_played_as_clouds(tmp_path, package):
+    scan = Lidar(*places.building(height=1.0)).rosette(2.0, 999)
+    kind, body = livox_message(package, scan)
+    write_db3(
+        tmp_path / "a.db3", [("/livox/lidar", kind, 0, bytes(STORE.serialize_cdr(body, kind)))]
+    )
+    (read,) = read_scans(tmp_path / "a.db3")
+    assert read.stamp == 2.0 and np.allclose(read.points, scan.points, atol=1e-5)
+    assert np.allclose(read.point_times, scan.point_times, atol=1e-6)
+    (played,) = open_recording(tmp_path / "a.db3", Settings()).messages()
+    assert (played.topic, played.type, played.body.width) == ("points", CLOUD, len(scan.points))
+
+
+def test_a_livox_message_of_ros_1_is_the_same_scan():
+    scan = Lidar(*places.building(height=1.0)).rosette(2.0, 500)
+    kind, body = livox_message("livox_ros_driver", scan)
+    packed = bytes(STORE.serialize_ros1(body, kind))
+    assert np.allclose(
+        decode_livox(wire.from_bytes(LIVOX, bytes(4) + packed, True)).points, scan.points, atol=1e-5
+    )
+
+
+def test_a_livox_pattern_is_tracked():
+    lidar, times = Lidar(*places.building(height=1.0, sway=0.03)), 6 + np.arange(50) / 10
+    assert_near(
+        poses_of(follow(map(lidar.rosette, times))), relative(lidar.route.at(times)), 0.15, 1.5
+    )
+
+
+def test_transforms_read_from_bytes_are_those_written():
+    for child in ("a", "ab", "abcd", "abcdefg"):  # every alignment
+        sent = messages.transform_message(12.5, "base", child, pose((1, 2, 3), (10, 20, 30)))
+        assert wire.from_bytes(TRANSFORMS, cdr(TRANSFORMS, sent)) == sent
+
+
+def test_velodyne_packets_give_the_vendor_librarys_points(data):
+    library = pytest.importorskip("velodyne_decoder")
+    (pcap,) = (data / "velodyne").glob("*.pcap")
+    theirs = np.vstack([points[:, :3] for _, points in library.read_pcap(str(pcap))])
+    assert np.allclose(np.vstack([scan.points for scan in read_scans(pcap)]), theirs)
+    scans = list(read_scans(data / "velodyne/vlp16-packets"))
+    assert len(scans) == 4 and all(0.09 < np.ptp(scan.point_times) < 0.11 for scan in scans)
+    assert all(np.abs(scan.point_times).max() < 0.11 for scan in scans)
+    assert_near(follow(scans)[-1].pose, np.eye(4), 0.05, 0.5)
+
+
+def test_another_vendors_packets_are_named(command, tmp_path):
+    write_db3(tmp_path / "a.db3", [("/packets", "pandar_msgs/msg/PandarScan", 0, bytes(40))])
+    assert "Hesai" in command("run", tmp_path / "a.db3", "--out", tmp_path, fails=True)
