@@ -4,8 +4,7 @@ The names here are the public ones. Everything in the submodules is internal and
 """
 
 from .errors import RegistrationError
-from .files.api import read_scans
-from .odometry.api import Odometry
+from .files.api import Odometry, read_scans
 from .registration.api import ars_spectrum, register
 
 __all__ = ["Odometry", "RegistrationError", "ars_spectrum", "read_scans", "register"]

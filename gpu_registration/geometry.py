@@ -41,6 +41,14 @@ def flattened(pose: Pose) -> Pose:
     return planar_pose(pose[0, 3], pose[1, 3], yaw_of(pose))
 
 
+def turn_upright(up: Array) -> Pose:
+    """The least rotation that takes the direction `up` to z."""
+    x, y, z = up.tolist()
+    lean = math.hypot(x, y)
+    angle = math.atan2(lean, z)
+    return exp((0, 0, 0, *((y * angle / lean, -x * angle / lean) if lean else (angle, 0)), 0))
+
+
 def pose_from(px: float, py: float, pz: float, x: float, y: float, z: float, w: float) -> Pose:
     """From a position and a quaternion of any length."""
     k = 2 / (x * x + y * y + z * z + w * w)

@@ -100,6 +100,14 @@ class Settings:
     loop_closure: bool = _setting(True, "Close loops and correct the map.")
     stride: int = _setting(1, "Take every Nth scan.", bounds=(1, 10_000))
 
+    map: str = _setting(
+        "", "A map to open: a folder that was saved, a Nav2 map.yaml, or a cloud file."
+    )
+    map_mode: str = _setting(
+        "localise",
+        "With a map: localise never writes to it; extend carries on mapping in its frame.",
+        choices=("localise", "extend"),
+    )
     map_resolution: float = _length(0.0, "Cell size of the occupancy grid; 0 derives it.")
     clear_range: float = _length(
         0.0, "How far a LaserScan beam of +inf clears the grid; 0 for not at all."
@@ -175,7 +183,7 @@ class Settings:
 
     @property
     def topics(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(str.strip, self.topic.split(",")))))
+        return list(dict.fromkeys(filter(None, (name.strip() for name in self.topic.split(",")))))
 
     def _check_together(self) -> None:
         if self.min_range >= self.max_range:

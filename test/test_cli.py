@@ -15,6 +15,7 @@ from gpu_registration.simulation import places, site
 from gpu_registration.simulation.lidars import Lidar
 
 RESULTS = {"trajectory.tum", "map.pgm", "map.yaml", "overview.png", "settings.yaml", "summary.json"}
+RESULTS |= {"atlas.json", "atlas.bin"}
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ from helpers import carmen_text
 
 from gpu_registration import RegistrationError, read_scans
 from gpu_registration.files.clouds import read_cloud
-from gpu_registration.files.maps import write_ply
 from gpu_registration.files.output import writing
+from gpu_registration.files.ply import write_ply
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 

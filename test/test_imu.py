@@ -88,6 +88,17 @@ def test_it_is_left_out_when_told_to():
     assert_near(poses_of(without), poses_of(alone), 1e-4, 1e-3)
 
 
+def test_the_map_is_level_after_a_tilted_start_and_odom_does_not_jump():
+    tilt, (world, route) = pose(degrees=(15, -20, 0)), places.hand_held()
+    lidar, samples = Lidar(world, route, mount=tilt), Imu(route, tilt).samples(0.9, 8.2)
+    rows = np.array([(each.stamp, *each.values) for each in samples])
+    odometry, estimates, _ = fused([lidar.cloud(t, columns=256) for t in TIMES], rows)
+    truth = route.at(TIMES) @ tilt
+    assert np.abs(odometry.trajectory().poses[20:, 2, :3] - truth[20:, 2, :3]).max() < 0.02
+    assert np.abs(estimates[-1].map_pose[2, :3] - truth[-1, 2, :3]).max() < 0.02
+    assert_near(relative(poses_of(estimates[10:])), relative(truth[10:]), 0.15, 2.5)
+
+
 def test_a_gyro_carries_a_covered_laser_round_a_corner():
     lidar, times = Lidar(*places.building()), np.arange(230) / 10
     scans = [decode_laser(lidar.laser_message(t)) for t in times]

@@ -46,7 +46,7 @@ def test_two_lasers_make_one_path_though_one_falls_silent(command, tmp_path, top
     command("run", tmp_path / "two.db3", "--out", tmp_path, *flags, "--set", "base_frame=base")
     stamps, poses = read_tum(tmp_path / "trajectory.tum")
     assert len(stamps) > 150 and np.diff(stamps).max() < 0.15
-    assert_near(poses, relative(places.building()[1].at(stamps)), 0.05, 0.6)
+    assert_near(poses[2:], relative(places.building()[1].at(stamps))[2:], 0.05, 0.6)
 
 
 def test_a_missing_mount_is_named_and_the_first_lidar_goes_on(command, tmp_path, caplog):

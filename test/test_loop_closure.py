@@ -1,7 +1,10 @@
+import dataclasses
+
 import numpy as np
 import pytest
-from helpers import assert_near, pose
+from helpers import assert_near, pose, relative
 
+from gpu_registration.mapping.mapper import Mapper
 from gpu_registration.mapping.pose_graph import Edge, PoseGraph
 from gpu_registration.odometry.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
@@ -57,7 +60,7 @@ def test_a_300_m_loop_of_corridors_is_closed_without_a_jump_in_odom():
     assert np.array_equal(odometry, open_loop)
     assert np.linalg.norm((whole_motion(odometry) - truth)[:3, 3]) > 0.1
     assert_near(whole_motion(mapper.trajectory().poses), truth, 0.05, 0.3)
-    assert_near(mapper.T_map_odom @ odometry[-1], truth, 0.05, 0.3)
+    assert_near(mapper.correction.T_map_odom @ odometry[-1], truth, 0.05, 0.3)
 
 
 @pytest.mark.slow
@@ -85,6 +88,61 @@ def test_a_bare_corridor_is_not_closed():
 def test_laps_of_one_building_stop_adding_submaps_and_repeat_exactly():
     scans = laser_scans(Lidar(*places.building(laps=7)), 0.25, beams=181)
     early, again, late = (mapped(part)[0] for part in (scans[:650], scans[:650], scans))
-    assert len(scans) > 950 and len(late.atlas.submaps) < 1.1 * len(early.atlas.submaps)
+    assert len(scans) > 950 and len(late.stored().submaps) < 1.1 * len(early.stored().submaps)
     assert np.array_equal(early.trajectory().poses, again.trajectory().poses)
     assert len(late.trajectory().poses) == len(scans)
+
+
+def walls_of(grid):
+    return np.count_nonzero(grid.cells == 100)
+
+
+def carried(scans, first, then):
+    """One stretch of a run after another, with no gap in the stamps."""
+    return [
+        dataclasses.replace(each, stamp=k / 10) for k, each in enumerate(scans[first] + scans[then])
+    ]
+
+
+@pytest.mark.parametrize("lifted, put", [(300, 60), (250, 60), (200, 20), (330, 100), (280, 150)])
+def test_a_robot_that_is_carried_off_is_found_again_and_draws_no_second_copy(lifted, put):
+    """The building's two corridors are nearly alike, so the tracker may well carry on."""
+    lidar = Lidar(*places.building())
+    scans, truth = laser_scans(lidar), relative(lidar.route.at(lidar.times()))
+    whole, _ = mapped(scans[:lifted])
+    mapper, _ = mapped(carried(scans, slice(lifted), slice(put, put + 120)))
+    assert mapper.stray_pieces == 0 and walls_of(mapper.grid()) < 1.1 * walls_of(whole.grid())
+    assert mapper.log.flags()[lifted]
+    assert_near(mapper.trajectory().poses[lifted + 30 :], truth[put + 30 : put + 120], 0.1, 1)
+
+
+def test_a_piece_that_never_joins_is_not_drawn(caplog):
+    here, elsewhere = (laser_scans(Lidar(*place)) for place in (places.building(), places.tunnel()))
+    before, _ = mapped(here[:200])
+    mapper, _ = mapped(carried(here[:200] + elsewhere[:50], slice(200), slice(200, None)))
+    assert mapper.stray_pieces == 1 and "separate piece" in caplog.text
+    assert np.array_equal(mapper.grid().cells, before.grid().cells)
+
+
+def test_a_piece_is_not_joined_to_one_of_many_identical_rooms():
+    scans = laser_scans(Lidar(*places.identical_rooms(12)), limit=4)
+    mapper, _ = mapped(carried(scans, slice(420), slice(505, 565)))
+    assert mapper.closure_count == 0
+
+
+def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatch):
+    """The back end is told of a turn of 15 degrees that never was, halfway round."""
+    lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
+    slip = None
+
+    def slipped(mapper, seen, hurried):
+        nonlocal slip
+        if slip is None and seen.travel > 80:
+            slip = seen.pose @ pose(degrees=(0, 0, 15)) @ np.linalg.inv(seen.pose)
+        add(mapper, seen if slip is None else seen._replace(pose=slip @ seen.pose), hurried)
+
+    monkeypatch.setattr(Mapper, "add", slipped)
+    mapper, odometry = mapped(laser_scans(lidar, 0.2, beams=271, limit=8))
+    truth = whole_motion(lidar.route.at(lidar.times(0.2)))
+    assert np.linalg.norm((slip @ odometry[-1] - truth)[:3, 3]) > 5
+    assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth, 0.3, 2)

@@ -6,7 +6,7 @@ import yaml
 from helpers import pose
 from PIL import Image
 
-from gpu_registration.files.maps import write_grid
+from gpu_registration.files.nav2_map import write_grid
 from gpu_registration.mapping import occupancy
 from gpu_registration.mapping.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from gpu_registration.mapping.rays import ground_rays, laser_rays

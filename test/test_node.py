@@ -9,11 +9,12 @@ from types import SimpleNamespace as Fields
 
 import numpy as np
 import pytest
-from helpers import assert_near, carmen_text, follow, pose, poses_of, read_tum
+from helpers import assert_near, carmen_text, follow, pose, poses_of, read_tum, relative
 
 rclpy = pytest.importorskip("rclpy")
 
 from robot import BEST_EFFORT, LATCHED, ODOM, Robot  # noqa: E402
+from std_srvs.srv import Empty  # noqa: E402
 
 from gpu_registration import read_scans  # noqa: E402
 from gpu_registration.files.api import open_recording  # noqa: E402
@@ -324,3 +325,49 @@ def test_a_filter_that_takes_our_odometry_is_not_taken_for_wheels(tmp_path, scan
             robot.track([scan])
         robot.wait(lambda: "TF is not used as wheel odometry" in robot.log)
         assert robot.status()[1]["wheel_steps"] in ("0", "1", "2")
+
+
+def test_after_a_kill_the_last_run_opens_and_the_node_stands_in_for_amcl(tmp_path):
+    lidar = Lidar(*places.building())
+    bodies = [lidar.laser_message(1 + step / 10) for step in range(160)]
+    with Robot(tmp_path) as robot:
+        robot.track(bodies)
+        robot.wait(
+            lambda: [
+                p for p in tmp_path.rglob("trajectory.tum") if p.read_text().count("\n") == 160
+            ]
+        )
+        robot.process.kill()
+    (folder,) = tmp_path.rglob("last_run")
+    with Robot(tmp_path, map=folder) as robot:
+        robot.listen("tf", TRANSFORMS)
+        found = robot.listen("amcl_pose", "geometry_msgs/PoseWithCovarianceStamped", LATCHED)
+        grids = robot.listen("map", "nav_msgs/OccupancyGrid", LATCHED)
+        assert 100 in robot.wait(lambda: grids)[0].data
+        robot.send("scan", LASER, changed(bodies[60], ranges=[]))
+        assert not found and ("map", "odom") not in robot.transforms()
+        for body in bodies[61:150]:
+            (last,) = robot.track([body])
+            robot.pause(0.03)
+        truth = relative(lidar.route.at(np.array([1, 15.9])))[1]
+        robot.wait(lambda: found and found[-1].header.stamp == robot.heard[ODOM][-1].header.stamp)
+        assert_near(
+            messages.pose_of(found[-1].pose.pose.position, found[-1].pose.pose.orientation),
+            truth,
+            0.08,
+            1,
+        )
+        assert_near(robot.transforms()["map", "odom"] @ last, truth, 0.08, 1)
+        client = robot.node.create_client(Empty, "reinitialize_global_localization")
+        robot.wait(client.service_is_ready)
+        robot.wait(client.call_async(Empty.Request()).done)
+        assert "searching the whole map" in robot.log
+
+
+def test_a_reset_saves_first_and_the_next_run_is_kept_beside_it(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        robot.track(scans[:30])
+        assert robot.call("reset").success
+        robot.track(scans[30:35])
+    lengths = {path.parent.name[:4]: len(read_tum(path)[0]) for path in tmp_path.rglob("*.tum")}
+    assert lengths == {"run_": 30, "last": 5}

@@ -1,4 +1,4 @@
-"""Map simulated places: with a laser, with an OS1-16, and with one held in the hand."""
+"""Map simulated places with a laser and an OS1-16, then wake up in one and be found there."""
 
 import argparse
 import math
@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+
 from ..cloud.scan import Reading
-from ..evaluation import drift
+from ..evaluation import drift, pose_errors
 from ..files.output import prepare_folder
 from ..files.trajectories import read_poses
-from ..geometry import planar_pose
+from ..geometry import inverse, planar_pose
 from ..sensors.messages import LASER, PACKET, TEXT, TOPICS, Message
 from ..sensors.receiver import Receiver
 from ..settings import Settings
@@ -23,8 +25,10 @@ from .run import track
 
 _START = 1.0  # seconds; a ROS time of zero means that there is none
 _IMU = "imu_packets"
+_AWAKE = "building-again"
 _PLACES: dict[str, Callable[[], tuple[World, Route]]] = {
     "building": places.building,
+    _AWAKE: places.building_again,
     "tunnel": places.tunnel,
     "hand-held": places.hand_held,
 }
@@ -32,30 +36,38 @@ _PLACES: dict[str, Callable[[], tuple[World, Route]]] = {
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path("out/demo"), metavar="DIR")
-    parser.add_argument("--place", choices=list(_PLACES), help="only this one")
+    parser.add_argument(
+        "--place", choices=[name for name in _PLACES if name != _AWAKE], help="only this one"
+    )
     parser.add_argument("--offline", action="store_true", help="without ROS, even if it is there")
 
 
 def execute(options: argparse.Namespace) -> None:
     live = None if options.offline else _node_runner()
-    for name in [options.place] if options.place else _PLACES:
-        folder = options.out / name
+    for name in (name for name in _PLACES if name.startswith(options.place or "")):
+        folder, is_laser = options.out / name, name.startswith("building")
+        opened = str((options.out / "building").absolute()) if name == _AWAKE else ""
         prepare_folder(folder)
         lidar = Lidar(*_PLACES[name]())
-        messages = _laser(lidar) if name == "building" else _packets(lidar, name == "hand-held")
+        messages = _laser(lidar) if is_laser else _packets(lidar, name == "hand-held")
         print(f"{name}: {'the node, over DDS' if live else 'offline'}", flush=True)
         if live:
-            live(messages, 4.0 if name == "building" else 1.5, folder)
+            live(messages, 4.0 if is_laser else 1.5, folder, opened)
         else:
-            track(_decoded(messages), None, Settings(), folder)
+            track(_decoded(messages), None, Settings(map=opened), folder)
         stamps, poses = read_poses(folder / "trajectory.tum")
         assert stamps is not None
-        error = drift(poses, lidar.route.at(stamps), 10.0)["worst_m"]
+        truth = lidar.route.at(stamps)
+        if opened:  # with no fit: the map's frame is where the first run began
+            in_map = inverse(places.building()[1].at(np.array([_START]))[0]) @ truth
+            error = float(pose_errors(in_map, poses)[0].max())
+        else:
+            error = drift(poses, truth, 10.0)["worst_m"]
         print(f"{len(poses)} poses, none over {100 * error:.1f} cm from the truth")
         print(f"the map is in {folder / 'overview.png'}\n")
 
 
-def _node_runner() -> Callable[[Iterable[Message], float, Path], None] | None:
+def _node_runner() -> Callable[[Iterable[Message], float, Path, str], None] | None:
     try:
         from ..ros.demonstration import run_node_on
     except ImportError as error:

@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
-import json
 import logging
 import signal
 import threading
@@ -12,16 +10,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..cloud.scan import Reading, Scan
 from ..errors import InputError, RegistrationError
 from ..files.api import open_recording
-from ..files.output import prepare_folder, write_text
+from ..files.journal import Journal
+from ..files.maps import open_map
+from ..files.output import prepare_folder
 from ..files.pictures import new_figure
-from ..files.results import save_results
-from ..odometry.doubts import cause, remedy
+from ..files.results import UNFINISHED, Results, check_destination
 from ..odometry.pipeline import Pipeline
+from ..odometry.summary import summary_of
 from ..settings import Settings
 from .options import declare_settings, settings_of
 
@@ -46,55 +44,55 @@ def execute(options: argparse.Namespace) -> None:
 
 def track(readings: Iterable[Reading], count: int | None, settings: Settings, folder: Path) -> None:
     """However it ends, what was tracked so far is saved."""
+    check_destination(folder, settings)
+    pipeline = Pipeline(settings, opened=open_map(settings))
     prepare_folder(folder)
     new_figure(1, 1)  # fails now, not after the work, if pictures cannot be drawn
-    pipeline, started = Pipeline(settings), time.perf_counter()
+    is_taken = any((folder / name).exists() for name in ("trajectory.tum", "map.yaml"))
+    journal, started = Journal(folder / UNFINISHED if is_taken else folder), time.perf_counter()
     with _stop_requests() as stop:
         try:
             for scan in _with_progress(_scans_of(readings, pipeline), count):
                 pipeline.add(scan)
+                if journal.is_due():
+                    pipeline.ask(journal.write)
                 if stop.is_set():
                     break
         finally:
-            if pipeline.mapper.atlas is not None:
+            if pipeline.mapper.has_scans:
                 _save(pipeline, folder, started)
     done = pipeline.counts["scans"]
     if stop.is_set():
         raise RegistrationError(f"interrupted after {done} scans")
-    if pipeline.mapper.atlas is None:
+    if not pipeline.mapper.has_scans:
         raise InputError(f"none of the {done} scans has enough usable returns to start a map")
 
 
 def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
-    mapper, stages = pipeline.mapper, pipeline.seconds()
-    stages["reading"] = time.perf_counter() - started - sum(stages.values())
-    save_results(folder, mapper)
-    stages["saving"] = time.perf_counter() - started - sum(stages.values())
-    steps = np.diff(mapper.trajectory().poses[:, :3, 3], axis=0)
-    summary: dict[str, Any] = {
-        **pipeline.counts,
-        "loop_closures": mapper.closure_count,
-        **pipeline.findings(),
-        "doubts": [
-            {
-                "kind": "lost" if doubt.is_lost else "degenerate",
-                "cause": cause(doubt),
-                "remedy": remedy(doubt, pipeline.has_wheels),
-                **dataclasses.asdict(tally),
-            }
-            for doubt, tally in sorted(pipeline.doubts.items(), reverse=True)
-        ],
-        "device": pipeline.device.name,
-        "path_length": round(float(np.linalg.norm(steps, axis=1).sum()), 3),
-        "seconds": {stage: round(seconds, 4) for stage, seconds in stages.items()},
-    }
-    write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-    each = 1e3 * (stages["tracking"] + stages["mapping"]) / summary["scans"]
+    summary = summary_of(pipeline)
+    stages = summary["seconds"]
+    stages["reading"] = round(time.perf_counter() - started - sum(stages.values()), 4)
+    results = pipeline.ask(Results.of).result()
+    stages["saving"] = round(time.perf_counter() - started - sum(stages.values()), 4)
+    results.save(folder, summary)
+    _report(pipeline, summary | results.summary(), results.trajectory.stamps[0], folder)
+
+
+def _report(pipeline: Pipeline, summary: dict[str, Any], first: float, folder: Path) -> None:
+    each = 1e3 * (summary["seconds"]["tracking"] + summary["seconds"]["mapping"]) / summary["scans"]
     deskewing = "deskewed" if summary["deskewed"] else "not deskewed (no point times, or set so)"
     wheels = f"with{'' if pipeline.has_wheels else 'out'} wheel odometry"
     if imu := summary.get("imu"):
         wheels += f"; IMU {imu['status']}"
-    first = mapper.trajectory().stamps[0]
+    if summary.get("localised") == 0:
+        _log.warning("no scan was localised in the map, so the poses are not in its frame")
+    if pieces := summary["unjoined_pieces"]:
+        _log.warning(
+            "%d pieces of map, begun while lost, never joined the rest: they are saved but not "
+            "drawn, and their place in the trajectory is a guess",
+            pieces,
+        )
+    localised = f", {summary['localised']} localised" if "localised" in summary else ""
     for doubt in summary["doubts"]:
         _log.warning(
             "%d of %d scans are %s, the first %.1f s in: %s; %s",
@@ -103,7 +101,8 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
         )
     print(
         "{scans} scans over {path_length:.1f} m: {lost} lost, {degenerate} degenerate, "
-        "{recoveries} recoveries, {loop_closures} loop closures".format(**summary),
+        "{recoveries} recoveries, {loop_closures} loop closures".format(**summary)
+        + localised,
         f"{each:.2f} ms a scan on {pipeline.device.description}; {deskewing}; {wheels}",
         f"results are in {folder}; open {folder / 'overview.png'}",
         sep="\n",

@@ -13,9 +13,9 @@ from ..compute.device import Device
 from ..compute.selection import on_device
 from ..errors import InputError
 from ..files.clouds import UNITS, read_points
-from ..files.maps import write_ply
 from ..files.output import prepare_folder, write_text
 from ..files.pictures import draw_clouds
+from ..files.ply import write_ply
 from ..files.tables import read_table
 from ..files.text import check_readable
 from ..files.trajectories import Poses, read_poses, read_station_pose

@@ -1,4 +1,4 @@
-"""`read_scans`: any recording, told apart by what it is."""
+"""The public names that touch the disk: `Odometry` with its maps, and `read_scans`."""
 
 import os
 from collections.abc import Iterator
@@ -7,18 +7,36 @@ from typing import Any
 
 from ..cloud.scan import Scan
 from ..errors import InputError
+from ..odometry.api import BareOdometry
+from ..odometry.pipeline import Pipeline
+from ..odometry.summary import summary_of
 from ..sensors.topics import advice_on_packets
 from ..settings import Settings
 from .carmen import CarmenLog
 from .cloud_folder import CloudFolder, cloud_files
 from .clouds import READERS
 from .folders import files_in
+from .maps import open_map
 from .ouster_files import ByteDump, SdkRecording, is_byte_dump
 from .pcap import VelodyneCapture, vendor_of
 from .recording import Recording
+from .results import Results
 from .text import check_readable
 
 _BAG_SUFFIXES = ".bag", ".active", ".db3", ".mcap", ".zstd"
+
+
+class Odometry(BareOdometry):
+    """Follows a robot by its lidars, wheels and IMU. Takes the settings of docs/settings.md."""
+
+    def __init__(self, **settings: Any) -> None:
+        parsed = Settings.parse(settings)
+        super().__init__(Pipeline(parsed, opened=open_map(parsed)))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write what `run` writes, which `map=` opens again. Tracking can go on afterwards."""
+        results = self._pipeline.ask(Results.of).result()
+        results.save(Path(folder).expanduser(), summary_of(self._pipeline))
 
 
 def read_scans(path: str | os.PathLike[str], **settings: Any) -> Iterator[Scan]:

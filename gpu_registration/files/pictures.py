@@ -11,17 +11,22 @@ from ..cloud.scan import sample
 from ..errors import OutputError
 from ..geometry import Array
 from ..mapping.occupancy import GridMap
-from ..mapping.trajectory import Trajectory
-from .maps import greys
+from ..mapping.trajectory import Flag, Trajectory
+from .nav2_map import greys
 from .output import writing
 
 _MOST_DOTS = 30_000  # of one cloud
 
 
 def draw_overview(
-    path: Path, grid: GridMap, trajectory: Trajectory, degenerate: Array, closures: Array
+    path: Path,
+    grid: GridMap,
+    trajectory: Trajectory,
+    flags: Array,
+    is_opened: bool,
+    closures: Array,
 ) -> None:
-    """The map, the path with its lost and degenerate stretches, and the closed loops."""
+    """The map, the closed loops, and the path: where it was lost, degenerate and localised."""
     height, width = grid.cells.shape
     figure = new_figure(11, float(np.clip(11 * height / width, 4, 13)) + 0.5)
     axes, (x, y) = figure.subplots(), grid.origin
@@ -33,14 +38,19 @@ def draw_overview(
         lines = np.concatenate([closures, np.full_like(closures[:, :1], np.nan)], 1).reshape(-1, 3)
         style = {"color": "tab:green", "linewidth": 0.5, "marker": ".", "markersize": 2}
         axes.plot(lines[:, 0], lines[:, 1], label=f"{len(closures)} closures", **style)
-    if degenerate.any():
+    if is_opened:
+        localised = flags & Flag.LOCALISED > 0
+        for chosen, colour, words in ((~localised, "gold", "not "), (localised, "limegreen", "")):
+            label = f"{chosen.sum()} scans {words}localised"
+            axes.plot(xs[chosen], ys[chosen], ".", color=colour, ms=4, zorder=1.5, label=label)
+    if (degenerate := flags & Flag.DEGENERATE > 0).any():
         label = f"{degenerate.sum()} scans degenerate"
         axes.plot(xs[degenerate], ys[degenerate], ".", color="tab:purple", ms=4, label=label)
     if (lost := trajectory.lost).any():
         axes.plot(xs[lost], ys[lost], "x", color="tab:red", label=f"{lost.sum()} scans lost")
     axes.plot(xs[:1], ys[:1], "o", color="tab:orange", label="start")
     axes.set(xlabel="x (m)", ylabel="y (m)", facecolor="#cdcdcd")
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=5, frameon=False)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=4, frameon=False)
     save_figure(path, figure)
 
 

@@ -1,7 +1,7 @@
 """Trajectories: TUM is written; TUM, KITTI poses and relations are read."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -25,9 +25,13 @@ class Relations(NamedTuple):
 
 def write_tum(path: Path, stamps: Array, poses: Array) -> None:
     with writing(path) as file:
-        if len(poses):
-            rows = np.column_stack([stamps, poses[:, :3, 3], quaternion_of(poses)])
-            np.savetxt(file, rows, "%.6f " * 4 + "%.9f %.9f %.9f %.9f")
+        append_tum(file, stamps, poses)
+
+
+def append_tum(file: BinaryIO, stamps: Array, poses: Array) -> None:
+    if len(poses):
+        rows = np.column_stack([stamps, poses[:, :3, 3], quaternion_of(poses)])
+        np.savetxt(file, rows, "%.6f " * 4 + "%.9f %.9f %.9f %.9f")
 
 
 def read_poses(path: Path) -> Poses | Relations:

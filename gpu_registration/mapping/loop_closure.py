@@ -1,115 +1,262 @@
-"""Finding the older submaps that a new one revisits. One false loop ruins a map: be strict."""
+"""Finding the older submaps that a new one revisits. One false loop ruins a map: be strict.
 
+Where the graph says to within a few cells where an older submap lies, ICP finds the closure.
+Anywhere else the finder is asked, and what the graph says is only a prior.
+"""
+
+import collections
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..cloud.cloud import Cloud
 from ..compute.device import Device
-from ..geometry import Array, Pose, error_between, in_own_axes, inverse
-from ..registration import icp
+from ..geometry import Array, Pose, flattened, in_own_axes, inverse, transform
 from ..registration.ars import Prior
-from ..registration.judgement import MARGIN
-from ..registration.match import Match, is_apart
-from ..registration.methods import search
+from ..registration.plan_search import PlanSearch
 from .atlas import Atlas, Submap, Tie
+from .finder import MOST_RIVALS, Candidate, Places, Spot, lead, plan_of, ranked
+from .hints import Hint
+from .place import Fit, Glimpse, Place
+from .reckoning import GATE, WORST_DRIFT, Reckoning
 
 _RECENT = 12  # submaps back, which the local map still holds
 _NEAR = 3.0  # submap steps, within which two submaps see much the same
-_GATE = 5.0  # standard deviations that a closure may lie from where odometry puts it
-_CONFIRMATIONS = 2
 _LEAST_OVERLAP = 0.35
+# In 2D and in 3D:
 _FIRM = {True: 0.008, False: 0.003}  # share of the points that must hold the weakest direction
+_BAR = {True: 8.0, False: 2.0}  # odds that a submap reaches in a place that only looks like its own
+_STRIDE = {True: 3, False: 1}  # submaps between two glimpses that share few scans
+_TRAIL = 3  # glimpses
+_DECISIVE = 12.0  # nats of lead
+_TOLL = 16.0  # nats
+_MOST_WAIT = 2.0  # glimpses between two searches
+
+
+class Jolt(NamedTuple):
+    """A step at which the scans so changed that the robot may have been carried to a look-alike."""
+
+    travel: float
+    nodes: int
+    """How many there were before it."""
 
 
 class LoopCloser:
-    def __init__(self, device: Device, planar: bool) -> None:
-        self._device, self._planar = device, planar
-        self._cloud = functools.lru_cache(8)(self._cloud_of)
-        self._pending: list[tuple[Pose, float]] = []  # the T_map_odom of each, and its travel
+    def __init__(self, device: Device, atlas: Atlas, planar: bool) -> None:
+        self._device, self._atlas, self._planar = device, atlas, planar
+        self._place = functools.lru_cache(24)(self._place_of)
+        self._plans: dict[Submap, tuple[Array, Pose]] = {}
+        self._trail: collections.deque[Glimpse] = collections.deque(maxlen=_TRAIL * _STRIDE[planar])
+        self._leads: list[tuple[int, Pose]] = []  # nodes, each with its T_node_odom
+        self._wait = self._waited = 0.0
+        self.jolt: Jolt | None = None
 
-    def search(self, atlas: Atlas, submap: Submap, predicted: Tie, is_last: bool) -> list[Tie]:
+    def forget(self, jolt: Jolt | None = None) -> None:
+        """The robot may have been moved: after a `jolt`, or for sure."""
+        self.jolt = jolt
+        self._trail.clear()
+        self._leads, self._wait = [], 0.0
+
+    def search(self, submap: Submap, predicted: Tie, is_last: bool) -> list[Tie]:
         """Verified ties of `submap` to older nodes."""
-        pose = atlas.pose_of(predicted)
-        variances, before = atlas.routes(predicted.node)
-        variances = variances + predicted.covariance[0, 0] + predicted.covariance[1, 1]
-        closures = []
-        for node in self._candidates(atlas, submap, pose, variances):
-            guess = inverse(atlas.graph.poses[node]) @ pose
-            covariance = atlas.uncertainty(predicted, node, before)
-            match, searched = self._match(submap, atlas.submaps[node], guess, covariance)
-            if match is None:
-                continue
-            closure = Tie(node, match.pose, _covariance(match, submap))
-            if not _is_plausible(closure, guess, covariance):
-                continue
-            needed = _CONFIRMATIONS if searched and not (is_last and match.is_certain) else 0
-            if self._confirmations(atlas.pose_of(closure), submap, match) >= needed:
-                closures.append(closure)
+        atlas, pose = self._atlas, self._atlas.pose_of(predicted)
+        if self.jolt is not None and submap.travel > self.jolt.travel + _RECENT * submap.extent:
+            self.jolt = None
+        if not self._trail or self._trail[-1].pose is not submap.pose:
+            self._trail.append(Glimpse(self._place(submap), submap.pose, submap.travel))
+        odometry = Reckoning(atlas, predicted)
+        variances = odometry.variances
+        distances = np.linalg.norm(atlas.graph.poses[:, :3, 3] - pose[:3, 3], axis=1)
+        ago = submap.travel - np.array([older.travel for older in atlas.submaps])
+        usable = self._usable()
+        is_old = usable & (ago > _RECENT * submap.extent + 3 * distances)
+        is_near = is_old & np.isfinite(variances) & (distances < _NEAR * submap.extent)
+        closures = [
+            closure
+            for node in self._passes(np.flatnonzero(is_near), pose, ago, variances, submap.extent)
+            if (closure := self._closure_nearby(submap, odometry, node))
+        ]
+        self._waited += 1 / _STRIDE[self._planar] / (1 + 3 * bool(closures))
+        if self._leads or self._waited >= self._wait or is_last:
+            lengths = atlas.lengths((closures[0] if closures else predicted).node)
+            if self.jolt is not None:  # no route leads back across it
+                lengths[: self.jolt.nodes] = np.inf
+            odometry.lengths = lengths
+            may_be_here = distances < _NEAR * submap.extent + WORST_DRIFT * lengths
+            is_far_round = is_old & may_be_here & (lengths > 2 * _RECENT * submap.extent)
+            nodes = np.flatnonzero(usable & np.isinf(lengths) | is_far_round)
+            if found := self._closure_anywhere(submap, odometry, nodes):
+                closures.insert(0, found)
         return closures
 
-    def _candidates(self, atlas: Atlas, submap: Submap, pose: Pose, variances: Array) -> list[int]:
-        """The nearest submap of each earlier pass: of the least surely linked, and the nearest."""
-        poses, step = atlas.graph.poses, submap.extent
-        distances = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1)
-        ago = submap.travel - np.array([older.travel for older in atlas.submaps])
-        # Errors of heading make uncertainty grow faster than the sum of variances does.
-        widened = _NEAR * step + 3 * np.sqrt(variances) + 30 * variances / step
-        nodes = np.flatnonzero((distances < widened) & (ago > _RECENT * step + 3 * distances))
-        facing = poses[nodes, :3, 0] @ pose[:3, 0]
+    def hinted(self, submap: Submap, hint: Hint) -> Tie | None:
+        """The tie of `submap` to the main piece that bears a hint out."""
+        atlas, prior = self._atlas, hint.prior(submap.pose)
+        trail = [Glimpse(self._place(submap), submap.pose, submap.travel)]
+        gaps = np.linalg.norm(atlas.graph.poses[:, :2, 3] - prior.pose[:2, 3], axis=1)
+        is_near = (gaps < prior.distance + 2 * _NEAR * submap.extent) & (atlas.pieces == atlas.main)
+        nodes = np.flatnonzero(is_near & self._usable())
+        found = ranked(self._places(), trail, self._spots(trail, nodes, [prior]))
+        best = hint.verdict(found, submap.pose)
+        return best and _tie(best.node, best.fit, submap)
+
+    def _passes(
+        self, nodes: Array, pose: Pose, ago: Array, variances: Array, step: float
+    ) -> list[int]:
+        """A submap of each of two earlier passes: the nearest, and the least surely linked."""
         passes: list[int] = []
-        for node in nodes[np.argsort(distances[nodes] + (1 - facing) * step, kind="stable")]:
+        for node in self._by_view(nodes, pose, step).tolist():
             if all(abs(ago[node] - ago[other]) > _RECENT * step for other in passes):
-                passes.append(int(node))
+                passes.append(node)
         return passes[:1] + sorted(passes[1:], key=lambda node: -variances[node])[:1]
 
-    def _match(
-        self, submap: Submap, older: Submap, guess: Pose, covariance: Array
-    ) -> tuple[Match | None, bool]:
-        """A match that passed, and whether it took a global search."""
-        source, target = self._cloud(submap), self._cloud(older)
-        distance = 3 * math.sqrt(np.trace(covariance[:3, :3]))
-        angle = 3 * math.sqrt(covariance[5, 5])
-        searched = distance + angle * source.lever > 8 * source.spacing
-        if searched:
-            prior = Prior(guess, 1.5 * distance + source.spacing, min(1.5 * angle + 0.05, math.pi))
-            match = search(source, target, guess, prior)
-        else:
-            match = Match(source, target, icp.refine(source, target, guess, wide=3).pose)
-        return (match if _is_strong(match) else None), searched
+    def _closure_nearby(self, submap: Submap, odometry: Reckoning, node: int) -> Tie | None:
+        place, (guess, covariance) = self._place(submap), odometry.seen_from(node)
+        shift, turn = math.sqrt(covariance[:3, :3].trace()), math.sqrt(covariance[5, 5])
+        if 3 * (shift + turn * place.cloud.lever) > 8 * submap.spacing:
+            self._waited += 1  # a loop is likely, so the finder is asked sooner
+            return None
+        fit = self._place(self._atlas.submaps[node]).fit(place, guess, 3)
+        if fit is None or not _is_strong(fit):
+            return None
+        closure = _tie(node, fit, submap)
+        return closure if odometry.surprise(closure) < GATE else None
 
-    def _confirmations(self, pose: Pose, submap: Submap, match: Match) -> int:
-        """How many of the submaps just before were found to need the same correction."""
-        since = submap.travel - 6 * submap.extent
-        self._pending = [(found, at) for found, at in self._pending if at > since]
-        agreeing = {
-            at
-            for found, at in self._pending
-            if at < submap.travel and not is_apart(found @ submap.pose, pose, match.source)
-        }
-        self._pending.append((pose @ inverse(submap.pose), submap.travel))
-        return len(agreeing)
+    def _closure_anywhere(self, submap: Submap, odometry: Reckoning, nodes: Array) -> Tie | None:
+        places, trail = self._places(), list(self._trail)[:: -_STRIDE[self._planar]][::-1]
+        spots, is_due = self._followed_leads(places, submap.pose), self._waited >= self._wait
+        found = [] if is_due else self._weighed(ranked(places, trail, spots), submap, odometry)
+        if is_due or lead(found) > _DECISIVE:
+            spots += self._spots(trail, nodes, odometry.priors(nodes, _NEAR * submap.extent))
+            found = self._weighed(ranked(places, trail, spots), submap, odometry)
+            self._wait, self._waited = min(1.3 * self._wait + 0.3, _MOST_WAIT), 0.0
+        alive = [each for each in found[:4] if each.fit.evidence.odds > places.bar]
+        self._leads = [(each.node, each.fit.pose @ inverse(submap.pose)) for each in alive]
+        if not (lead(found) > _DECISIVE and _is_strong((best := found[0]).fit)):
+            return None
+        closure, self._leads = _tie(best.node, best.fit, submap), []
+        if odometry.surprise(closure) < GATE or math.isinf(odometry.variances[best.node]):
+            return closure
+        may_be = odometry.allows(best.node, best.pose) or self.jolt is not None
+        return closure if may_be and self._is_unique(best, trail) else None
 
-    def _cloud_of(self, submap: Submap) -> Cloud:
+    def _weighed(
+        self, found: list[Candidate], submap: Submap, odometry: Reckoning
+    ) -> list[Candidate]:
+        """What odometry does not expect pays a toll. Half is let off after a jolt, or if all pay."""
+        toll = _TOLL / 2 if self.jolt else _TOLL
+        tolls = [toll * (odometry.surprise(_tie(c.node, c.fit, submap)) > GATE) for c in found]
+        waived = max(min(tolls, default=0.0) - _TOLL / 2, 0)
+        scored = [
+            c._replace(score=c.score - toll + waived) for c, toll in zip(found, tolls, strict=True)
+        ]
+        return sorted(scored, key=lambda each: -each.score)
+
+    def _is_unique(self, best: Candidate, trail: list[Glimpse]) -> bool:
+        """To overrule odometry, a place must look like no other, even one that it cannot be."""
+        travels = np.array([each.travel for each in self._atlas.submaps])
+        extent = self._atlas.submaps[best.node].extent
+        nodes = np.flatnonzero(
+            self._usable() & (travels < trail[0].travel - _RECENT * extent * (self.jolt is None))
+        )
+        spots = [Spot(best.node, best.fit.pose), *self._spots(trail, nodes, [None])]
+        found = ranked(self._places(), trail, spots)
+        return lead(found) > _DECISIVE and not trail[-1].is_apart(found[0].pose, best.pose)
+
+    def _usable(self) -> Array:
+        """Which submaps are of this sensor's kind."""
+        return np.array([s.planar == self._planar and s.seen > 0 for s in self._atlas.submaps])
+
+    def _followed_leads(self, places: Places, pose: Pose) -> list[Spot]:
+        spots = []
+        for node, T_node_odom in self._leads:
+            in_map = places.poses[node] @ T_node_odom @ pose
+            node = places.nearest(node, in_map)
+            spots.append(Spot(node, inverse(places.poses[node]) @ in_map))
+        return spots
+
+    def _spots(self, trail: list[Glimpse], nodes: Array, priors: list[Prior | None]) -> list[Spot]:
+        """Where the plan of the trail lies on that of some nodes."""
+        atlas, last = self._atlas, trail[-1].place
+        levels, parts = {}, []
+        for node in nodes.tolist():
+            plan, tilt = self._plan_of(atlas.submaps[node])
+            levels[node] = flattened(atlas.graph.poses[node] @ inverse(tilt))
+            parts.append(transform(levels[node], plan))
+        if not sum(map(len, parts)):
+            return []
+        extent, spacing = atlas.submaps[nodes[-1]].extent, last.cloud.spacing
+        cell, places = spacing * (1.25 if self._planar else 2.5), atlas.graph.poses[nodes, :3, 3]
+        search = PlanSearch(self._device, np.concatenate(parts), cell, places, _NEAR * extent)
+        spots, count = [], MOST_RIVALS[self._planar] // (1 + len(priors)) + 1
+        plan = last.plan if self._planar else plan_of(trail[-2:])
+        for flat in (each for prior in priors for each in search.placements(plan, prior, count)):
+            node = int(self._by_view(nodes, flat, extent)[0])
+            poses = self._place(atlas.submaps[node]).lifted(last, inverse(levels[node]) @ flat)
+            spots += [Spot(node, each) for each in poses]
+        return spots
+
+    def _places(self) -> Places:
+        atlas = self._atlas
+
+        def nearest(node: int, pose: Pose) -> int:
+            older, around = (
+                atlas.submaps[node],
+                range(max(node - 8, 0), min(node + 9, len(atlas.submaps))),
+            )
+            along = [
+                other
+                for other in around
+                if atlas.pieces[other] == atlas.pieces[node]
+                and abs(atlas.submaps[other].travel - older.travel) < _RECENT * older.extent
+                and atlas.submaps[other].seen
+                and atlas.submaps[other].travel < self._latest
+            ]
+            return int(self._by_view(np.array(along or [node]), pose, older.extent)[0])
+
+        return Places(
+            lambda node: self._place(atlas.submaps[node]),
+            atlas.graph.poses,
+            nearest,
+            _BAR[self._planar],
+            is_partial=True,
+        )
+
+    @property
+    def _latest(self) -> float:
+        """The travel from which on submaps are of the trail itself."""
+        return self._trail[0].travel if self._trail else math.inf
+
+    def _by_view(self, nodes: Array, pose: Pose, step: float) -> Array:
+        """Those first that are near, and face the same way."""
+        poses = self._atlas.graph.poses[nodes]
+        distances = np.linalg.norm(poses[:, :2, 3] - pose[:2, 3], axis=1)
+        facing = poses[:, :3, 0] @ pose[:3, 0]
+        return np.asarray(nodes[np.argsort(distances + (1 - facing) * step, kind="stable")])
+
+    def _plan_of(self, submap: Submap) -> tuple[Array, Pose]:
+        if submap not in self._plans:
+            place = self._place(submap)
+            self._plans[submap] = place.plan, place.tilt
+        return self._plans[submap]
+
+    def _place_of(self, submap: Submap) -> Place:
         points = self._device.upload(submap.points)
-        return Cloud(self._device, points, submap.spacing, self._planar, np.zeros(3), submap.seen)
+        cloud = Cloud(self._device, points, submap.spacing, self._planar, np.zeros(3), submap.seen)
+        return Place(cloud, submap.pose[2, :3])
 
 
-def _is_strong(match: Match) -> bool:
-    """Firmness is what a bare corridor lacks; a close rival is what a row of doors has."""
-    evidence = match.evidence
-    is_unrivalled = match.rival is None or match.rival.score < match.score - MARGIN
+def _is_strong(fit: Fit) -> bool:
+    """Firmness is what a bare corridor lacks."""
+    evidence = fit.evidence
     is_firm = min(evidence.support) > _FIRM[evidence.planar] * evidence.weight
-    return is_firm and is_unrivalled and match.overlap > _LEAST_OVERLAP and not match.fault
+    return is_firm and fit.match.overlap > _LEAST_OVERLAP and not fit.match.fault
 
 
-def _covariance(match: Match, submap: Submap) -> Array:
+def _tie(node: int, fit: Fit, submap: Submap) -> Tie:
     """Submaps are themselves a little bent, whatever the match says."""
     shift, turn = submap.spacing / 12, submap.spacing / 12 / (3 * submap.extent)
-    return in_own_axes(match.covariance, match.pose) + np.diag([shift**2] * 3 + [turn**2] * 3)
-
-
-def _is_plausible(closure: Tie, guess: Pose, covariance: Array) -> bool:
-    error = error_between(guess, closure.pose)
-    return bool(error @ np.linalg.solve(covariance + closure.covariance, error) < _GATE**2)
+    bent = np.diag([shift**2] * 3 + [turn**2] * 3)
+    return Tie(node, fit.pose, in_own_axes(fit.match.covariance, fit.pose) + bent)

@@ -1,208 +1,230 @@
-"""The back end: placed scans in; grid, cloud map, closed loops and corrected trajectory out."""
+"""The back end: placed scans in; the pose in the map, the maps and a corrected trajectory out."""
 
-import logging
-import time
-from collections.abc import Iterator
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.scales import Scales
-from ..cloud.scan import as_xyz
-from ..cloud.thinning import thin
 from ..compute.device import Device
-from ..geometry import Array, Pose, inverse, transform, translation
+from ..geometry import Array, Pose, inverse, separation, translation, turn_upright
 from ..settings import Settings
-from .atlas import Atlas, Submap, Tie, View
-from .loop_closure import LoopCloser
-from .occupancy import EMPTY, LONGEST_RAY, GridFull, GridMap, OccupancyGrid
+from .atlas import View
+from .builder import Builder
+from .canvas import Canvas
+from .hints import Hint
+from .localiser import Localiser
+from .observation import Observation
+from .occupancy import EMPTY, LONGEST_RAY, GridMap
 from .rays import Persistence, ground_rays, laser_rays
-from .submaps import Placed, SubmapBuilder, drift
+from .stored import StoredMap
 from .trajectory import PoseLog, Trajectory
 
-_log = logging.getLogger(__name__)
-_SET_BY_HAND = np.diag([0.5, 0.5, 0.5, 0.05, 0.05, 0.25]) ** 2
+_YOUNG = 300  # views that are drawn anew when gravity shows the map to be tilted, by over
+_TILTED = math.radians(0.5)
 
 
-class Observation(NamedTuple):
-    """A placed scan that is worth drawing."""
+class Correction(NamedTuple):
+    """What other threads read: it is replaced whole."""
 
-    points: Array
-    clear_to: Array | None
-    pose: Pose
-    """Of the sensor's place, with the base's axes."""
-    height: float | None
-    """Of the sensor above the floor, where that is known."""
-    scales: Scales
-    travel: float
-    slack: Array
-    is_keyframe: bool
-    is_restart: bool
-    up: Array | None = None
-    """In odom, once an IMU has shown it."""
+    T_map_odom: Pose = np.eye(4)
+    verified: int = -1
+    """The tracker's count of upsets when an opened map bore this out; negative if none does."""
+    covariance: Array | None = None
+    """Of the pose in an opened map, along its own axes, once one has been found."""
 
 
 class Mapper:
     """Not thread-safe: a pipeline calls it from one thread."""
 
-    def __init__(self, device: Device, settings: Settings) -> None:
-        self.device, self.settings = device, settings
-        self.T_map_odom = np.eye(4)
-        self.log = PoseLog()
-        self.atlas: Atlas | None = None
-        self.closing_seconds, self.closure_count = 0.0, 0
-        self.changes = 0
-        """Counts what has changed the maps."""
-        self._resolution = settings.map_resolution
-        self._grid: OccupancyGrid | None = None  # None while it needs redrawing
-        self._closer: LoopCloser | None = None
-        self._builder, self._persistence = SubmapBuilder(True), Persistence(1.0)  # until a scan
-        self._anchor: Observation | None = None  # of the last submap
-        self._keyframe: Observation | None = None
+    def __init__(self, device: Device, settings: Settings, opened: StoredMap | None = None) -> None:
+        self.device, self.settings, self.opened = device, settings, opened
+        self.correction, self.log = Correction(), PoseLog()
+        self.builder: Builder | None = None
+        """From the first scan on, unless a map is only localised in."""
+        self._base = base = opened.base if opened else None
+        self.localiser = base and Localiser(device, base)
+        self.changes = self.closure_count = self.stray_pieces = self._moves = 0
+        """The first counts what has changed the maps."""
+        resolution = base.grid.resolution if base else settings.map_resolution
+        self._canvas, self._persistence = Canvas(device, resolution, base), Persistence(1.0)
+        self._last: Observation | None = None
+        self._young: list[tuple[Observation, View]] | None = []
+        self._is_level = False
+
+    @property
+    def has_scans(self) -> bool:
+        return self._last is not None
 
     @property
     def is_3d(self) -> bool:
-        return self._keyframe is not None and not self._keyframe.scales.planar
+        is_drawn = (
+            self.builder is not None and self._last is not None and not self._last.scales.planar
+        )
+        return is_drawn or (self._base is not None and self._base.cloud is not None)
+
+    @property
+    def closing_seconds(self) -> float:
+        return self.builder.closing_seconds if self.builder else 0.0
 
     def add(self, seen: Observation, hurried: bool = False) -> None:
-        """Take in a scan. A mapper that is `hurried` does not look for loops."""
-        if self._keyframe is None:
-            self._builder = SubmapBuilder(seen.scales.planar)
-            self._resolution = self._resolution or seen.scales.map_resolution
-            self._grid = OccupancyGrid(self.device, self._resolution)
-            self._persistence = Persistence(3 * self._resolution)
-        if seen.is_restart:
-            self._close_submap(search=False)
-            self._builder.forget()
-        view = self._view(seen)
-        if not seen.is_keyframe:
-            view = View(self._persistence.lasting(*view), view.pose)
-        self._draw(view)
-        self._builder.add_view(view, seen.is_keyframe)
-        self.changes += 1
-        if seen.is_keyframe:
-            self._builder.add(Placed(seen.points, seen.pose))
-            self._keyframe = seen
-            if self._anchor is None or seen.travel - self._anchor.travel > seen.scales.submap_step:
-                self._close_submap(search=not hurried)
+        """Take in a scan. A mapper that is `hurried` does not search."""
+        if self._last is None:
+            self._begin(seen)
+        elif seen.is_restart:
+            self._break_off()
+        elif seen.is_jolt and self.builder is not None and self.localiser is None:
+            self.builder.note_jolt(seen.travel)
+            self._follow(self.builder)
+            self.log.break_off()
+        self._last, builder = seen, self.builder
+        if builder and self.opened is None and not seen.scales.planar:
+            self._level(builder, seen)
+        view, fix = self._view(seen), None
+        if self.localiser is not None:
+            fix = self._localise(self.localiser, seen, view, hurried)
+        if builder is not None:
+            if not seen.is_keyframe:
+                view.rays = self._persistence.lasting(view.rays, view.pose)
+            elif self._young is not None:
+                self._young = [*self._young, (seen, view)] if len(self._young) < _YOUNG else None
+            builder.add(seen, view, hurried, fix)
+            self._follow(builder)
+            if builder.is_on_main:
+                self._canvas.draw(view, builder.T_map_odom)
+                self.changes += 1
 
     def finish(self) -> None:
-        """Look for a loop at the very end, and settle the graph."""
-        self._close_submap(search=True, is_last=True)
-        if self.atlas is not None and self.atlas.settle():
-            self._follow(self.atlas, moved=True)
+        if self.builder is not None:
+            self.builder.finish()
+            self._follow(self.builder)
 
     def set_pose(self, T_map_odom: Pose) -> None:
-        """Move the robot on the map. The map moves too, until the robot has left its start."""
-        atlas, anchor = self.atlas, self._anchor
-        if atlas is None or anchor is None:
-            self.T_map_odom = T_map_odom
-            return
-        pose, alone = T_map_odom @ anchor.pose, len(atlas.submaps) == 1
-        if alone:
-            atlas.graph.poses[0] = pose @ inverse(atlas.tie.pose)
+        """A hint. Until the robot has left its start in a new map, it sets the origin instead."""
+        builder = self.builder
+        if self.localiser is not None:
+            self.localiser.hint = Hint(T_map_odom)
+        elif builder is None:
+            self.correction = Correction(T_map_odom)
         else:
-            distances = np.linalg.norm(atlas.graph.poses[:, :3, 3] - pose[:3, 3], axis=1)
-            node = int(distances.argmin())
-            atlas.tie = Tie(node, inverse(atlas.graph.poses[node]) @ pose, _SET_BY_HAND)
-        self._follow(atlas, moved=alone)
+            if builder.has_moved:
+                self.log.break_off()
+                builder.take_hint(Hint(T_map_odom))
+            else:
+                builder.turn(T_map_odom @ inverse(builder.T_map_odom))
+            self._follow(builder)
+
+    def relocalise(self) -> None:
+        if self.localiser is not None:
+            self.localiser.forget()
+            self.correction = self.correction._replace(verified=-1)
 
     def move_to(self, device: Device) -> None:
-        self.device, self._grid, self._closer = device, None, None
+        self.device = self._canvas.device = device
+        self._canvas.wipe()
+        for part in (self.builder, self.localiser):
+            if part is not None:
+                part.move_to(device)
 
     def grid(self) -> GridMap:
-        if self.atlas is None:
-            return EMPTY
-        while self._grid is None:
-            self._grid = OccupancyGrid(self.device, self._resolution)
-            for submap, pose in self.atlas.placed():
-                correction = pose @ inverse(submap.pose)
-                for view in submap.views:
-                    self._draw(view, correction)
-            for view in self._builder.views:
-                self._draw(view)
-        return self._grid.snapshot()
+        if self.builder is None:
+            return self._base.grid if self._base else EMPTY
+        return self._canvas.grid(self.builder.shown())
 
     def cloud(self) -> Array:
-        """The submaps' points in the map frame, one a voxel."""
-        parts, spacing = [np.zeros((0, 3), np.float32)], 1.0
-        for submap, pose in self._placed():
-            spacing = submap.spacing if len(parts) == 1 else min(spacing, submap.spacing)
-            parts.append(as_xyz(transform(pose, submap.points)))
-            if sum(map(len, parts[1:])) > max(len(parts[0]), 1 << 20):
-                parts = [self._thinned(parts, spacing), parts[0][:0]]
-        return self._thinned(parts, spacing)
+        return self._canvas.cloud(self.builder.shown() if self.builder else ())
 
-    def trajectory(self, last_keyframes: int | None = None) -> Trajectory:
-        nodes = self.atlas.graph.poses if self.atlas else np.zeros((0, 4, 4))
-        return self.log.corrected(nodes, last_keyframes)
+    def stored(self) -> StoredMap:
+        """It shares nothing that later scans change."""
+        if self.builder is None:
+            return self.opened or StoredMap(None)
+        atlas = self.builder.atlas
+        graph = atlas.graph.poses.copy(), tuple(atlas.graph.edges.values())
+        return StoredMap(
+            self._base, tuple(atlas.submaps), *graph, atlas.settled, self._canvas.resolution
+        )
+
+    def trajectory(self, last: int | None = None, keyframes: bool = False) -> Trajectory:
+        nodes = self.builder.atlas.graph.poses if self.builder else np.eye(4)[None]
+        return self.log.corrected(nodes, last, keyframes)
 
     def closures(self) -> Array:
         """The two ends of each closed loop, (n, 2, 3)."""
-        if self.atlas is None:
+        if self.builder is None:
             return np.zeros((0, 2, 3))
-        ends = np.array([(e.first, e.second) for e in self.atlas.closures()], int).reshape(-1, 2)
-        return np.asarray(self.atlas.graph.poses[:, :3, 3][ends])
+        atlas = self.builder.atlas
+        ends = np.array([(e.first, e.second) for e in atlas.closures()], int).reshape(-1, 2)
+        return np.asarray(atlas.graph.poses[:, :3, 3][ends])
+
+    def _begin(self, seen: Observation) -> None:
+        canvas, settings = self._canvas, self.settings
+        canvas.resolution = canvas.resolution or seen.scales.map_resolution
+        self._persistence = Persistence(3 * canvas.resolution)
+        if self.opened is None or settings.map_mode == "extend":
+            self.builder = Builder(
+                self.device, seen.scales.planar, settings.loop_closure, self.opened
+            )
+            self.builder.T_map_odom = self.correction.T_map_odom
+
+    def _break_off(self) -> None:
+        if self.builder is not None:
+            self.builder.break_off()
+            self._follow(self.builder)
+        self.log.break_off()
+
+    def _level(self, builder: Builder, seen: Observation) -> None:
+        """While the map is young, or when gravity first shows, turn the map to be level."""
+        if seen.up is None or (self._young is None and self._is_level):
+            return
+        self._is_level, up = True, builder.T_map_odom[:3, :3] @ seen.up
+        if up[2] < math.cos(_TILTED):
+            about = translation(builder.atlas.graph.poses[:1, :3, 3].sum(axis=0))
+            builder.turn(about @ turn_upright(up) @ inverse(about))
+            self._follow(builder)
+            for earlier, view in self._young or ():
+                vars(view).update(vars(self._view(earlier)))
+
+    def _localise(
+        self, localiser: Localiser, seen: Observation, view: View, hurried: bool
+    ) -> tuple[Pose, Array] | None:
+        was_sure, builder = localiser.is_sure, self.builder
+        localiser.add(seen, view, hurried)
+        if not localiser.is_sure or (found := localiser.T_map_odom) is None:
+            self.correction = self.correction._replace(verified=-1)
+            if was_sure and builder is None:
+                self.log.break_off()
+            return None
+        jump = separation(found @ seen.pose, self.correction.T_map_odom @ seen.pose)[0]
+        if jump > 4 * seen.scales.submap_step and (
+            was_sure if builder is None else builder.is_on_main
+        ):
+            self._break_off()  # odometry has gone wrong unawares
+        self.correction = Correction(found, seen.upsets, localiser.covariance)
+        if builder is None and (seen.is_keyframe or not was_sure):
+            self.log.add_tie(seen.travel, 0, found)
+        return found, localiser.covariance
+
+    def _follow(self, builder: Builder) -> None:
+        if builder.ties:
+            atlas = builder.atlas
+            self.closure_count = len(atlas.closures()) if self.settings.loop_closure else 0
+            self.stray_pieces = len(np.unique(atlas.pieces)) - 1
+        while builder.ties:
+            self.log.add_tie(*builder.ties.pop(0))
+        if self.correction.verified < 0:
+            self.correction = self.correction._replace(T_map_odom=builder.T_map_odom)
+        if builder.moves != self._moves:
+            self._moves, self.changes = builder.moves, self.changes + 1
+            self._canvas.wipe()
 
     def _view(self, seen: Observation) -> View:
-        limit = LONGEST_RAY * self._resolution
+        limit = LONGEST_RAY * self._canvas.resolution
         if seen.scales.planar:
             return View(laser_rays(seen.points, seen.clear_to, limit), seen.pose)
-        place, limit = translation(seen.pose[:3, 3]), min(limit, 5 * seen.scales.reach)
-        level = inverse(place) @ seen.pose
-        rays = ground_rays(self.device, seen.points, level, seen.height, limit, self.settings)
-        return View(rays, place)
-
-    def _draw(self, view: View, correction: Pose | None = None) -> None:
-        if self._grid is None:
-            return
-        try:
-            self._grid.draw(
-                view.rays, (self.T_map_odom if correction is None else correction) @ view.pose
-            )
-        except GridFull:
-            self._grid, self._resolution = None, 2 * self._resolution
-            _log.warning("the map has outgrown its grid; cells are now %g m", self._resolution)
-
-    def _close_submap(self, search: bool, is_last: bool = False) -> None:
-        last, previous, atlas = self._keyframe, self._anchor, self.atlas
-        if last is None or not self._builder.fresh:
-            return
-        submap, moved = self._builder.peek(self.device, last.scales, last.travel), False
-        if atlas is None or previous is None:
-            atlas = self.atlas = Atlas(last.scales.planar, submap, self.T_map_odom)
-        else:
-            started = time.perf_counter()
-            travel, slack = last.travel - previous.travel, last.slack - previous.slack
-            step = inverse(previous.pose) @ last.pose
-            predicted = atlas.tie.then(step, drift(last.scales, travel, slack, last.pose))
-            closures = []
-            if search and self.settings.loop_closure:
-                self._closer = self._closer or LoopCloser(self.device, last.scales.planar)
-                closures = self._closer.search(atlas, submap, predicted, is_last)
-            moved = atlas.add(submap, predicted, closures)
-            self.closing_seconds += time.perf_counter() - started
-        self._anchor = last
-        self._builder.next()
-        self._follow(atlas, moved)
-
-    def _follow(self, atlas: Atlas, moved: bool) -> None:
-        """Take the correction from the latest submap."""
-        assert self._anchor is not None
-        T_node_odom = atlas.tie.pose @ inverse(self._anchor.pose)
-        self.T_map_odom = atlas.graph.poses[atlas.tie.node] @ T_node_odom
-        self.log.add_tie(self._anchor.travel, atlas.tie.node, T_node_odom)
-        self.closure_count = len(atlas.closures()) if self.settings.loop_closure else 0
-        if moved:
-            self._grid, self.changes = None, self.changes + 1
-
-    def _placed(self) -> Iterator[tuple[Submap, Pose]]:
-        if self.atlas is not None:
-            yield from self.atlas.placed()
-        if self._keyframe is not None and self._builder.fresh:
-            submap = self._builder.peek(self.device, self._keyframe.scales, self._keyframe.travel)
-            yield submap, self.T_map_odom @ submap.pose
-
-    def _thinned(self, parts: list[Array], spacing: float) -> Array:
-        device = self.device
-        return device.download(thin(device, device.upload(np.concatenate(parts)), spacing))
+        # The view is level in the map; or, before there is any, as far as an IMU can tell.
+        is_placed = self.opened is None or self.correction.covariance is not None
+        up = self.correction.T_map_odom[2, :3] if is_placed or seen.up is None else seen.up
+        place = translation(seen.pose[:3, 3]) @ turn_upright(up).T
+        level, limit = inverse(place) @ seen.pose, min(limit, 5 * seen.scales.reach)
+        return View(
+            ground_rays(self.device, seen.points, level, seen.height, limit, self.settings), place
+        )

@@ -16,6 +16,7 @@ _MARGIN = 10  # cells around what was seen
 # From a cell's low byte (kernels/occupancy.h) to what a map shows.
 _SHOWN = np.full(256, UNKNOWN, np.int8)
 _SHOWN[1:132], _SHOWN[132:] = FREE, OCCUPIED
+_LONG_SEEN = [128 + 40, 128 - 30]  # the bytes of an obstacle and of free space, at their surest
 
 
 class GridMap(NamedTuple):
@@ -34,16 +35,24 @@ class GridFull(Exception):
 
 
 class OccupancyGrid:
-    def __init__(self, device: Device, resolution: float) -> None:
+    """It begins blank, or as a `base` that was drawn long ago, whose cells it then keeps to."""
+
+    def __init__(self, device: Device, resolution: float, base: GridMap | None = None) -> None:
         self._device, self.resolution = device, resolution
         self._bounds = (0, 0, 0, 0)  # left, bottom, right, top, in cells
         self._cells = device.zeros(0, np.uint16)
-        self._views = 0
+        self._views, self._origin = 0, base.origin if base else (0.0, 0.0)
+        if base is not None:
+            step = round(resolution / base.resolution)
+            cells = _coarser(base.cells, step) if step > 1 else base.cells
+            odds = np.select([cells == OCCUPIED, cells == FREE], _LONG_SEEN, 0)
+            self._cells = device.upload(odds.ravel(), np.uint16)
+            self._bounds = 0, 0, cells.shape[1], cells.shape[0]
 
     def draw(self, rays: Array, pose: Pose) -> None:
         """Add the rays of one view, which start at `pose`."""
         device, per_metre = self._device, 1 / self.resolution
-        x, y = pose[0, 3] * per_metre, pose[1, 3] * per_metre
+        x, y = ((pose[:2, 3] - self._origin) * per_metre).tolist()
         radius = 1.42 * float(np.abs(rays).max(initial=0)) * per_metre + 2
         self._cover(x, y, min(radius, 1.42 * LONGEST_RAY + 2))
         left, bottom, right, _ = self._bounds
@@ -64,7 +73,7 @@ class OccupancyGrid:
             return EMPTY
         seen = cells[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(np.uint8)
         x, y = left + int(columns[0]) - _MARGIN, bottom + int(rows[0]) - _MARGIN
-        origin = x * self.resolution, y * self.resolution
+        origin = self._origin[0] + x * self.resolution, self._origin[1] + y * self.resolution
         return GridMap(_SHOWN[np.pad(seen, _MARGIN)], self.resolution, origin)
 
     def _cover(self, x: float, y: float, radius: float) -> None:
@@ -90,3 +99,8 @@ class OccupancyGrid:
         arguments = self._cells, old[2] - old[0], width, offset, grown
         self._device.map("copy_grid_row", old[3] - old[1], *arguments)
         self._cells, self._bounds = grown, (left, bottom, right, top)
+
+
+def _coarser(cells: Array, step: int) -> Array:
+    padded = np.pad(cells, [(0, -size % step) for size in cells.shape], constant_values=UNKNOWN)
+    return np.asarray(padded.reshape(len(padded) // step, step, -1, step).max(axis=(1, 3)))

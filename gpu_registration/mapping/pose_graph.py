@@ -1,7 +1,7 @@
 """A sparse, robust pose graph, for loop closure and for surveys."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -26,8 +26,6 @@ class Edge:
 
 
 class PoseGraph:
-    """Node 0 stays where it is."""
-
     def __init__(self, planar: bool) -> None:
         self.poses = np.zeros((0, 4, 4))
         self.edges: dict[tuple[int, int], Edge] = {}
@@ -47,16 +45,19 @@ class PoseGraph:
     def edge_between(self, a: int, b: int) -> Edge | None:
         return self.edges.get((a, b)) or self.edges.get((b, a))
 
-    def optimise(self) -> list[Edge]:
-        """Settle the poses; drop and return the doubtful edges that the rest contradict.
+    def optimise(self, held: Sequence[int] = (0,)) -> list[Edge]:
+        """Settle all but `held` poses; drop and return doubtful edges that are contradicted.
 
         Graduated non-convexity (Yang and others, 2020): all edges count in full at first, and
         the Geman-McClure kernel then narrows until only those that agree have any weight.
         """
-        if not self.edges:
+        free = np.ones(len(self.poses), bool)
+        free[list(held)] = False
+        keys = [key for key in self.edges if free[key[0]] or free[key[1]]]
+        if not keys:
             return []
-        problem = _Problem(self.edges.values(), self._axes)
-        poses = problem.settle(self.poses, np.ones(len(self.edges)))
+        problem = _Problem([self.edges[key] for key in keys], self._axes, free)
+        poses = problem.settle(self.poses, np.ones(len(keys)))
         errors = problem.doubtful_errors(poses)
         if errors.max() < _CONTRADICTED:
             self.poses = poses
@@ -68,16 +69,14 @@ class PoseGraph:
             errors = problem.doubtful_errors(poses)
         wrong = errors > _CONTRADICTED
         self.poses = problem.settle(poses, np.where(wrong, 1e-9, 1))
-        return [
-            self.edges.pop(key) for key, bad in zip(list(self.edges), wrong, strict=True) if bad
-        ]
+        return [self.edges.pop(key) for key, bad in zip(keys, wrong, strict=True) if bad]
 
 
 class _Problem:
     """The edges as arrays, and Gauss-Newton on them."""
 
-    def __init__(self, edges: Iterable[Edge], axes: list[int]) -> None:
-        edges, self._axes = list(edges), axes
+    def __init__(self, edges: Iterable[Edge], axes: list[int], free: Array) -> None:
+        edges, self._axes, self._free = list(edges), axes, free
         self._ends = np.array([(edge.first, edge.second) for edge in edges])
         self._measured = np.array([edge.pose for edge in edges])
         self._doubtful = np.array([edge.doubtful for edge in edges])
@@ -90,7 +89,9 @@ class _Problem:
     def settle(self, poses: Array, weights: Array, steps: int = 10) -> Array:
         for _ in range(steps):
             step = np.zeros((len(poses), 6))
-            step[1:, self._axes] = self._step(poses, np.sqrt(weights))
+            step[np.flatnonzero(self._free)[:, None], self._axes] = self._step(
+                poses, np.sqrt(weights)
+            )
             moves = np.tile(np.eye(4), (len(poses), 1, 1))
             moves[:, :3, :3] = Rotation.from_rotvec(step[:, 3:]).as_matrix()
             moves[:, :3, 3] = step[:, :3]
@@ -112,8 +113,8 @@ class _Problem:
         jacobian = sparse.bsr_matrix(
             (blocks, self._ends.ravel(), np.arange(0, len(blocks) + 1, 2)),
             shape=(len(scales) * size, len(poses) * size),
-        ).tocsc()[:, size:]
-        # The damping holds in place whatever no edge ties to node 0.
+        ).tocsc()[:, np.repeat(self._free, size)]
+        # The damping holds in place whatever no edge ties to a held node.
         normal = jacobian.T @ jacobian + 1e-9 * sparse.identity(jacobian.shape[1])
         factors = splu(normal.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         gradient = jacobian.T @ (residuals * scales[:, None]).ravel()

@@ -93,3 +93,8 @@ def _ground_height(points: Array) -> float:
         return 0.0
     near = points[np.argsort(np.hypot(points[:, 0], points[:, 1]))[: len(points) // 2 + 1]]
     return min(float(np.sort(near[:, 2])[len(near) // 10]), 0.0)
+
+
+def hits_of(rays: Array) -> Array:
+    """The obstacles that rays end on."""
+    return np.asarray(rays[rays[:, 2].astype(int) & _HITS > 0] * np.array([1, 1, 0], np.float32))

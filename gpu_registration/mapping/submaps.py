@@ -12,6 +12,7 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, in_own_axes, inverse
 from .atlas import Submap, View
 
+_MOST_KEYFRAMES = 14
 _MOST_VIEWS = 8  # of those between keyframes
 
 
@@ -21,10 +22,8 @@ class Placed(NamedTuple):
 
 
 class SubmapBuilder:
-    def __init__(self, planar: bool) -> None:
-        # One laser scan is too little to know a place by, so submaps overlap in 2D.
-        self._keyframes: collections.deque[Placed] = collections.deque(maxlen=14 if planar else 12)
-        self._planar = planar
+    def __init__(self) -> None:
+        self._keyframes: collections.deque[Placed] = collections.deque(maxlen=_MOST_KEYFRAMES)
         self._key_views: list[View] = []
         self._other_views: collections.deque[View] = collections.deque(maxlen=_MOST_VIEWS)
         self.fresh = 0
@@ -49,16 +48,18 @@ class SubmapBuilder:
     def peek(self, device: Device, scales: Scales, travel: float) -> Submap:
         """The submap that ends at the latest keyframe."""
         latest = list(self._keyframes)[::-1]
-        if not self._planar:
+        if not scales.planar:  # one laser scan is too little to know a place by, so those overlap
             latest = latest[: max(self.fresh, 1) : 3]
         anchor, spacing = latest[0].pose, scales.match_spacing
         to_anchor = inverse(anchor)
         moved = [move(device, device.upload(points), to_anchor @ pose) for points, pose in latest]
         merged = device.upload(np.concatenate([device.download(points) for points in moved]))
-        kept = first_in_each_voxel(device, merged, spacing if not self._planar else spacing / 2)
+        kept = first_in_each_voxel(device, merged, spacing / 2 if scales.planar else spacing)
         seen = int(np.searchsorted(device.download(kept), len(moved[0])))
         points = device.download(take(device, merged, kept))
-        return Submap(anchor, points, seen, spacing, self.views, travel, scales.submap_step)
+        return Submap(
+            anchor, points, seen, spacing, self.views, travel, scales.submap_step, scales.planar
+        )
 
     def next(self) -> None:
         self._key_views.clear()

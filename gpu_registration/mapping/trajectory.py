@@ -1,5 +1,6 @@
 """The poses of a run. They go to a temporary file, so that a long run does not fill memory."""
 
+import enum
 import tempfile
 import weakref
 from typing import NamedTuple
@@ -10,7 +11,13 @@ from ..errors import OutputError
 from ..geometry import Array, Pose, from_quaternion, quaternion_of
 
 _ROW_BYTES = 16 * 8
-_LOST, _DEGENERATE = 1, 2
+_STRETCH = 8  # a scan's flags and the number of its stretch share one number
+
+
+class Flag(enum.IntFlag):
+    LOST = 1
+    DEGENERATE = 2
+    LOCALISED = 4
 
 
 class Trajectory(NamedTuple):
@@ -60,38 +67,51 @@ class PoseLog:
 
     def __init__(self) -> None:
         self._scans, self._keyframes, self._ties = _Spool(), _Spool(), _Spool()
+        self._stretch = 0
 
-    def add_scan(
-        self, stamp: float, pose: Pose, travel: float, lost: bool, degenerate: bool, key: bool
-    ) -> None:
-        flag = _LOST if lost else _DEGENERATE * degenerate
-        self._scans.append(stamp, travel, flag, pose)
+    def add_scan(self, stamp: float, pose: Pose, travel: float, flags: int, key: bool) -> None:
+        self._scans.append(stamp, travel, flags + _STRETCH * self._stretch, pose)
         if key:
-            self._keyframes.append(stamp, travel, flag, pose)
+            self._keyframes.append(stamp, travel, flags + _STRETCH * self._stretch, pose)
 
     def amend(self, index: int, pose: Pose) -> None:
         self._scans.amend(index, pose)
 
-    def degenerate(self) -> Array:
-        """Whether each scan was."""
-        return np.asarray(self._scans.read(None)[0][2] == _DEGENERATE)
+    def break_off(self) -> None:
+        """Corrections from now on say nothing of the scans so far."""
+        self._stretch += 1
+
+    @property
+    def count(self) -> int:
+        return self._scans.count
+
+    def flags(self) -> Array:
+        """Of each scan."""
+        return np.asarray(self._scans.read(None)[0][2].astype(int) % _STRETCH)
 
     def add_tie(self, travel: float, node: int, T_node_odom: Pose) -> None:
-        self._ties.append(travel, node, 0, T_node_odom)
+        self._ties.append(travel, node, self._stretch, T_node_odom)
 
-    def corrected(self, nodes: Array, last_keyframes: int | None = None) -> Trajectory:
-        """Every scan, or only the last keyframes. Between two ties their corrections blend."""
-        spool = self._scans if last_keyframes is None else self._keyframes
-        (stamps, travel, flags), poses = spool.read(last_keyframes)
+    def corrected(
+        self, nodes: Array, last: int | None = None, keyframes: bool = False
+    ) -> Trajectory:
+        """The last scans or keyframes, or all. Between two ties of a stretch, corrections blend."""
+        (stamps, travel, flags), poses = (self._keyframes if keyframes else self._scans).read(last)
+        stretch, flags = np.divmod(flags.astype(int), _STRETCH)
         if self._ties.count and len(poses):
-            (tied_at, node, _), ties = self._ties.read(last_keyframes)
-            corrections = nodes[node.astype(int)] @ ties
-            before = (np.searchsorted(tied_at, travel, "right") - 1).clip(0)
-            after = (before + 1).clip(max=len(ties) - 1)
+            (tied_at, node, tied_in), ties = self._ties.read(last and last + 2)
+            corrections, apart = (
+                nodes[node.astype(int)] @ ties,
+                2 * max(travel[-1], tied_at[-1]) + 1,
+            )
+            after = np.searchsorted(tied_at + apart * tied_in, travel + apart * stretch, "right")
+            before, after = (after - 1).clip(0), after.clip(max=len(ties) - 1)
+            after = np.where(tied_in[after] == stretch, after, before)
+            before = np.where(tied_in[before] == stretch, before, after)
             span = np.maximum(tied_at[after] - tied_at[before], 1e-12)
             share = ((travel - tied_at[before]) / span).clip(0, 1)[:, None]
             poses = _blend(corrections[before] @ poses, corrections[after] @ poses, share)
-        return Trajectory(stamps, poses, flags == _LOST)
+        return Trajectory(stamps, poses, flags & Flag.LOST > 0)
 
 
 def _blend(start: Array, end: Array, share: Array) -> Array:

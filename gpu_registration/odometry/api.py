@@ -1,4 +1,4 @@
-"""`Odometry`: a caller's arrays in, checked."""
+"""A caller's arrays in, checked. files/api.py adds the maps on disk, and makes it `Odometry`."""
 
 import numbers
 from typing import Any
@@ -11,16 +11,13 @@ from ..errors import InputError
 from ..geometry import Array
 from ..mapping.trajectory import Trajectory
 from ..registration.api import as_pose
-from ..settings import Settings
 from .estimate import Estimate
 from .pipeline import Pipeline
 
 
-class Odometry:
-    """Follows a robot by its lidars, wheels and IMU. Takes the settings of docs/settings.md."""
-
-    def __init__(self, **settings: Any) -> None:
-        self._pipeline = Pipeline(Settings.parse(settings))
+class BareOdometry:
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
         self._imu_mount = np.eye(4)
 
     def add_scan(

@@ -27,6 +27,8 @@ class Estimate:
     """The prediction was wrong, and a wider search placed the scan."""
     degenerate: bool
     """The scan left some motion open, as along a corridor, or fits another pose about as well."""
+    localised: bool
+    """`map_pose` is verified in the map that was opened."""
     _covariance: Array = dataclasses.field(repr=False)
     _slack: Array = dataclasses.field(repr=False)
 

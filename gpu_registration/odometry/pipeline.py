@@ -17,7 +17,10 @@ from ..compute.device import Device
 from ..compute.selection import after_fault, open_device
 from ..errors import DeviceError, InputError
 from ..geometry import Array, Pose, inverse, separation, transform, translation
-from ..mapping.mapper import Mapper, Observation
+from ..mapping.mapper import Mapper
+from ..mapping.observation import Observation
+from ..mapping.stored import StoredMap
+from ..mapping.trajectory import Flag
 from ..settings import Settings
 from ..throttle import Throttle
 from ..tracking.alignment import Mark
@@ -32,6 +35,7 @@ from .estimate import Estimate
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 _REDRAW_AT_REST = 0.5  # seconds; what has walked away is then cleared from the grid
+_LOST, _DEGENERATE, _LOCALISED = map(int, Flag)
 _HURRY, _MOST_BACKLOG = 100, 2000  # scans that the mapper has yet to take in
 
 
@@ -39,14 +43,21 @@ class Pipeline:
     """Feed it from one thread. With `background`, mapping has another, and tracking never waits."""
 
     def __init__(
-        self, settings: Settings, background: bool = False, device: Device | None = None
+        self,
+        settings: Settings,
+        background: bool = False,
+        device: Device | None = None,
+        opened: StoredMap | None = None,
     ) -> None:
         self.settings = settings
         self.device = device or open_device(settings.device, settings.threads)
         self._imu = ImuLog()
         self.tracker = Tracker(self.device, settings, False, self._imu)
-        self.mapper = Mapper(self.device, settings)
+        self.mapper = Mapper(self.device, settings, opened)
         self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
+        self.counts |= {} if opened is None else {"localised": 0}
+        self._upsets = self._upsets_shown = 0
+        self._is_jolted = False
         self.doubts = Doubts()
         self._seconds = {"tracking": 0.0, "mapping": 0.0}
         self._executor = concurrent.futures.ThreadPoolExecutor(1) if background else None
@@ -73,6 +84,11 @@ class Pipeline:
         self._count(estimate, tracked)
         self._seconds["tracking"] += time.perf_counter() - started
         self._hand_over(estimate, seen)
+        correction = self.mapper.correction
+        estimate.map_pose = correction.T_map_odom @ estimate.pose
+        if correction.verified == self._upsets and not estimate.lost:
+            estimate.localised = True
+            self.counts["localised"] += 1
         return estimate
 
     def add_imu(self, sample: ImuSample) -> None:
@@ -90,7 +106,7 @@ class Pipeline:
 
     def set_pose(self, T_map_base: Pose) -> None:
         T_map_odom = T_map_base @ inverse(self._pose)
-        self.ask(lambda mapper: mapper.set_pose(T_map_odom)).result()
+        self._backlog.append(self.ask(lambda mapper: mapper.set_pose(T_map_odom)))
 
     def aligned_points(self) -> Array:
         """The latest scan, thinned, in the odom frame."""
@@ -152,10 +168,14 @@ class Pipeline:
         tracked = tracker.track(scan, step)
         sweep, state, keyframe = tracked.sweep, tracker.state, tracked.keyframe
         self._since_drawn += step
+        self._upsets += tracked.doubt >= Doubt.UNSURE or tracked.recovered or tracked.is_restart
+        self._is_jolted |= tracked.is_jolt
         is_due = self._since_drawn > _REDRAW_AT_REST and tracked.doubt < Doubt.UNSURE
+        is_due |= self.mapper.opened is not None and self._upsets != self._upsets_shown
         if tracker.matcher is None or sweep is None or not (keyframe or is_due):
             return tracked, None
-        self._since_drawn, clear_to = 0.0, scan.clear_to
+        self._since_drawn, self._upsets_shown, clear_to = 0.0, self._upsets, scan.clear_to
+        is_jolt, self._is_jolted = self._is_jolted, False
         if keyframe is None:
             points = self.device.download(sweep.straightened(sweep.dense, state.twist))
         else:
@@ -168,6 +188,8 @@ class Pipeline:
             *(tracker.matcher.scales, 0.0, tracker.slack.total),
             is_keyframe=keyframe is not None,
             is_restart=tracked.is_restart,
+            upsets=self._upsets,
+            is_jolt=is_jolt,
             up=tracker.predictor.imu.up(state),
         )
 
@@ -180,12 +202,13 @@ class Pipeline:
         return Estimate(
             stamp=scan.stamp,
             pose=state.pose.copy(),
-            map_pose=self.mapper.T_map_odom @ state.pose,
+            map_pose=state.pose,
             twist=state.twist.copy(),
             overlap=tracked.overlap,
             lost=doubt.is_lost,
             recovered=bool(tracked.recovered),
             degenerate=bool(doubt) and not doubt.is_lost,
+            localised=False,
             _covariance=state.covariance,
             _slack=self.tracker.slack.total,
         )
@@ -218,12 +241,15 @@ class Pipeline:
             backlog.popleft().result()
         hurried, is_keyframe = len(backlog) > _HURRY, seen is not None and seen.is_keyframe
         corrections = self._corrections(estimate) if self._imu.is_heard else []
-        flags = estimate.lost, estimate.degenerate, is_keyframe
+        flags, upsets = _LOST * estimate.lost + _DEGENERATE * estimate.degenerate, self._upsets
 
         def take_in(mapper: Mapper) -> None:
             if seen is not None:
                 mapper.add(seen._replace(travel=travel), hurried)
-            mapper.log.add_scan(estimate.stamp, pose, travel, *flags)
+            is_localised = mapper.correction.verified == upsets
+            mapper.log.add_scan(
+                estimate.stamp, pose, travel, flags + _LOCALISED * is_localised, is_keyframe
+            )
             for index, corrected in corrections:
                 mapper.log.amend(index, corrected)
 

@@ -28,6 +28,11 @@ class Prior(NamedTuple):
     distance: float
     angle: float
 
+    def allows(self, pose: Pose) -> bool:
+        """As seen from above."""
+        turn = math.remainder(yaw_of(pose) - yaw_of(self.pose), math.tau)
+        return abs(turn) <= self.angle and np.abs(pose - self.pose)[:2, 3].max() <= self.distance
+
 
 def placements(
     device: Device,
@@ -38,7 +43,7 @@ def placements(
     count: int = 8,
 ) -> list[Pose]:
     """Likely poses T_target_source of evenly spaced points, most matches first."""
-    source, target = _without_strays(source), _without_strays(target)
+    source, target = without_strays(source), without_strays(target)
     if min(len(source), len(target)) < 3:
         return []
     spectra = [spectrum(device, points, spacing * 0.75, _ORDER) for points in (source, target)]
@@ -55,7 +60,7 @@ def placements_near(
     device: Device, source: Array, target: Array, spacing: float, prior: Prior, count: int = 4
 ) -> list[Pose]:
     """The same under every rotation that the prior allows: for clutter, which blurs the peaks."""
-    source, target = _without_strays(source), _without_strays(target)
+    source, target = without_strays(source), without_strays(target)
     if min(len(source), len(target)) < 3:
         return []
     step = max(2 * spacing / math.sqrt(np.mean(source**2) * 3), prior.angle / _MOST_TURNS)
@@ -81,7 +86,7 @@ def _placed(
     ]
 
 
-def _without_strays(points: Array) -> Array:
+def without_strays(points: Array) -> Array:
     """One wild point must not set the size of the spectrum's bins or the search grid."""
     if not len(points):
         return points

@@ -14,6 +14,8 @@ MARGIN = 2.0
 """Nats by which a winner must lead its best distinct rival: odds of about seven to one."""
 HELD = 0.5
 """The support, in points on a clean surface facing it, below which a direction is unobserved."""
+FIRM = 3 * HELD
+"""The support along every direction, with which the motion is seen for sure."""
 
 
 class _Weights(NamedTuple):
@@ -28,6 +30,7 @@ class _Weights(NamedTuple):
 
 # Rounded from a logistic fit to right and wrong poses on real recordings (docs/methods.md).
 _WEIGHTS = {True: _Weights(-5.3, 12.0, 2.1, 1.55, 2.5), False: _Weights(-31.0, 46.0, 0.5, 3.0, 6.0)}
+_FEW = 40  # points, which say little
 _CHANCE = 0.45  # of the agreement on clean surfaces that a wrong pose gives too
 _USUAL_CONFLICT = 0.01  # share of points that edges and passers-by put in free space anyway
 
@@ -55,6 +58,12 @@ class Evidence(NamedTuple):
     @property
     def is_degenerate(self) -> bool:
         return min(self.support) < HELD
+
+    @property
+    def contradiction(self) -> float:
+        """The share of either side's points that the other saw through, whichever is greater."""
+        sightings = self.ours, self.theirs or self.ours
+        return max(each.through / (each.through + each.on + _FEW) for each in sightings)
 
     @property
     def agreements(self) -> list[float]:

@@ -13,7 +13,7 @@ from .optimiser import UNOBSERVED_VARIANCE, WEAK, Equations
 
 _LEAST_OVERLAP = 0.2  # of the smaller cloud, and
 _FEWEST_AGREEING = {True: 15, False: 40}  # points, in 2D and in 3D
-_NEAR, _ON, _THROUGH = 2.5, 0.6, 1.5  # spacings: near a surface, on it, and clear of it
+_NEAR, _ON, THROUGH = 2.5, 0.6, 1.5  # spacings: near a surface, on it, and clear of it
 # Nats. A pair has no prediction to bear it out, so it takes more than a tracked scan does.
 _ENOUGH = {True: 10.0, False: 2.5}
 _CERTAIN = 14.0
@@ -116,7 +116,7 @@ def _sighting(viewer: Cloud, other: Cloud, pose: Pose) -> Sighting | None:
     if viewer.sight is None:
         return None
     points = other.points if other.planar else other.coarse.points
-    return viewer.sight.compare(points, pose, _THROUGH * viewer.spacing)
+    return viewer.sight.compare(points, pose, THROUGH * viewer.spacing)
 
 
 def is_apart(a: Pose, b: Pose, cloud: Cloud, spacings: float = 3.0) -> bool:

@@ -1,10 +1,13 @@
 """A cheap global guess in 3D: ARS on what stands upright, seen from above. It assumes z is up."""
 
+import math
+
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..cloud.cloud import Cloud
 from ..cloud.thinning import thin
-from ..geometry import Array, Pose, flattened, translation
+from ..geometry import Array, Pose, flattened, translation, turn_upright
 from . import ars
 
 
@@ -17,7 +20,7 @@ def placements(
         tilt = np.linalg.solve(flattened(prior.pose), prior.pose)
     else:
         tilt = translation((0, 0, _floor(target) - _floor(source)))
-    plans = _plan(source.sparse, tilt), _plan(target.sparse, np.eye(4))
+    plans = plan_of(source.sparse, tilt), plan_of(target.sparse, np.eye(4))
     found = ars.placements(source.device, *plans, target.sparse.spacing, prior, count)
     return [pose @ tilt for pose in found]
 
@@ -28,8 +31,41 @@ def _floor(cloud: Cloud) -> float:
     return float(np.quantile(points[near, 2], 0.15))
 
 
-def _plan(cloud: Cloud, tilt: Pose) -> Array:
+def plan_of(cloud: Cloud, tilt: Pose) -> Array:
+    """What stands upright once the cloud is tilted so, seen from above."""
     device, normals = cloud.device, cloud.device.download(cloud.surfaces)[:, :3]
     upright = (np.abs(normals @ tilt[2, :3]) < 0.5) & normals.any(axis=1)
     flat = cloud.host[upright] @ (tilt[:3, :3].T * (1, 1, 0))
     return device.download(thin(device, device.upload(flat), cloud.spacing))
+
+
+def levelling(cloud: Cloud, up: Array) -> Pose:
+    """The turn that makes floors level and walls upright, given roughly where `up` is."""
+    normals = cloud.device.download(cloud.surfaces)[:, :3].astype(float)
+    for slack in (0.6, 0.4, 0.2, 0.1):  # sines by which a normal may be off
+        leaning = np.abs(normals @ up)
+        floors, walls = normals[leaning > math.sqrt(1 - slack**2)], normals[leaning < slack]
+        belief = 0.01 * (len(normals) + 1) * np.outer(up, up)
+        found = np.linalg.eigh(floors.T @ floors - walls.T @ walls + belief)[1][:, 2]
+        up = found * np.sign(found @ up)
+    return turn_upright(up)
+
+
+def heights(source: Array, target: Array, cell: float, count: int) -> list[float]:
+    """The lifts that lay most of the source on the target, by a vote in each column of cells."""
+    ours, theirs = (
+        np.floor(p[:, :2] / cell).astype(np.int64) @ (1 << 32, 1) for p in (source, target)
+    )
+    order = np.argsort(theirs)
+    first, last = (np.searchsorted(theirs[order], ours, side) for side in ("left", "right"))
+    voter = np.repeat(np.arange(len(source)), last - first)
+    if not len(voter):
+        return []
+    partner = order[np.arange(len(voter)) - (np.cumsum(last - first) - last)[voter]]
+    lifts = (
+        np.round((target[partner, 2] - source[voter, 2]) / (cell / 2)).astype(int).clip(-9999, 9999)
+    )
+    votes = np.convolve(np.bincount(lifts - lifts.min(), 1 / (last - first)[voter]), [1, 2, 1])
+    peaks = np.flatnonzero((votes >= maximum_filter1d(votes, 7)) & (votes > 0.6 * votes.max()))
+    best = peaks[np.argsort(-votes[peaks])[:count]]
+    return [float(each) for each in (best - 1 + lifts.min()) * cell / 2]

@@ -10,9 +10,10 @@ from ..cloud.scan import as_xyz
 from ..compute.device import Buffer, Device
 from ..geometry import Array, Pose, planar_pose
 
-_MOST_SIDE = 1024  # cells; a larger target gets larger cells
-_MOST_BOXES = 1 << 15  # in one level; past this only the most promising are split
-_DIVE_BOXES = 48
+# For a cloud, and for a map with places:
+_MOST_SIDE = {False: 1024, True: 2048}  # cells; a larger target gets larger cells
+_MOST_BOXES = {False: 1 << 15, True: 1 << 17}  # in one level, that are split
+_DIVE_BOXES = {False: 48, True: 1024}
 _SAME_ROTATION = math.cos(0.15)
 _CORNERS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], np.int32)
 
@@ -36,20 +37,24 @@ class TranslationSearch:
     below by the count at its centre. Each level of boxes, under all rotations, is one launch.
     """
 
-    def __init__(self, device: Device, target: Array, cell: float, levels: int = 6) -> None:
-        low, high = target[:, :2].min(axis=0), target[:, :2].max(axis=0)
-        extent = float((high - low).max())
-        self._device, self._levels = device, levels
-        self.cell = cell = max(cell, extent / (_MOST_SIDE - 5))
+    def __init__(
+        self,
+        device: Device,
+        target: Array,
+        cell: float,
+        levels: int = 6,
+        allowed: tuple[Array, float] | None = None,
+    ) -> None:
+        """`allowed` is some places, and how far from one of them the source's origin may lie."""
+        places, radius = allowed or (target[:0], 0.0)
+        both = np.vstack([target[:, :2], places[:, :2] - radius, places[:, :2] + radius])
+        low, extent = both.min(axis=0), float(np.ptp(both, axis=0).max())
+        self._device, self._levels, self._is_map = device, levels, allowed is not None
+        self.cell = cell = max(cell, extent / (_MOST_SIDE[self._is_map] - 5))
         self.corner = low.astype(float) - 2 * cell
-        self.side = side = int(extent / cell) + 5
-        to_cells = np.diag([1 / cell, 1 / cell, 0, 1])
-        to_cells[:2, 3] = -self.corner / cell
-        self._pyramid = device.zeros(levels * side * side, np.uint8)
-        points = device.upload(as_xyz(target))
-        device.map("mark_near_points", len(target), points, to_cells, 1.0, side, self._pyramid)
-        for level in range(1, levels):
-            device.map("pool_level", side, level, side, self._pyramid)
+        self.side = int(extent / cell) + 5
+        self._pyramid = self._pooled(target, 1.0)
+        self._allowed = self._pooled(places, radius / cell + 1) if allowed else self._pyramid[:0]
 
     def best(
         self,
@@ -68,8 +73,11 @@ class TranslationSearch:
         cells = np.floor((np.stack([turned.real, turned.imag], -1) - self.corner) / self.cell)
         cells = cells.clip(-(1 << 20), 1 << 20).astype(np.int32)
         # Only translations that bring the middle of the source near the target can win.
-        low = np.maximum(-cells.max(axis=(0, 1)), -2 * _MOST_SIDE - np.median(cells, axis=(0, 1)))
-        high = np.minimum(self.side - cells.min(axis=(0, 1)), low + 5 * _MOST_SIDE)
+        most, origin = _MOST_SIDE[False], np.floor(-self.corner / self.cell)
+        low = np.maximum(-cells.max(axis=(0, 1)), -2 * most - np.median(cells, axis=(0, 1)))
+        high = np.minimum(self.side - cells.min(axis=(0, 1)), low + 5 * most)
+        if self._is_map:
+            low, high = -origin, self.side - origin
         if window is not None:
             low = np.maximum(low, np.floor((window.centre - window.radius) / self.cell))
             high = np.minimum(high, np.ceil((window.centre + window.radius) / self.cell))
@@ -78,9 +86,9 @@ class TranslationSearch:
         boxes = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3).astype(np.int32)
 
         on_device = self._device.upload(cells, np.int32), len(source)
-        _, dived = self._descend(boxes, on_device, high, 1, 1.0, _DIVE_BOXES)
+        _, dived = self._descend(boxes, on_device, high, least, 1.0, _DIVE_BOXES[self._is_map])
         boxes, counts = self._descend(
-            boxes, on_device, high, dived.max(initial=least), share, _MOST_BOXES
+            boxes, on_device, high, dived.max(initial=least), share, _MOST_BOXES[self._is_map]
         )
         placements: list[Placement] = []
         while len(boxes) and len(placements) < count:
@@ -106,7 +114,7 @@ class TranslationSearch:
         upper = np.zeros(0, np.int32)
         for level in reversed(range(self._levels)):
             boxes = boxes[(boxes[:, 1] <= high[0]) & (boxes[:, 2] <= high[1])]
-            upper, centre = self._bounds(boxes, source, level)
+            upper, centre = self._bounds(boxes, source, level, math.ceil(share * best))
             half = (1 << level) // 2
             allowed = (boxes[:, 1] + half <= high[0]) & (boxes[:, 2] + half <= high[1])
             best = centre[allowed].max(initial=best)
@@ -118,9 +126,22 @@ class TranslationSearch:
                 boxes = (boxes[:, None] + half * _CORNERS).reshape(-1, 3)
         return boxes, upper
 
-    def _bounds(self, boxes: Array, source: tuple[Buffer, int], level: int) -> Array:
-        device = self._device
+    def _bounds(self, boxes: Array, source: tuple[Buffer, int], level: int, least: int) -> Array:
+        device, origin = self._device, np.floor(-self.corner / self.cell).clip(-(1 << 20), 1 << 20)
         bounds = device.empty((len(boxes), 2), np.int32)
-        arguments = device.upload(boxes, np.int32), *source, self._pyramid, self.side, level, bounds
-        device.map("bound_boxes", len(boxes), *arguments)
+        device.map(
+            *("bound_boxes", len(boxes), device.upload(boxes, np.int32), *source, self._pyramid),
+            *(self.side, level, least, self._allowed, [*map(int, origin), 0], bounds),
+        )
         return device.download(bounds).T
+
+    def _pooled(self, points: Array, radius: float) -> Buffer:
+        device, side = self._device, self.side
+        to_cells = np.diag([1 / self.cell, 1 / self.cell, 0, 1])
+        to_cells[:2, 3] = -self.corner / self.cell
+        pyramid = device.zeros(self._levels * side * side + 1, np.uint8)
+        on_device = device.upload(as_xyz(points))
+        device.map("mark_near_points", len(points), on_device, to_cells, radius, side, pyramid)
+        for level in range(1, self._levels):
+            device.map("pool_level", side, level, side, pyramid)
+        return pyramid

@@ -16,12 +16,12 @@ from .loopback import node_process, stay_on_loopback
 from .player import Player
 
 
-def run_node_on(messages: Iterable[Message], rate: float, folder: Path) -> None:
+def run_node_on(messages: Iterable[Message], rate: float, folder: Path, opened: str) -> None:
     stay_on_loopback()
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     node, log_path = rclpy.create_node("gpu_registration_demo"), folder / "node.log"
     parameters = {"map_folder": json.dumps(str(folder.absolute())), "use_sim_time": True}
-    parameters |= {"reliable": True, "packet_stamps": "sensor"}
+    parameters |= {"reliable": True, "packet_stamps": "sensor", "map": json.dumps(opened)}
     try:
         with (
             tempfile.TemporaryDirectory() as home,

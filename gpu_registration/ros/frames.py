@@ -55,7 +55,7 @@ class Frames:
         self.published = "nothing"
         self._own: dict[tuple[object, ...], None] = {}
         self._listening_since, self._first_pose = time.monotonic(), 0.0
-        self._withheld: tuple[Estimate, Any, str] | None = None
+        self._withheld: tuple[Estimate, Any, str, bool] | None = None
         self._latest: tuple[float, Estimate, list[Link]] | None = None
         self._sending, self._closed = threading.RLock(), threading.Event()
         latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -76,26 +76,28 @@ class Frames:
         for tap in self._taps:
             tap.drain()
 
-    def publish(self, estimate: Estimate, stamp: Any, frame: str) -> None:
-        """`frame` is the one whose pose `estimate` gives."""
+    def publish(self, estimate: Estimate, stamp: Any, frame: str, is_placed: bool) -> None:
+        """`frame` is the one whose pose `estimate` gives. `map` waits until it `is_placed`."""
         with self._sending:
             is_repeat = self._latest is not None and self._latest[1].stamp == estimate.stamp
             if self._settings.tf_mode == "off" or is_repeat:
                 return None
-            self._withheld = (estimate, stamp, frame) if self._is_too_early() else None
+            self._withheld = (estimate, stamp, frame, is_placed) if self._is_too_early() else None
             if self._withheld:
                 return None
             try:
                 links = self._links(estimate, frame)
             except MissingTransform as error:
                 return self._report("tf", f"cannot publish map to odom: {error}")
-            is_first, self._latest = self._latest is None, (time.monotonic(), estimate, links)
+            self._announce(links)
+            links = [link for link in links if link.moves or is_placed]
+            is_first = self._latest is None or all(link.moves for link in self._latest[2])
+            self._latest = time.monotonic(), estimate, links
             self._send([(link, link.pose, stamp) for link in links if link.moves or is_first])
             if tolerance := self._settings.transform_tolerance:
                 stamp = ros_time(estimate.stamp + tolerance)
             if (tolerance or not is_first) and self._age(estimate) is None:
                 self._send([(link, link.pose, stamp) for link in links if not link.moves])
-            self._announce(links)
 
     def close(self) -> None:
         self._closed.set()

@@ -11,7 +11,13 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 _PACKAGE = "gpu_registration"
-_SETTINGS = "topic", "base_frame", "ouster_metadata"  # which, if given, override the file's
+_SETTINGS = (
+    "topic",
+    "base_frame",
+    "ouster_metadata",
+    "map",
+    "map_mode",
+)  # which, if given, override the file's
 
 Arguments = dict[str, str]
 
@@ -28,6 +34,8 @@ def description(
         "topic": (topic, "the lidar's topic: LaserScan, PointCloud2 or Ouster packets"),
         "base_frame": ("", "the frame whose pose is reported; empty for the sensor's own"),
         "ouster_metadata": ("", "an Ouster metadata file, where no topic gives it"),
+        "map": ("", "a map to open: a saved folder, a map.yaml or a cloud file"),
+        "map_mode": ("", "with a map: localise, the default, or extend"),
         "params_file": (str(config / "params.yaml"), "the node's parameters"),
         "namespace": ("", "of every topic, /tf and /tf_static too"),
         "use_sim_time": (use_sim_time, "take the time from /clock"),

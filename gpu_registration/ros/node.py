@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import signal
 import sys
 import time
@@ -11,14 +10,16 @@ from typing import Any
 
 import rclpy
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
-from std_srvs.srv import Trigger
+from rclpy.task import Future
+from std_srvs.srv import Empty, Trigger
 
 from ..errors import InputError, RegistrationError, one_line
-from ..files.results import save_results
+from ..files.maps import open_map
 from ..odometry.pipeline import Pipeline
 from ..sensors.messages import frame_of, pose_of
 from ..sensors.receiver import Receiver
@@ -41,13 +42,18 @@ class RegistrationNode(Node):
         insists_on_wheels = self.has_parameter("wheel_odometry")
         may_upgrade = not self.has_parameter("reliable")
         self.settings = settings = declared_settings(self)
-        pipeline = Pipeline(settings, background=True)  # compiles and checks a GPU's kernels
+        pipeline = Pipeline(settings, background=True, opened=open_map(settings))
         self._health, self._receiver = Health(self), Receiver(settings, _TF_HISTORY)
         self._echo = None if insists_on_wheels else EchoGuard(self, self._receiver)
         self._worker = Worker(self, pipeline, self._receiver, self._health.report, may_upgrade)
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_pose, 1)
         self.create_service(Trigger, "~/reset", self._on_reset)
-        self.create_service(Trigger, "~/save_map", self._on_save)
+        self.create_service(
+            Trigger, "~/save_map", self._on_save, callback_group=ReentrantCallbackGroup()
+        )
+        if settings.map:
+            self.create_service(Empty, "reinitialize_global_localization", self._on_relocalise)
+        self._saves: list[tuple[Any, Future]] = []
         self._started, self._ticks, self._dropped = time.monotonic(), 0, 0
         # On the steady clock, so that a missing /clock is reported and not waited for.
         self.create_timer(_TICK, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -55,12 +61,7 @@ class RegistrationNode(Node):
         self.get_logger().info(f"listening on {', '.join(self._worker.inputs.wanted)}")
 
     def finish(self) -> None:
-        """Stop, and keep the results where they overwrite no map that was saved on purpose."""
         self._worker.close()
-        if self._worker.pipeline.counts["scans"]:
-            home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
-            self._save(home / self.get_fully_qualified_name().lstrip("/") / "last_run")
-        self._worker.pipeline.close()
 
     def _on_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame, world = frame_of(message.header.frame_id), self.settings.map_frame
@@ -79,21 +80,23 @@ class RegistrationNode(Node):
         response.success, response.message = True, "started a new map"
         return response
 
-    def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        response.success, response.message = self._save(Path(self.settings.map_folder))
+    async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        """The executor goes on meanwhile."""
+        saving = self._worker.keeper.save(self._worker.pipeline, Path(self.settings.map_folder))
+        self._saves.append((saving, answer := Future(executor=self.executor)))
+        response.success, response.message = await answer
         return response
 
-    def _save(self, folder: Path) -> tuple[bool, str]:
-        folder = folder.expanduser().absolute()
-        try:
-            self._worker.pipeline.ask(lambda mapper: save_results(folder, mapper)).result()
-        except RegistrationError as error:
-            self.get_logger().error(str(error))
-            return False, str(error)
-        self.get_logger().info(f"saved the map and the trajectory in {folder}")
-        return True, str(folder)
+    def _on_relocalise(self, _: Empty.Request, response: Empty.Response) -> Empty.Response:
+        self.get_logger().info("searching the whole map anew")
+        self._worker.pipeline.ask(lambda mapper: mapper.relocalise())
+        return response
 
     def _on_tick(self) -> None:
+        while self._saves and self._saves[0][0].done():
+            saving, answer = self._saves.pop(0)
+            error = saving.exception()
+            answer.set_result((False, one_line(error)) if error else saving.result())
         try:
             self._worker.tend()
             if self._echo is not None and self._ticks % 2 == 0:
@@ -127,6 +130,24 @@ class RegistrationNode(Node):
                 f"stamps are {gap:.0f} s behind this node's clock; for a bag, set use_sim_time",
             )
         pipeline, assemblers = worker.pipeline, list(self._receiver.assemblers.values())
+        if pieces := pipeline.mapper.stray_pieces:
+            builder = pipeline.mapper.builder
+            if builder and not builder.is_on_main:
+                report(
+                    "piece",
+                    "the robot is in a separate piece of map, not drawn until it is joined",
+                )
+        if (
+            (localiser := pipeline.mapper.localiser)
+            and worker.latest
+            and not worker.latest[1].localised
+        ):
+            rivals = (
+                f"{localiser.rivals} places fit"
+                if localiser.rivals > 1
+                else "no place fits for sure"
+            )
+            report("localised", f"not localised: {rivals}; drive on, or give an initial pose")
         findings = pipeline.findings()
         imu: Any = findings.pop("imu", {})
         figures = {
@@ -136,6 +157,7 @@ class RegistrationNode(Node):
             **findings,
             **{f"imu_{name}": value for name, value in imu.items()},
             "loop_closures": pipeline.mapper.closure_count,
+            "unjoined_pieces": pieces,
             "dropped": inbox.dropped,
             "missing": inbox.missing,
             "late": inbox.late,

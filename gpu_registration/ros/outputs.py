@@ -5,13 +5,13 @@ import functools
 import time
 from typing import Any
 
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid, Odometry, Path
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from ..geometry import inverse, transform
+from ..geometry import in_own_axes, inverse, transform
 from ..mapping.mapper import Mapper
 from ..mapping.occupancy import GridMap
 from ..odometry.estimate import Estimate
@@ -34,7 +34,11 @@ class Outputs:
         self._grid = node.create_publisher(OccupancyGrid, "map", LATCHED)
         self._path = node.create_publisher(Path, "~/path", 1)
         self._cloud = node.create_publisher(PointCloud2, "~/cloud_map", 1)
-        self._header: Header | None = None  # of the latest scan, in the map frame
+        if settings.map:
+            self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
+        opened = Header(stamp=node.get_clock().now().to_msg(), frame_id=settings.map_frame)
+        self._header = opened if settings.map else None  # of the latest scan, in the map frame
+        self._gridded: tuple[int, int] | None = None
         self._shown: tuple[object, ...] = ()
         self._job: concurrent.futures.Future[None] | None = None
         self._due = 0.0
@@ -49,6 +53,11 @@ class Outputs:
         message.twist.covariance = estimate.twist_covariance.ravel()
         self._odom.publish(message)
         self._header = Header(stamp=stamp, frame_id=self._settings.map_frame)
+        if estimate.localised and (covariance := pipeline.mapper.correction.covariance) is not None:
+            found = PoseWithCovarianceStamped(header=self._header)
+            set_pose(found.pose.pose.position, found.pose.pose.orientation, estimate.map_pose)
+            found.pose.covariance = in_own_axes(covariance, estimate.map_pose.T).ravel()
+            self._pose.publish(found)
         if self._aligned.get_subscription_count():
             T_map_odom = estimate.map_pose @ inverse(estimate.pose)
             points = transform(T_map_odom, pipeline.aligned_points())
@@ -60,14 +69,21 @@ class Outputs:
             job, self._job = self._job, None
             job.result()
         listeners = self._path.get_subscription_count(), self._cloud.get_subscription_count()
-        state = id(pipeline), pipeline.mapper.changes, listeners
+        state = (
+            id(pipeline),
+            pipeline.mapper.changes,
+            listeners,
+            listeners[0] and pipeline.mapper.log.count,
+        )
         if self._header and not self._job and state != self._shown and time.monotonic() > self._due:
             self._shown = state
             self._job = pipeline.ask(functools.partial(self._publish_maps, self._header))
 
     def _publish_maps(self, header: Header, mapper: Mapper) -> None:
         started = time.monotonic()
-        self._grid.publish(_grid_message(header, mapper.grid()))
+        if self._gridded != (id(mapper), mapper.changes):  # Nav2 resets its costmaps for each
+            self._gridded = id(mapper), mapper.changes
+            self._grid.publish(_grid_message(header, mapper.grid()))
         if self._path.get_subscription_count():
             self._path.publish(_path_message(header, mapper))
         if self._cloud.get_subscription_count():
@@ -85,7 +101,7 @@ def _grid_message(header: Header, grid: GridMap) -> OccupancyGrid:
 
 
 def _path_message(header: Header, mapper: Mapper) -> Path:
-    stamps, poses, _ = mapper.trajectory(_PATH_KEYFRAMES)
+    stamps, poses, _ = mapper.trajectory(_PATH_KEYFRAMES, keyframes=True)
     headers = [Header(stamp=ros_time(each), frame_id=header.frame_id) for each in stamps.tolist()]
     steps = [PoseStamped(header=each) for each in headers]
     for step, pose in zip(steps, poses, strict=True):

@@ -20,6 +20,7 @@ from .frames import Frames
 from .imu_input import ImuInput
 from .inbox import Arrival, Inbox
 from .inputs import Inputs
+from .keeper import Keeper
 from .outputs import Outputs
 from .rewinds import Rewinds
 from .taps import Report
@@ -33,6 +34,7 @@ class Worker(threading.Thread):
     ) -> None:
         super().__init__(daemon=True)
         self.pipeline, self.busy = pipeline, threading.RLock()
+        self._renewing = threading.Lock()
         self._node, self._receiver, self._report = node, receiver, report
         self.inbox = Inbox(pipeline.settings.stride)
         self.frames, self._outputs = (
@@ -41,6 +43,7 @@ class Worker(threading.Thread):
         )
         self.inputs = Inputs(node, receiver, self.inbox, report, may_upgrade)
         self._imu = ImuInput(node, receiver, lambda sample: self.pipeline.add_imu(sample), report)
+        self.keeper = Keeper(node.get_fully_qualified_name(), pipeline.settings)
         self._rewinds, self._is_simulated = Rewinds(), node.get_parameter("use_sim_time").value
         self.figures: dict[str, object] = {}
         self.rejected = 0
@@ -70,14 +73,17 @@ class Worker(threading.Thread):
             self._imu.discover(topic, modern_type(inputs.topics[topic]))
         self._imu.drain()
         self.frames.listen()
-        self._outputs.publish_maps(self.pipeline)
+        with self._renewing:
+            self.keeper.tend(self.pipeline)
+            self._outputs.publish_maps(self.pipeline)
 
     def reset(self, why: str) -> None:
-        with self.busy:
-            old, self.pipeline = self.pipeline, Pipeline(self.pipeline.settings, background=True)
+        with self.busy, self._renewing:
+            old = self.pipeline
+            self.pipeline = Pipeline(old.settings, background=True, opened=old.mapper.opened)
             self.inputs.followed = self._receiver.rig.first = None
             self._rewinds = Rewinds()
-        old.close()
+            self.keeper.retire(old)
         _log.info("starting a new map: %s", why)
 
     def close(self) -> None:
@@ -85,6 +91,8 @@ class Worker(threading.Thread):
         self.inbox.close()
         self.join()
         self.frames.close()
+        self.keeper.retire(self.pipeline)
+        self.keeper.close()
 
     def _register(self, arrival: Arrival) -> None:
         kind, message, topic = arrival.kind, arrival.message, arrival.lidar[0]
@@ -106,11 +114,16 @@ class Worker(threading.Thread):
         stamp = ros_time(scan.stamp) if kind == PACKET else to_ros(TIME, message.header.stamp)
         frame = self._receiver.rig.base or "lidar"
         self._outputs.publish_scan(self.pipeline, estimate, stamp, frame)
-        self.frames.publish(estimate, stamp, frame)
+        is_placed = (
+            not self.pipeline.settings.map or self.pipeline.mapper.correction.covariance is not None
+        )
+        self.frames.publish(estimate, stamp, frame, is_placed)
         self.latest = time.monotonic(), estimate
         self.figures["latency_ms"] = round(1e3 * (time.monotonic() - arrival.time), 1)
         self.figures["overlap"] = round(estimate.overlap, 3)
         self.figures["degenerate"] = estimate.degenerate
+        if self.pipeline.settings.map:
+            self.figures["localised"] = estimate.localised
         if kind == PACKET:
             self.figures["valid_columns"] = round(message.completeness, 3)
 

@@ -7,6 +7,7 @@ from ..cloud.neighbours import nearest_by_brute_force
 from ..cloud.scan import Scan, as_xyz
 from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
+from ..mapping.stored import Base, StoredMap
 from ..odometry.pipeline import Pipeline
 from ..registration.api import register_on
 from ..registration.spectrum import linear_spectrum, pairwise_spectrum
@@ -41,6 +42,11 @@ def exercise(device: Device) -> None:
         for sample in imu.samples(time, time + PERIOD):
             pipeline.add_imu(sample)
         pipeline.add(swung.cloud(time, columns=96))
+    for scans in (lasers, clouds):
+        pipeline = Pipeline(Settings(), device=device)
+        pipeline.add(scans[0])
+        base = Base(pipeline.mapper.grid(), None if scans is lasers else pipeline.mapper.cloud())
+        Pipeline(Settings(), device=device, opened=StoredMap(base)).add(scans[-1])
     for method in METHODS:
         settings = Settings(method=method, trim=0.1, voxel_size=0.2)
         register_on(device, clouds[3].points, clouds[0].points, np.eye(4), settings)
@@ -52,3 +58,4 @@ def exercise(device: Device) -> None:
     far = Pipeline(Settings(), device=device)
     for step in range(0, 40, 8):  # far enough for the grid to grow
         far.add(decode_laser(lidar.laser_message(step * PERIOD, limit=2.0 + step)))
+        far.mapper.grid()

@@ -26,6 +26,11 @@ def building(
     return World(np.vstack(walls), ceiling=2.8), route
 
 
+def building_again() -> tuple[World, Route]:
+    """The building, from its far side and the other way round."""
+    return building()[0], Route([(9, 10.8), (20, 10.8), (20, 5.2), (12, 5.2)], 1.2)
+
+
 def hand_held() -> tuple[World, Route]:
     """The building, with a sensor that is swung about at up to 115 degrees a second."""
     return building(height=1.4, sway=0.2, swing=1.0)

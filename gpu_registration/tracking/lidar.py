@@ -35,6 +35,9 @@ class Usual(NamedTuple):
     def least_odds(self) -> float:
         return self.odds - max(_LEAST_DROP, _DROP_SPREADS * self.spread)
 
+    def is_jolted_by(self, fix: Fix) -> bool:
+        return fix.evidence.odds < self.least_odds - _LEAST_DROP < math.inf
+
     def learnt(self, fix: Fix) -> "Usual":
         odds = fix.evidence.odds
         if self.score == math.inf:

@@ -7,7 +7,7 @@ import numpy as np
 from ..cloud.scales import Scales
 from ..compute.device import Buffer, Device
 from ..geometry import Array, Pose, error_between
-from ..registration.judgement import MARGIN, conflict
+from ..registration.judgement import FIRM, MARGIN, conflict
 from ..settings import Settings
 from .fix import Doubt, Fix
 from .lidar import Usual
@@ -26,7 +26,7 @@ _VAGUE = {True: 2.0, False: 3.0}  # voxels of deviation, beyond which no one mat
 _BASIN_SIGMAS = 10.0  # deviations of the prediction, beyond which the basin need not reach
 _AMPLE = {True: 12.0, False: 14.0}  # nats that need no second opinion, whatever is usual
 _SURE = -2.5  # nats, below which even a fix with no rival is flagged
-_HOPELESS = -7.0  # nats: a fix that is wrong a thousand times to one explains nothing
+_HOPELESS = {True: -7.0, False: -10.0}  # nats: a fix that is so surely wrong explains nothing
 _ELSEWHERE = 0.5  # reaches, from which on a rival is another place
 _IN_VIEW = 0.25  # of the points; with fewer, the scan looks where no keyframe has looked
 _STEADY_TURN = 0.3  # radians of deviation, within which we know where the sensor is looking
@@ -79,9 +79,10 @@ class ScanToMap(Matcher):
         """A fix that may be wrong is drawn only when the map would otherwise be left behind."""
         evidence = fix.evidence
         moved = self.scales.apart(drawn, fix.pose, 0.5) / self.scales.keyframe_step
-        if fix.doubt is Doubt.UNSURE:
-            return moved > 3
         is_novel = evidence.overlap < _NOVEL[evidence.planar]
+        if fix.doubt is Doubt.UNSURE:  # as through a doorway, where the view changes in a step
+            is_parting = is_novel and evidence.odds > 0 and min(evidence.support) > FIRM
+            return moved > (1 if is_parting else 3)
         return moved > 1 or (is_novel and (moved > 0.25 or _is_new_view(fix)))
 
     def _looks_elsewhere(self, fix: Fix, prediction: Prediction) -> bool:
@@ -94,7 +95,7 @@ class ScanToMap(Matcher):
         """The best, which needs a margin over each distinct rival and over there being none."""
         best, scales = found[0], self.scales
         doubt = Doubt.UNOBSERVED if best.evidence.is_degenerate else Doubt.NONE
-        if best.score < _HOPELESS:
+        if best.score < _HOPELESS[scales.planar]:
             return best._replace(doubt=Doubt.UNEXPLAINED)
         errors = [
             (error_between(best.pose, rival.pose), 1 / (1 + math.exp(best.score - rival.score)))

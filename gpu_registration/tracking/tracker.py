@@ -9,8 +9,8 @@ import numpy as np
 from ..cloud.scales import Scales, reach_of
 from ..cloud.scan import Scan, horizon_of, sample
 from ..compute.device import Device
-from ..geometry import Pose, inverse, log, orthonormal
-from ..registration.judgement import HELD
+from ..geometry import Pose, error_between, inverse, log, orthonormal
+from ..registration.judgement import FIRM
 from ..registration.methods import check_method
 from ..settings import Settings
 from .fix import Doubt, Fix
@@ -30,8 +30,8 @@ from .sweep import Keyframe, Sweep
 FEWEST_POINTS = 10
 MOST_LIDARS = 16
 _MOST_FOUNDERS = 4  # scans that wait for the first twist
-_FIRM = 3 * HELD  # support along every direction, with which the twist is seen for sure
 _PLAY = 0.2  # voxels; a map that is drawn from a drifting pose drifts with it, to within this
+_FORESEEN = 3.0  # deviations of a coasted pose, within which a doubtful fix is the better guess
 _RESCALE = 1.4  # times that the reach must change for the scales to follow
 _REACH_RATE = 0.1  # a keyframe
 
@@ -47,6 +47,8 @@ class Tracked(NamedTuple):
     keyframe: Keyframe | None = None
     is_restart: bool = False
     """The keyframe begins a new local map, which only the prediction ties to the last."""
+    is_jolt: bool = False
+    """The scan fits so much worse than usual that this may be a place that only looks alike."""
 
 
 class Tracker:
@@ -142,8 +144,10 @@ class Tracker:
         if self._doubt >= Doubt.UNSURE and not doubt:
             is_far = scales.apart(forecast.state.pose, state.pose) > scales.voxel
             doubt = Doubt.UNSURE if is_far else doubt
+        is_jolt = self.lidar.usual.is_jolted_by(fix)
+        doubt = max(doubt, Doubt.UNSURE) if is_jolt and not fix.evidence.is_degenerate else doubt
         if is_sure := fix.doubt < Doubt.UNSURE:
-            is_seen = min(fix.evidence.support) > _FIRM
+            is_seen = min(fix.evidence.support) > FIRM
             self.predictor = self.predictor.learnt(forecast, state, is_seen)
             # Until the twist has been seen, what seems usual may be a pose that is stuck.
             usual = self.lidar.usual
@@ -165,7 +169,9 @@ class Tracker:
         self.state, self._placed, self._doubt = state, state.pose, fix.doubt
         self._unseen, self._lost = 0.0, (0.0, 0)
         at_stamp, overlap = self._at_stamp(forecast.bend), fix.evidence.overlap
-        return Tracked(at_stamp, doubt, overlap, fix.recovered, forecast.sweep, keyframe)
+        return Tracked(
+            at_stamp, doubt, overlap, fix.recovered, forecast.sweep, keyframe, False, is_jolt
+        )
 
     def _coast(self, forecast: Forecast, step: float, doubt: Doubt) -> Tracked:
         self.state, self._doubt, self._unseen = forecast.state, doubt, self._unseen + abs(step)
@@ -180,7 +186,11 @@ class Tracker:
         self._lost = seconds, scans = seconds + step * bool(scans), scans + 1
         if seconds < matcher.patience[0] or scans < matcher.patience[1]:
             return coasted
-        pose = fix.pose if fix.doubt is Doubt.LOOK_ALIKE else coasted.state.pose
+        error = error_between(coasted.state.pose, fix.pose)
+        is_foreseen = np.all(
+            error**2 <= _FORESEEN**2 * coasted.state.covariance.diagonal()[:6] + 1e-12
+        )
+        pose = fix.pose if is_foreseen or fix.doubt is Doubt.LOOK_ALIKE else coasted.state.pose
         slack = self.slack.settled().gathered(coasted.state.covariance, pose)
         started = self._start(scan, pose)
         self.slack = slack.settled() if started.keyframe else self.slack

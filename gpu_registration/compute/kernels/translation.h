@@ -36,21 +36,41 @@ MAP(256) pool_level(int y, int level, int side, Out<u8> pyramid) {
   for (int x = 0; x < side - half; ++x) pooled[x] |= row[x + half] | above[x + half];
 }
 
-// For each box: how many points some translation in it could match, and how many its centre does.
-// A window that starts below zero is read from zero, which can only loosen the bound.
-MAP(64) bound_boxes(int i, In<Box> boxes, In<Square> turned, int points, In<u8> pyramid, int side,
-                    int level, Out<Square> bounds) {
-  Box box = boxes[i];
-  const Square* cells = turned.span(box.rotation * points, points);
-  const u8 *exact = pyramid.span(0, side * side), *pooled = pyramid.span(level * side * side, side * side);
-  int size = 1 << level, upper = 0, centre = 0;
-  for (int k = 0; k < points; ++k) {
-    int x = cells[k].x + box.x, y = cells[k].y + box.y;
-    bool reaches = (unsigned(x + size - 1) < unsigned(side + size - 1)) & (unsigned(y + size - 1) < unsigned(side + size - 1));
-    if (!reaches) continue;
-    upper += pooled[greater(y, 0) * side + greater(x, 0)];
-    x += size / 2, y += size / 2;
-    if ((unsigned(x) < unsigned(side)) & (unsigned(y) < unsigned(side))) centre += exact[y * side + x];
+// How many of `count` cells, moved by (x, y), lie on a mark of one level; it gives up, with too few,
+// once `least` is out of reach. A window that starts below zero is read from zero, which can only
+// loosen a bound. The pyramid ends in a zero, where whatever lies outside is looked up.
+FUNCTION int count_marks(const Square* cells, int count, int x, int y, In<u8> pyramid, int side,
+                         int level, int least) {
+  constexpr int RUN = 32;
+  int size = 1 << level, start = level * side * side, marks = 0;
+  auto place = [&](int k) {
+    int column = cells[k].x + x, row = cells[k].y + y;
+    bool reaches = (unsigned(column + size - 1) < unsigned(side + size - 1)) & (unsigned(row + size - 1) < unsigned(side + size - 1));
+    return reaches ? start + clamp(row, 0, side) * side + greater(column, 0) : pyramid.size - 1;
+  };
+  int first = 0;
+  for (; first + RUN <= count; first += RUN) {
+    int places[RUN];
+    SIMD_OR_UNROLL
+    for (int k = 0; k < RUN; ++k) places[k] = place(first + k);
+    UNROLL
+    for (int k = 0; k < RUN; ++k) marks += pyramid[places[k]];
+    if (marks + count - first - RUN < least) return marks;
   }
-  bounds[i] = {upper, centre};
+  for (; first < count; ++first) marks += pyramid[place(first)];
+  return marks;
+}
+
+// For each box: how many points some translation in it could match, and how many its centre does.
+// If there is a pyramid of `allowed` places, the source's origin must lie on one.
+MAP(128) bound_boxes(int i, In<Box> boxes, In<Square> turned, int points, In<u8> pyramid, int side,
+                     int level, int least, In<u8> allowed, Cell origin, Out<Square> bounds) {
+  Box box = boxes[i];
+  const Square *cells = turned.span(box.rotation * points, points), eye = {origin.x, origin.y};
+  auto count = [&](int shift, int at) {
+    if (allowed.size && !count_marks(&eye, 1, box.x + shift, box.y + shift, allowed, side, at, 0)) return 0;
+    return count_marks(cells, points, box.x + shift, box.y + shift, pyramid, side, at, least);
+  };
+  int upper = count(0, level);
+  bounds[i] = {upper, upper < least ? 0 : level ? count((1 << level) / 2, 0) : upper};
 }
