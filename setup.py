@@ -12,6 +12,10 @@ from setuptools.command.build_ext import build_ext
 
 NAME = "gpu_registration"
 COMPUTE = f"{NAME}/compute"
+# `ros2 run` looks for programs here, and a shell in bin. This cannot go into setup.cfg, which older
+# versions of pip obey too.
+ROS = f"$base/lib/{NAME}"
+IS_PIP = bool({"PIP_BUILD_TRACKER", "PIP_REQ_TRACKER"} & set(os.environ))
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 FLAGS += ["-fno-wrapv", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
 # These passes turn a kernel's selections into branches, and its loop then stays scalar.
@@ -61,6 +65,7 @@ setup(
         )
     ],
     cmdclass={"build_ext": BuildKernels},
+    options={} if IS_PIP else {"develop": {"script_dir": ROS}, "install": {"install_scripts": ROS}},
     zip_safe=False,
     install_requires=[
         "numpy>=1.21",

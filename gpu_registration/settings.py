@@ -127,8 +127,9 @@ class Settings:
     )
     file_unit: str = _setting(
         "auto",
-        "Unit of length in cloud files: auto takes metres, and says where that is plainly wrong.",
-        choices=("auto", "m", "cm", "mm"),
+        "Unit of length in cloud files: auto takes what a file declares, else metres, "
+        "and says where that is plainly wrong.",
+        choices=("auto", "m", "cm", "mm", "ft", "us-ft"),
     )
     ouster_metadata: str = _setting("", "Ouster metadata file, used in place of the topic.")
     packet_stamps: str = _setting(

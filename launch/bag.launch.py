@@ -5,7 +5,7 @@ from pathlib import Path
 from launch.actions import DeclareLaunchArgument, Shutdown
 from launch_ros.actions import Node
 
-from gpu_registration.ros.launching import Arguments, description, node, registration_node
+from gpu_registration.ros.launching import SETTINGS, Arguments, description, node, registration_node
 from launch import LaunchDescription
 
 
@@ -22,14 +22,16 @@ def _replay(given: Arguments) -> list[Node]:
     """`topic` chooses from the bag; the player publishes one where the node listens anyway."""
     play = ["play", str(Path(given["bag"]).expanduser()), "--clock", "--rate", given["rate"]]
     play += ["--wait", "120", "--config", given["params_file"]]
-    for name in ("topic", "base_frame", "ouster_metadata"):
+    for name in SETTINGS:
         play += ["--set", f"{name}={given[name]}"] if given[name] else []
     player = node(
         given,
         "gpu_registration",
         "gpu-registration",
         arguments=play,
-        on_exit=lambda event, _: Shutdown() if event.returncode else None,
+        on_exit=lambda event, context: (
+            Shutdown() if event.returncode and not context.is_shutdown else None
+        ),
     )
     topics = [each.strip().lstrip("/") for each in given["topic"].split(",")]
     topic = ",".join(topics) if len(topics) > 1 else ""

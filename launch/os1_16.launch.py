@@ -1,4 +1,4 @@
-"""Odometry from the raw packets that ouster_ros publishes for an OS1-16."""
+"""Odometry from ouster_ros's packets, or else from its clouds; and from its IMU."""
 
 from gpu_registration.ros.launching import description, registration_node
 from launch import LaunchDescription

@@ -1,4 +1,5 @@
 import dataclasses
+import os
 
 import numpy as np
 import pytest
@@ -138,3 +139,20 @@ def test_multi_echo_scans_and_clouds_are_read(tmp_path, cloud_run):
     assert_scans(list(read_scans(path, topic="/echoes")), 1)
     (read,) = read_scans(path, topic="/points")
     assert np.allclose(read.points, scan.points) and np.allclose(read.point_times, scan.point_times)
+
+
+def test_an_mcap_without_chunks_is_read_as_it_goes(tmp_path):
+    """Only what has been asked for is read: so a file that is cut meanwhile ends early."""
+    with (path := tmp_path / "fast.mcap").open("wb") as file:
+        writer = McapWriter(file, use_chunking=False)
+        writer.start("ros2")
+        channel = writer.register_channel(
+            "/scan", "cdr", writer.register_schema(messages.LASER, "ros2msg", b"")
+        )
+        for _, kind, time, body in list(records(500))[:-1]:
+            writer.add_message(channel, time, cdr(kind, body), time)
+        writer.finish()
+    scans = read_scans(path)
+    assert next(scans).stamp == 50
+    os.truncate(path, path.stat().st_size // 2)
+    assert 200 < len(list(scans)) < 300

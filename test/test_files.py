@@ -4,12 +4,13 @@ import gzip
 import numpy as np
 import pypcd4
 import pytest
-from helpers import carmen_text
+from helpers import assert_near, carmen_text, pose
 
 from gpu_registration import RegistrationError, read_scans
-from gpu_registration.files.clouds import read_cloud
+from gpu_registration.files.clouds import read_cloud, read_points
 from gpu_registration.files.output import writing
 from gpu_registration.files.ply import write_ply
+from gpu_registration.files.trajectories import read_poses
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 
@@ -149,3 +150,128 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
         file.write(b"half")
         raise OSError(28, "No space left on device")
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def table(header, line):
+    rows = [
+        line.format(k=k, t=1.4e9 + k / 1e4, x=x, y=y, z=z, mm=POINTS[k] * 1000)
+        for k, (x, y, z) in enumerate(POINTS.tolist())
+    ]
+    return "\n".join(filter(None, [header, *rows]))
+
+
+@pytest.mark.parametrize(
+    "header, line",
+    [
+        ("Time Stamp,X,Y,Z,Intensity", "{t},{x},{y},{z},12"),
+        ("Error Code,Note,X,Y,Z,Ori_x,Ori_y,Ori_z", "0x00,,{x},{y},{z},1,2,3"),
+        ('"intensity","Points:0","Points:1","Points:2"', "7,{x},{y},{z}"),
+        ("laser_id,Points_m_XYZ:0,Points_m_XYZ:1,Points_m_XYZ:2,azimuth", "3,{x},{y},{z},9"),
+        ("# TIMESTAMP (ns), RANGE (mm), X1 (mm), Y1 (mm), Z1 (mm)", "5,9,{mm[0]},{mm[1]},{mm[2]}"),
+        ("id;z;y;x\n-;mm;mm;mm", "P{k};{mm[2]};{mm[1]};{mm[0]}"),
+        ("Point,Northing,Easting,Elevation,Description", "{k},{y},{x},{z},top of wall"),
+        ("//Nx Ny Nz X Y Z\n300", "0 0 1 {x} {y} {z}"),
+        ("date,pos_x_mm,pos_y_mm,pos_z_mm", "2024-05-01 10:00:00.5,{mm[0]},{mm[1]},{mm[2]}"),
+        ("X [m]\tY [m]\tZ [m]", "{x}\t{y}\t{z}"),
+        ("x y z", "{x} {y} {z} 128 128 128"),
+        ("Scan of room four", "{x} {y} {z} 0.5"),
+    ],
+)
+def test_columns_are_found_by_what_their_names_mean(tmp_path, header, line):
+    (path := tmp_path / "a.csv").write_text(table(header, line))
+    assert np.allclose(read_cloud(path).points, POINTS)
+
+
+@pytest.mark.parametrize(
+    "header, line, cause",
+    [
+        ("", "{t} {x} {y} {z}", "column 1 holds numbers that only rise"),
+        ("", "3 {k} {x} {y} {z}", "column 1 holds whole numbers"),
+        ("lat,lon,alt", "{x},{y},{z}", "rename them"),
+        ("a,b,c,d", "{t},{x},{y},{z}", "rename them"),
+        ("time x y z", "{x} {y} {z}", "names 4 columns"),
+    ],
+)
+def test_columns_are_never_guessed(tmp_path, header, line, cause):
+    (path := tmp_path / "a.txt").write_text(table(header, line))
+    with pytest.raises(RegistrationError, match=cause):
+        read_cloud(path)
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#WERT!", "#####"])
+@pytest.mark.parametrize("at", [0, 150])
+def test_a_spreadsheets_error_is_no_comment(tmp_path, error, at):
+    (path := tmp_path / "a.txt").write_text(
+        "\n".join([*LINES[:at], f"{error} 1.5 2.5", *LINES[at:]])
+    )
+    with pytest.raises(RegistrationError, match=f"line {at + 1}"):
+        read_cloud(path)
+
+
+def test_a_pts_file_of_several_blocks_is_one_cloud(tmp_path):
+    (path := tmp_path / "a.pts").write_text("\n".join(["100", *LINES[:100], "200", *LINES[100:]]))
+    assert np.array_equal(read_cloud(path).points, POINTS)
+
+
+@pytest.mark.parametrize(
+    "header, line",
+    [
+        (
+            "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],"
+            "q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z [],b_w_RS_S_x,b_w_RS_S_y,b_w_RS_S_z",
+            "{ns},{x},{y},{z},{w},0,0,{k},1,1,1",
+        ),
+        ("#sec,nsec,x,y,z,qx,qy,qz,qw", "{sec},{nsec},{x},{y},{z},0,0,{k},{w}"),
+        ("", "{sec} {nsec} {x} {y} {z} 0 0 {k} {w}"),
+        ("# timestamp tx ty tz qx qy qz qw", "{t} {x} {y} {z} 0 0 {k} {w}"),
+        ("qw;qx;qy;qz;z;y;x;time", "{w};0;0;{k};{z};{y};{x};{t}"),
+        ("t,x,y,z,roll (deg),pitch (deg),yaw (deg)", "{t},{x},{y},{z},0,0,{degrees}"),
+        (
+            ",".join(
+                [
+                    "%time",
+                    "field.header.stamp",
+                    *(f"field.pose.position.{a}" for a in "xyz"),
+                    *(f"field.pose.orientation.{a}" for a in "xyzw"),
+                ]
+            ),
+            "7,{ns},{x},{y},{z},0,0,{k},{w}",
+        ),
+    ],
+)
+def test_trajectories_of_other_programs(tmp_path, header, line):
+    rows, yaws = [header], np.linspace(-170, 170, 300)
+    for step, ((x, y, z), yaw) in enumerate(zip(POINTS, np.radians(yaws), strict=True)):
+        times = {"sec": 1_400_000_000 + step // 4, "nsec": step % 4 * 250_000_000}
+        times |= {"t": 1.4e9 + step / 4, "ns": times["sec"] * 10**9 + times["nsec"]}
+        rows.append(
+            line.format(
+                x=x, y=y, z=z, k=np.sin(yaw / 2), w=np.cos(yaw / 2), degrees=yaws[step], **times
+            )
+        )
+    (path := tmp_path / "a.csv").write_text("\n".join(rows))
+    stamps, poses = read_poses(path)
+    assert np.abs(stamps - 1.4e9 - np.arange(300) / 4).max() < 1e-5
+    assert_near(
+        poses,
+        np.array([pose(p, (0, 0, yaw)) for p, yaw in zip(POINTS, yaws, strict=True)]),
+        1e-9,
+        1e-5,
+    )
+
+
+def test_a_las_file_in_feet_comes_out_in_metres(data, caplog):
+    path = data / "clouds/in-feet.laz"
+    pytest.importorskip("lazrs")
+    feet = pytest.importorskip("laspy").read(path).xyz
+    assert np.allclose(read_points(path, "auto"), 0.3048 * feet, rtol=3e-6) and not caplog.text
+    assert np.allclose(read_points(path, "ft"), 0.3048 * feet)
+
+
+@pytest.mark.parametrize("dtype, width", [("i1", (3,)), ([(axis, "i1") for axis in "xyz"], ())])
+def test_no_array_escapes_the_limit_on_points(tmp_path, dtype, width):
+    np.lib.format.open_memmap(
+        tmp_path / "a.npy", "w+", dtype, (2**28 + 1, *width)
+    )  # sparse on disk
+    with pytest.raises(RegistrationError, match="the limit is"):
+        read_cloud(tmp_path / "a.npy")

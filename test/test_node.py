@@ -1,10 +1,12 @@
 """The real node, as a separate process, over DDS on loopback."""
 
 import itertools
+import re
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace as Fields
 
 import numpy as np
@@ -17,6 +19,7 @@ from robot import BEST_EFFORT, LATCHED, ODOM, Robot  # noqa: E402
 from std_srvs.srv import Empty  # noqa: E402
 
 from gpu_registration import read_scans  # noqa: E402
+from gpu_registration.cloud.scan import Scan  # noqa: E402
 from gpu_registration.files.api import open_recording  # noqa: E402
 from gpu_registration.ros.convert import to_ros  # noqa: E402
 from gpu_registration.ros.loopback import stay_on_loopback  # noqa: E402
@@ -371,3 +374,62 @@ def test_a_reset_saves_first_and_the_next_run_is_kept_beside_it(tmp_path, scans)
         robot.track(scans[30:35])
     lengths = {path.parent.name[:4]: len(read_tum(path)[0]) for path in tmp_path.rglob("*.tum")}
     assert lengths == {"run_": 30, "last": 5}
+
+
+@pytest.mark.parametrize("with_wheels", [False, True])
+def test_transforms_cover_the_present_between_the_scans_of_a_slow_laser(
+    tmp_path, scans, with_wheels
+):
+    with Robot(tmp_path) as robot:
+        heard, start = robot.listen("tf", TRANSFORMS), time.time()
+        robot.publisher("scan", LASER)
+        for step in range(20):
+            stamp = time.time() - 0.2
+            if with_wheels:
+                robot.send_transform("tf", stamp, "odom", "laser", ahead(step))
+            robot.track([changed(scans[step], stamp)])
+            robot.pause(0.2)
+    links = [link for message in heard for link in message.transforms]
+    for child, lead in {"odom": 0.3, **({} if with_wheels else {"laser": 0.15})}.items():
+        stamps = np.sort([messages.stamp_of(x.header) for x in links if x.child_frame_id == child])
+        assert stamps[-1] > stamp + 0.3 + lead and stamps[0] > start - 1
+        assert np.median(np.diff(stamps)) < lead / 2
+    ours = [link for link in links if link.child_frame_id == "laser"][-1]
+    assert with_wheels or 0.12 * 19.5 < ours.transform.translation.x < 0.12 * 23
+
+
+def large_cloud(scan, stamp):
+    return changed(messages.point_cloud(Scan(np.tile(scan.points, (20, 1)), 0.0)), stamp)
+
+
+def test_large_clouds_come_reliably_where_that_is_offered(tmp_path, cloud_run):
+    with Robot(tmp_path) as robot:
+        robot.publisher("points", CLOUD, 10)
+        robot.pause(1)
+        robot.track([large_cloud(scan, scan.stamp) for scan in cloud_run[0][:15]], "points", CLOUD)
+        assert robot.status()[1]["scans"] == "15"
+
+
+def test_large_clouds_that_go_missing_are_reported_with_the_remedy(tmp_path, cloud_run):
+    with Robot(tmp_path) as robot:
+        for step in [*range(12), *range(14, 30)]:
+            robot.send(
+                "points", CLOUD, large_cloud(cloud_run[0][step], time.time() + step), BEST_EFFORT
+            )
+            robot.pause(0.1)
+        assert robot.says("FASTRTPS_DEFAULT_PROFILES_FILE")
+    assert Path(re.search(r"PROFILES_FILE=(\S+xml)", robot.log)[1]).is_file()
+
+
+def test_an_ousters_clouds_are_taken_when_it_sends_no_packets(tmp_path, cloud_run):
+    with Robot(tmp_path, topic="ouster/lidar_packets") as robot:
+        clouds = [changed(messages.point_cloud(scan), scan.stamp) for scan in cloud_run[0][:5]]
+        assert_near(robot.track(clouds, "ouster/points", CLOUD), cloud_run[1][:5], 0.03, 0.5)
+        assert "so taking the clouds" in robot.log
+
+
+@pytest.mark.parametrize("name", ["topic", "imu_topic"])
+def test_an_invalid_topic_name_ends_the_node_with_one_line(tmp_path, name):
+    with Robot(tmp_path, **{name: "'/a b//1'"}) as robot:
+        assert robot.process.wait(60) == 2
+    assert "is not a valid topic name" in robot.log and "Traceback" not in robot.log

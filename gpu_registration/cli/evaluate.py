@@ -11,8 +11,8 @@ from ..geometry import Array
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("trajectory", type=Path, help="TUM, or KITTI poses")
-    parser.add_argument("reference", type=Path, help="relations, TUM, or KITTI poses")
+    parser.add_argument("trajectory", type=Path, help="TUM, KITTI poses, or a table with a header")
+    parser.add_argument("reference", type=Path, help="the same, or relations")
     parser.add_argument("--length", type=float, default=10.0, help="of a stretch, in metres (10)")
     parser.add_argument("--stride", type=int, default=1, help="that the run was made with (1)")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import signal
 from pathlib import Path
 
 from ..errors import RegistrationError, SettingError
@@ -37,6 +38,8 @@ def execute(options: argparse.Namespace) -> None:
     try:
         node = rclpy.create_node("gpu_registration_player")
         count = Player(node, options.rate, options.wait, options.clock).play(recording.messages())
+        print(f"published {count} messages")
+    except KeyboardInterrupt:  # the usual way to end a replay; and a launch sends a second one
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
     finally:
         rclpy.shutdown()
-    print(f"published {count} messages")

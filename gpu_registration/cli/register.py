@@ -10,7 +10,7 @@ import numpy as np
 from ..files.clouds import read_points
 from ..files.output import prepare_folder
 from ..files.pictures import draw_clouds
-from ..files.tables import read_table
+from ..files.tables import Table
 from ..registration.api import register
 from ..settings import METHODS
 from .options import declare_settings, settings_of
@@ -33,7 +33,7 @@ def execute(options: argparse.Namespace) -> None:
     source, target = (
         read_points(path, settings.file_unit) for path in (options.source, options.target)
     )
-    initial = read_table(options.initial).rows if options.initial else None
+    initial = Table(options.initial).rows() if options.initial else None
     result = register(source, target, initial=initial, **dataclasses.asdict(settings))
     if options.json:
         print(json.dumps(dataclasses.asdict(result), default=np.ndarray.tolist))

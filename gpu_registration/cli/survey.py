@@ -16,7 +16,7 @@ from ..files.clouds import UNITS, read_points
 from ..files.output import prepare_folder, write_text
 from ..files.pictures import draw_clouds
 from ..files.ply import write_ply
-from ..files.tables import read_table
+from ..files.tables import Table
 from ..files.text import check_readable
 from ..files.trajectories import Poses, read_poses, read_station_pose
 from ..geometry import Array, Pose, transform, translation
@@ -96,7 +96,7 @@ def _one_each(path: Path, count: int) -> Array:
 
 
 def _control(path: Path, count: int) -> Array:
-    rows = read_table(path).rows
+    rows = Table(path).rows()
     if (
         rows.shape[1] != 7
         or not np.isfinite(rows).all()

@@ -15,8 +15,9 @@ from ..settings import Settings
 from .clouds import READERS, read_cloud, unit_doubt
 from .folders import files_in
 from .recording import Recording, Skipped
-from .tables import read_table
+from .tables import Table
 from .text import lines_of
+from .trajectories import in_seconds
 
 _PERIOD = 0.1  # seconds, where nothing says when the scans were taken
 _NOT_CLOUDS = re.compile(r"times|timestamps.*|poses.*|calib.*|readme.*|licen[cs]e.*", re.IGNORECASE)
@@ -27,7 +28,7 @@ class CloudFolder(Recording):
         super().__init__(path, settings)
         self._refuse_base_frame()
         self._files, self.count = files, len(files)
-        self._stamps = _stamps(files)
+        self._stamps, self._is_declared = _stamps(files), False
 
     def _scans(self) -> Iterator[Scan]:
         """A file that cannot be read gives an empty scan, so that lines and files stay in step."""
@@ -36,14 +37,15 @@ class CloudFolder(Recording):
             is_first, scan = not skipped.any_good, None
             if index % self.settings.stride == 0:
                 scan = skipped.attempt(self._read, file, index)
-            if scan and is_first and self.settings.file_unit == "auto":
+            if scan and is_first and self.settings.file_unit == "auto" and not self._is_declared:
                 if doubt := unit_doubt(file, scan.points):
                     raise InputError(doubt)
             yield scan or Scan(np.zeros((0, 3)), self._stamp(index))
         skipped.report(self.path)
 
     def _read(self, file: Path, index: int) -> Scan:
-        points, times = read_cloud(file, self.settings.file_unit)
+        points, times, units = read_cloud(file, self.settings.file_unit)
+        self._is_declared = units is not None
         stamp, unit = self._stamp(index), self.settings.point_time_unit
         if self._stamps is None and times is not None and len(times):
             start = float(times.min()) * time_unit_of(times, unit)
@@ -75,10 +77,7 @@ def _stamps(files: list[Path]) -> Array | None:
                     raise InputError(f"{path} has {len(stamps)} times for {len(files)} clouds")
                 return stamps
     if all(re.fullmatch(r"\d+\.\d+|[1-9]\d{12,18}", file.stem) for file in files):
-        stamps = np.array([float(file.stem) for file in files])
-        return np.asarray(
-            stamps / next(unit for unit in (1, 1e3, 1e6, 1e9, 1e12) if stamps[0] / unit < 1e10)
-        )
+        return in_seconds(np.array([float(file.stem) for file in files]))
     return None
 
 
@@ -86,7 +85,7 @@ def _read_stamps(path: Path) -> Array:
     dated = [line.strip() for line in lines_of(path) if re.match(r"\d{4}-\d\d-\d\d", line)]
     if dated:
         return np.array(dated, "datetime64[ns]").astype(np.int64) * 1e-9
-    rows = read_table(path).rows
+    rows = Table(path).rows()
     if rows.shape[1] != 1:
         raise InputError(f"{path} must have one time a line, with a decimal point and no comma")
-    return rows[:, 0]
+    return in_seconds(rows[:, 0])

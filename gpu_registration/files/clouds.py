@@ -4,6 +4,7 @@ import importlib
 import io
 import itertools
 import logging
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -16,12 +17,14 @@ from ..cloud.scan import sample
 from ..errors import InputError, RegistrationError, one_line
 from ..geometry import Array
 from ..sensors.point_cloud import TIME_FIELDS
-from .tables import read_table
+from .columns import LENGTHS
+from .las_units import declared_units
 from .text import check_readable, lines_of
+from .text_clouds import read_text_cloud
 
 _log = logging.getLogger(__name__)
 MOST_FILE_POINTS = 1 << 28
-UNITS = {"auto": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001}
+UNITS = {"auto": 1.0, **LENGTHS}
 _IMPLAUSIBLE = 150.0  # metres from the middle of a lidar's cloud to half of its points
 
 
@@ -29,10 +32,12 @@ class CloudFile(NamedTuple):
     points: Array
     times: Array | None = None
     """As the file has them."""
+    units: Array | None = None
+    """Metres along each axis, where the file declares that."""
 
 
 def read_cloud(path: Path, unit: str = "auto") -> CloudFile:
-    """(n, 3) points; (n, 2) from a table of two columns."""
+    """(n, 3) points; (n, 2) from a table of two columns. A `unit` overrules the file's own."""
     check_readable(path)
     if path.suffix.lower() not in READERS or path.is_dir():
         raise InputError(f"{path} is no cloud file; those end in {', '.join(READERS)}")
@@ -48,15 +53,16 @@ def read_cloud(path: Path, unit: str = "auto") -> CloudFile:
     points = (
         cloud.points if cloud.points.dtype in (np.float32, float) else cloud.points.astype(float)
     )
-    return cloud._replace(points=points if UNITS[unit] == 1 else points * UNITS[unit])
+    scale = cloud.units if unit == "auto" and cloud.units is not None else UNITS[unit]
+    return cloud._replace(points=points if np.all(scale == 1) else points * scale)
 
 
 def read_points(path: Path, unit: str) -> Array:
     """For matching, which works in any unit: a doubtful one gets only a warning."""
-    points = read_cloud(path, unit).points
+    points, _, declared = read_cloud(path, unit)
     if not len(points):
         raise InputError(f"{path} holds no points")
-    if unit == "auto" and (doubt := unit_doubt(path, points)):
+    if unit == "auto" and declared is None and (doubt := unit_doubt(path, points)):
         _log.warning("%s; until then, results are in the file's own unit", doubt)
     return points
 
@@ -69,7 +75,7 @@ def unit_doubt(path: Path, points: Array) -> str:
         return ""
     return (
         f"{path} seems to be in millimetres or centimetres, since half its points lie over "
-        f"{size:.0f} from their middle; set file_unit to mm, cm or m"
+        f"{size:.0f} from their middle; set file_unit to mm, cm, ft or m"
     )
 
 
@@ -113,7 +119,7 @@ def _kitti(path: Path) -> CloudFile:
 
 def _npy(path: Path) -> CloudFile:
     array = np.load(path, mmap_mode="r")
-    _check_count(path, array.size // 4)
+    _check_count(path, array.size if array.dtype.names else math.prod(array.shape[:-1]))
     if array.dtype.names:
         return _from_fields(path, array.reshape(-1))
     if array.ndim != 2 or array.shape[1] < 2 or array.dtype.kind not in "fiu":
@@ -122,20 +128,8 @@ def _npy(path: Path) -> CloudFile:
 
 
 def _text(path: Path) -> CloudFile:
-    table = read_table(path)
-    for names in ("xyz", "xy"):
-        if (named := table.columns(*names)) is not None:
-            return CloudFile(named)
-    rows = table.rows
-    if rows.shape[1] < 2:
-        raise InputError(f"{path} has one number a line, where points need two or three")
-    if rows.shape[1] in (4, 6) and not (rows % 1).any() and (rows[:, 1::2] >= 0).all():
-        raise InputError(
-            f"{path} holds only whole numbers in pairs: are its commas decimal? "
-            "Name the columns in a header, or separate them by semicolons"
-        )
-    is_numbered = rows.shape[1] > 3 and len(rows) > 3 and (np.diff(rows[:, 0]) == 1).all()
-    return CloudFile(rows[:, 1:4] if is_numbered else rows[:, :3])
+    points, units = read_text_cloud(path)
+    return CloudFile(points, units=units)
 
 
 def _las(path: Path) -> CloudFile:
@@ -144,13 +138,14 @@ def _las(path: Path) -> CloudFile:
     with _survey_library("laspy", path).open(path) as reader:
         count, filled = reader.header.point_count, 0
         _check_count(path, count, 0.02)
+        units = declared_units(path, [*reader.header.vlrs, *(reader.header.evlrs or ())])
         points = np.empty((count, 3))
         for chunk in reader.chunk_iterator(1 << 20):
             points[filled : filled + len(chunk)] = np.column_stack([chunk.x, chunk.y, chunk.z])
             filled += len(chunk)
     if filled < count:
         raise ValueError(f"its header claims {count} points, but it holds {filled}")
-    return CloudFile(points)
+    return CloudFile(points, units=units)
 
 
 def _e57(path: Path) -> CloudFile:
@@ -160,7 +155,7 @@ def _e57(path: Path) -> CloudFile:
         _check_count(path, sum(file.get_header(k).point_count for k in scans), 0.02)
         parts = [file.read_scan(k, ignore_missing_fields=True) for k in scans]
     columns = [np.concatenate([part[f"cartesian{axis}"] for part in parts]) for axis in "XYZ"]
-    return CloudFile(np.column_stack(columns))
+    return CloudFile(np.column_stack(columns), units=np.ones(3))
 
 
 def _survey_library(name: str, path: Path) -> ModuleType:

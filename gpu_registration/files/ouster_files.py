@@ -29,7 +29,7 @@ from ..settings import Settings
 from .folders import files_in
 from .pcap import udp_payloads
 from .recording import Recording
-from .tables import read_table
+from .tables import Table
 from .text import lines_of, read_text
 
 _LONGEST_SWEEP = 0.11  # seconds
@@ -98,7 +98,7 @@ class ByteDump(_OusterRecording):
                 "beam_intrinsics.csv beside it, or set ouster_metadata"
             )
         self._metadata = parse_metadata(read_text(Path(settings.ouster_metadata or beside[0])))
-        values = read_table(path).rows.ravel()
+        values = Table(path).rows().ravel()
         size = LEGACY_COLUMNS * legacy_column(len(self._metadata.beams)).itemsize
         if len(values) % size or not np.isin(values, np.arange(256)).all():
             raise InputError(f"{path} is cut off or damaged: it is not packets of {size} bytes")

@@ -1,4 +1,4 @@
-"""Trajectories: TUM is written; TUM, KITTI poses and relations are read."""
+"""Trajectories: TUM is written. Read are any with a header; and TUM, KITTI poses and relations."""
 
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
 from ..geometry import Array, from_quaternion, quaternion_of
+from .columns import Header
 from .output import writing
-from .tables import read_table
+from .tables import Table, in_units
 
 
 class Poses(NamedTuple):
@@ -36,9 +37,18 @@ def append_tum(file: BinaryIO, stamps: Array, poses: Array) -> None:
 
 def read_poses(path: Path) -> Poses | Relations:
     """TUM and relations both have eight columns; only TUM's last four are a unit quaternion."""
-    rows = read_table(path).rows
-    if not np.abs(rows).max() < 1e20:
-        raise InputError(f"{path} holds a number that is not finite")
+    table = Table(path)
+    if (header := table.header) and not header.named("t 2"):  # which relations have
+        if poses_named := _named(path, table, header):
+            return poses_named
+    rows = _finite(path, table.rows())
+    if header and not header.named("t 2") and rows.shape[1] not in (12, 16):
+        names = ", ".join(header.names)[:200]
+        raise InputError(
+            f"{path}: its columns ({names}) name no position with a quaternion or a yaw"
+        )
+    if rows.shape[1] == 9 and not (rows[:, :2] % 1).any():  # seconds and nanoseconds
+        rows = np.column_stack([rows[:, :2] @ (1, 1e-9), rows[:, 2:]])
     if rows.shape[1] in (12, 16):
         poses = np.tile(np.eye(4), (len(rows), 1, 1))
         poses[:, :3] = rows[:, :12].reshape(-1, 3, 4)
@@ -47,17 +57,53 @@ def read_poses(path: Path) -> Poses | Relations:
         return Poses(None, poses)
     if rows.shape[1] != 8:
         raise InputError(
-            f"{path} has {rows.shape[1]} numbers a line; TUM and relations have 8, KITTI poses 12"
+            f"{path} has {rows.shape[1]} numbers a line; TUM and relations have 8, KITTI poses 12, "
+            "and any other layout needs a header"
         )
-    is_unit = np.abs(np.linalg.norm(rows[:, 4:], axis=1) - 1) < 0.02
-    if is_unit.all():
-        return Poses(rows[:, 0], from_quaternion(rows[:, 1:4], rows[:, 4:]))
-    if is_unit.mean() > 0.5:
-        raise InputError(
-            f"{path}: the quaternion of pose {is_unit.argmin() + 1} is not of length 1"
-        )
+    if _are_unit(rows[:, 4:]).mean() > 0.5:
+        return Poses(in_seconds(rows[:, 0]), _placed(path, rows[:, 1:4], rows[:, 4:]))
     turns = Rotation.from_euler("xyz", rows[:, 5:]).as_quat()
     return Relations(rows[:, :2], from_quaternion(rows[:, 2:5], turns))
+
+
+def _named(path: Path, table: Table, header: Header) -> Poses | None:
+    time, position, quaternion = header.time(), header.position(), header.quaternion()
+    if not (position and (turn := quaternion or header.angles())):
+        return None
+    rows = _finite(path, table.columns([*time, *position, *turn]))
+    times, places, turns = np.split(rows, [len(time), len(time) + len(position)], axis=1)
+    places = np.pad(in_units(places, position), [(0, 0), (0, 3 - len(position))])
+    if quaternion is None:
+        if np.abs(turns).max() > 2 * np.pi + 0.01 and not any(column.unit for column in turn):
+            raise InputError(
+                f"{path}: are its angles in degrees? Put [deg] or [rad] in their names"
+            )
+        angles = np.pad(in_units(turns, turn), [(0, 0), (3 - len(turn), 0)])
+        turns = Rotation.from_euler("xyz", angles).as_quat()
+    stamps = in_units(times, time).sum(axis=1)
+    return Poses(in_seconds(stamps) if time else None, _placed(path, places, turns))
+
+
+def _finite(path: Path, rows: Array) -> Array:
+    if not np.abs(rows).max() < 1e20:
+        raise InputError(f"{path} holds a number that is not finite")
+    return rows
+
+
+def _are_unit(quaternions: Array) -> Array:
+    return np.asarray(np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.02)
+
+
+def _placed(path: Path, positions: Array, quaternions: Array) -> Array:
+    if not (is_unit := _are_unit(quaternions)).all():
+        number = is_unit.argmin() + 1
+        raise InputError(f"{path}: the quaternion of pose {number} is not of length 1")
+    return from_quaternion(positions, quaternions)
+
+
+def in_seconds(stamps: Array) -> Array:
+    """Dates in seconds stay under 1e10 for centuries, so larger ones are in a smaller unit."""
+    return np.asarray(stamps / next((u for u in (1, 1e3, 1e6) if stamps.max() < 1e10 * u), 1e9))
 
 
 def read_station_pose(station: Path, unit: float) -> Array | None:
@@ -65,7 +111,7 @@ def read_station_pose(station: Path, unit: float) -> Array | None:
     path = station.with_suffix(".pose")
     if not path.exists():
         return None
-    numbers = read_table(path).rows.ravel()
+    numbers = Table(path).rows().ravel()
     if len(numbers) != 6 or not np.isfinite(numbers).all():
         raise InputError(f"{path} must hold six numbers: a position, then three angles")
     turn = Rotation.from_euler("XYZ", numbers[3:], degrees=True)

@@ -145,7 +145,7 @@ class LoopCloser:
     def _weighed(
         self, found: list[Candidate], submap: Submap, odometry: Reckoning
     ) -> list[Candidate]:
-        """What odometry does not expect pays a toll. Half is let off after a jolt, or if all pay."""
+        """What odometry does not expect pays a toll: half, after a jolt or if all have to."""
         toll = _TOLL / 2 if self.jolt else _TOLL
         tolls = [toll * (odometry.surprise(_tie(c.node, c.fit, submap)) > GATE) for c in found]
         waived = max(min(tolls, default=0.0) - _TOLL / 2, 0)

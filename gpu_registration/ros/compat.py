@@ -1,13 +1,16 @@
-"""`sensor_msgs_py` and `tf_transformations` where they import, else the same from our own code.
+"""What differs between installations of ROS.
 
+`sensor_msgs_py` and `tf_transformations` serve where they import, and otherwise our own code.
 Neither comes with ROS from pip, and the second fails to import on Humble with a newer NumPy.
 """
 
 import importlib
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from rclpy.utilities import get_rmw_implementation_identifier
 
 from ..cloud.scan import Scan
 from ..geometry import Array, Pose, quaternion_of
@@ -24,6 +27,13 @@ def _optional(name: str) -> ModuleType | None:
 
 _point_cloud2 = _optional("sensor_msgs_py.point_cloud2")
 _transformations = _optional("tf_transformations")
+
+
+def loss_events(callback: Callable[[Any], None]) -> Any:
+    """For a subscription to report what went missing; None on Humble, where few middlewares can."""
+    events = _optional("rclpy.event_handler")
+    is_able = events is not None and "fastrtps" in get_rmw_implementation_identifier()
+    return events.SubscriptionEventCallbacks(message_lost=callback) if events and is_able else None
 
 
 def create_cloud_xyz32(header: Any, points: Array) -> Any:

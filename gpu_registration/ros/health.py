@@ -1,5 +1,6 @@
 """Never silent: what is wrong, or what is missing, goes to the log and to /diagnostics."""
 
+import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,16 +19,18 @@ from .inputs import Inputs
 
 _REPEAT = 30.0  # seconds between two log lines about one thing
 _STANDS = 2.5  # seconds for which a trouble stays in the diagnostics
-_START = 3.0  # seconds that a publisher may take to begin
+_LOSS_STANDS = 10.0  # seconds
+_START = 6.0  # seconds that a publisher may take to begin
 _LARGE_CLOUDS = Path(__file__).with_name("large_clouds.xml")
 
 
 class Health:
     def __init__(self, node: Node) -> None:
-        self._node = node
+        self._node, self._started = node, time.monotonic()
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._troubles: dict[str, tuple[float, str]] = {}
         self._publishing: dict[str, float] = {}  # since when each silent topic has had a publisher
+        self._losses = 0, -math.inf  # how many, and when the last was noticed
         self._log = Throttle(lambda text: node.get_logger().warning(text), _REPEAT)
 
     def report(self, subject: str, trouble: str) -> None:
@@ -48,6 +51,14 @@ class Health:
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
 
+    def note_losses(self, inputs: Inputs, missing: int) -> None:
+        """Large clouds that go missing on the way. The trouble stands for a while after each."""
+        now, lost = time.monotonic(), inputs.lost + missing * inputs.is_fragile
+        if lost > self._losses[0]:
+            self._losses = lost, now
+        if inputs.is_fragile and now - self._losses[1] < _LOSS_STANDS:
+            self.report("losses", f"scans go missing on the way; {large_cloud_advice()}")
+
     def explain_silence(self, inputs: Inputs, settings: Settings) -> None:
         """Say why nothing arrives, by what the graph shows."""
         node, now = self._node, time.monotonic()
@@ -56,7 +67,7 @@ class Health:
                 since = self._publishing.setdefault(topic, now)
                 if trouble := _mismatch(topic, publisher, inputs.topics.get(topic, ""), settings):
                     self.report("type", trouble)
-                elif now - since > _START:
+                elif now - since > _START or inputs.last_arrival > -math.inf:
                     is_large = modern_type(publisher.topic_type) == CLOUD
                     advice = f"; {large_cloud_advice()}" * (
                         is_large and topic not in inputs.reliable
@@ -64,6 +75,8 @@ class Health:
                     self.report("silent", f"{topic} has a publisher, but no scan arrives{advice}")
                 return
         self._publishing.clear()
+        if now - self._started < _START:
+            return
         others = ", ".join(offered(node, is_lidar))
         foreign = foreign_packets(t for _, types in node.get_topic_names_and_types() for t in types)
         advice = f"scans are on {others}: set topic" if others else "no other topic carries scans"

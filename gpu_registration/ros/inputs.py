@@ -14,6 +14,7 @@ from ..sensors.messages import CLOUD, LIVOX, PACKET, SCAN_TYPES, TOPICS, modern_
 from ..sensors.ouster import Revolution
 from ..sensors.receiver import Receiver
 from ..sensors.topics import USUAL_LIDARS, namespace_of
+from .compat import loss_events
 from .convert import message_class
 from .graph import is_reliable
 from .inbox import Arrival, Inbox
@@ -22,6 +23,7 @@ from .taps import Report, queue_of
 
 _log = logging.getLogger(__name__)
 _SILENCE = 2.0  # seconds, after which a lidar is no longer waited for
+_FRAGMENT = 1 << 16  # bytes
 _LARGE = CLOUD, LIVOX  # sent in fragments, of which best effort may lose one and so all
 
 
@@ -39,6 +41,10 @@ class Inputs:
         self.followed: str | None = None
         """The topic of the first lidar that has given a pose."""
         self.last_arrival = -math.inf
+        self.lost = 0
+        """How many scans the middleware knows to have gone missing."""
+        self.is_fragile = False
+        """The scans are large, and come best effort."""
         self._heard: dict[str, float] = {}  # when each topic was first heard
         self._ignored: set[str] = set()
         self._published: dict[str, float] = {}  # when an Ouster's clouds were first on offer
@@ -47,6 +53,7 @@ class Inputs:
         asked = self._settings.topics or [USUAL_LIDARS[kind] for kind in SCAN_TYPES]
         self.wanted = {_resolved(node, name): name for name in asked}
         """The name as given, by the name in full."""
+        _resolved(node, self._settings.imu_topic or "imu")
         for kind, name in {} if self._settings.topic else TOPICS.items():
             try:
                 message_class(kind)
@@ -101,6 +108,7 @@ class Inputs:
                 *(message_class(type_name), name, functools.partial(self._on_scan, topic, kind)),
                 queue_of(10, reliable),
                 raw=kind in wire.READERS,
+                event_callbacks=loss_events(self._on_loss) if kind in _LARGE else None,
             )
             self.reliable = self.reliable | {topic} if reliable else self.reliable - {topic}
         self.topics[topic] = type_name
@@ -108,8 +116,13 @@ class Inputs:
     def _on_scan(self, topic: str, kind: str, message: Any) -> None:
         if self._is_wanted(topic):
             body = wire.from_bytes(kind, message) if kind in wire.READERS else message
+            size = len(message if kind in wire.READERS else getattr(message, "data", ()))
+            self.is_fragile = size > _FRAGMENT and topic not in self.reliable
             lidar = topic, body.header.frame_id, getattr(body, "lidar_id", 0)
             self._inbox.put(Arrival(kind, body, stamp_of(body.header), lidar))
+
+    def _on_loss(self, event: Any) -> None:
+        self.lost += event.total_count_change
 
     def _on_revolution(self, topic: str, revolution: Revolution) -> None:
         if self._is_wanted(topic):
@@ -138,5 +151,5 @@ class Inputs:
 def _resolved(node: Node, name: str) -> str:
     try:
         return str(node.resolve_topic_name(name))
-    except (RuntimeError, ValueError) as error:
+    except Exception as error:  # its class differs between releases of rclpy
         raise InputError(f"{name!r} is not a valid topic name") from error

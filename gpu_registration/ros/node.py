@@ -114,21 +114,23 @@ class RegistrationNode(Node):
             self._health.explain_silence(worker.inputs, self.settings)
         elif inbox.late and now - (worker.latest or (self._started,))[0] > _PATIENCE:
             report("stamps", "scans arrive, but their stamps do not advance")
+        self._health.note_losses(worker.inputs, inbox.missing)
         if inbox.dropped > self._dropped:
             report("behind", f"falling behind: {inbox.dropped} scans dropped; consider stride")
         self._dropped = inbox.dropped
         is_tracking = worker.latest is not None and now - worker.latest[0] < _PATIENCE
-        if not ros_now and now - self._started > _PATIENCE:
-            report("clock", "use_sim_time is set, but nothing publishes /clock")
+        is_simulated = self.get_parameter("use_sim_time").value
+        if not ros_now:
+            is_offered = self.count_publishers(self.resolve_topic_name("/clock"))
+            if now - self._started > 2 * _PATIENCE and (is_tracking or not is_offered):
+                report("clock", "use_sim_time is set, but nothing publishes /clock")
         elif (
             worker.latest
             and is_tracking
             and abs(gap := ros_now - worker.latest[1].stamp) > 2 * _PATIENCE
         ):
-            report(
-                "clocks",
-                f"stamps are {gap:.0f} s behind this node's clock; for a bag, set use_sim_time",
-            )
+            advice = "have /clock follow them" if is_simulated else "for a bag, set use_sim_time"
+            report("clocks", f"stamps are {gap:.0f} s behind this node's clock; {advice}")
         pipeline, assemblers = worker.pipeline, list(self._receiver.assemblers.values())
         if pieces := pipeline.mapper.stray_pieces:
             builder = pipeline.mapper.builder
@@ -159,7 +161,7 @@ class RegistrationNode(Node):
             "loop_closures": pipeline.mapper.closure_count,
             "unjoined_pieces": pieces,
             "dropped": inbox.dropped,
-            "missing": inbox.missing,
+            "missing": max(inbox.missing, worker.inputs.lost),
             "late": inbox.late,
             "rejected": worker.rejected,
             "tf": worker.frames.published,

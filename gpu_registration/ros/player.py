@@ -7,12 +7,13 @@ from typing import Any
 from rclpy.duration import Duration
 from rclpy.node import Node
 
-from ..sensors.messages import IMU, PACKET, TEXT, Message
+from ..sensors.messages import IMU, PACKET, TEXT, Message, stamp_of
 from ..sensors.topics import is_lidar
 from .convert import message_class, ros_time, to_ros
 from .taps import LATCHED
 
 _LONGEST_PAUSE = 5.0  # seconds; a longer gap, or a step back as long, is skipped
+_OTHER_CLOCK = 1.0  # seconds from the stamps to the recorder's time, past which /clock is theirs
 _CLOCK = "rosgraph_msgs/msg/Clock"
 
 
@@ -27,7 +28,9 @@ class Player:
 
     def play(self, messages: Iterable[Message]) -> int:
         """Returns how many were published."""
-        count, reached, ticked = 0, None, 0.0
+        count, reached, ticked, lag = 0, None, 0.0, None
+        if self._clock:
+            self._publisher("/clock", _CLOCK)
         for topic, kind, recorded, body in messages:
             publisher, message = self._publisher(topic, kind), to_ros(kind, body)
             if reached is None or abs(recorded - reached) > _LONGEST_PAUSE:
@@ -37,8 +40,11 @@ class Player:
             )
             reached = max(reached, recorded)
             time.sleep(max(self._due - time.monotonic(), 0))
-            if self._clock and abs(reached - ticked) > 0.01:
-                ticked, now = reached, ros_time(reached)
+            if lag is None and is_lidar(topic, kind):
+                lag = recorded - stamp_of(body.header) if hasattr(body, "header") else 0.0
+                lag = lag if abs(lag) > _OTHER_CLOCK else 0.0
+            if self._clock and lag is not None and abs(reached - ticked) > 0.01:
+                ticked, now = reached, ros_time(reached - lag)
                 self._publisher("/clock", _CLOCK).publish(message_class(_CLOCK)(clock=now))
             if topic == "/tf_static":  # only the last message is latched, so it holds them all
                 self._static.update({link.child_frame_id: link for link in message.transforms})

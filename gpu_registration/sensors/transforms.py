@@ -1,5 +1,6 @@
 """The transform tree, from TFMessages. Bags need it without ROS."""
 
+import array
 import bisect
 import logging
 import math
@@ -24,24 +25,26 @@ class MissingTransform(InputError):
 class _Link:
     def __init__(self, parent: str, static: bool) -> None:
         self.parent, self.static = parent, static
-        self.stamps: list[float] = []
-        self.values: list[tuple[float, ...]] = []
+        # A bag's are all kept, so they are packed.
+        self.stamps, self._values = array.array("d"), array.array("d")
 
     def add(self, stamp: float, value: tuple[float, ...], history: float) -> None:
-        stamps, values = self.stamps, self.values
+        stamps, values = self.stamps, self._values
         if self.static or (stamps and stamp < stamps[-1] - history):  # time has started again
             del stamps[:], values[:]
         at = bisect.bisect_left(stamps, stamp)
-        end = at + (stamps[at : at + 1] == [stamp])
-        stamps[at:end], values[at:end] = [stamp], [value]
-        if stamps[0] < stamp - 2 * history:
-            old = bisect.bisect(stamps, stamp - history)
-            del stamps[:old], values[:old]
+        end, packed = at + (stamp in stamps[at : at + 1]), array.array("d", value)
+        if at == len(stamps) > 1 and values[-14:] == 2 * packed:  # at rest, only the ends count
+            at -= 1
+        stamps[at:end], values[7 * at : 7 * end] = array.array("d", [stamp]), packed
+        if len(stamps) > 2 and stamps[1] < stamp - 2 * history:
+            old = bisect.bisect(stamps, stamp - history) - 1
+            del stamps[:old], values[: 7 * old]
 
     def at(self, stamp: float, hold: bool) -> Pose | None:
         stamps = self.stamps
         held = min(max(stamp, stamps[0]), stamps[-1])
-        if len(stamps) == 1 or self.values[0] == self.values[-1] == self.values[len(stamps) // 2]:
+        if len(stamps) == 1 or (len(stamps) == 2 and self._values[:7] == self._values[7:]):
             hold = hold or self.static or len(stamps) > 1
         if not hold and abs(held - stamp) > _AHEAD:
             return None
@@ -54,7 +57,7 @@ class _Link:
         return interpolate(self._pose(after - 1), self._pose(after), min(max(share, -5), 6))
 
     def _pose(self, index: int) -> Pose:
-        return pose_from(*self.values[index])
+        return pose_from(*self._values[7 * index : 7 * index + 7])
 
 
 class TransformTree:

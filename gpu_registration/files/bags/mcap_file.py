@@ -17,7 +17,7 @@ class McapFile(Storage):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         try:
-            self.topics, self._is_indexed = self._summarised(), True
+            self.topics = self._summarised()
         except Exception:
             self._is_indexed = False
             self._count_by_reading()
@@ -27,6 +27,8 @@ class McapFile(Storage):
             summary = SeekingReader(file, record_size_limit=MOST_RECORD_BYTES).get_summary()
         if summary is None or summary.statistics is None:
             raise ValueError("it has no summary")
+        # Without an index of chunks, the library would load the whole file to sort it.
+        self._is_indexed = bool(summary.chunk_indexes)
         topics: dict[str, Topic] = {}
         for channel in summary.channels.values():
             count = summary.statistics.channel_message_counts.get(channel.id, 0)
