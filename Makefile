@@ -20,11 +20,13 @@ test: .venv/built .venv/tools
 	.venv/bin/ruff format --check .
 	.venv/bin/python -m mypy
 	.venv/bin/python $(PYTEST)
+	.venv/bin/python $(PYTEST) test/gpu
 
-# NumPy 1.x, as on Humble and Jazzy, and ouster-sdk with the old rosbags that it pins; no ROS.
+# NumPy 1.x, as on Humble and Jazzy, so CuPy 13; ouster-sdk with the old rosbags that it pins; no ROS.
 # This tests the package as pip installs it, not the source tree.
 test-numpy1: .venv-numpy1/built
 	cd test && ../.venv-numpy1/bin/python $(PYTEST) -m "not slow"
+	cd test && ../.venv-numpy1/bin/python $(PYTEST) gpu
 
 # The kernels under AddressSanitizer and UBSan, with every index checked.
 sanitize: build/sanitized/built
@@ -46,11 +48,12 @@ environments: .venv/tools build/sanitized/built
 
 .venv/tools: .venv/made | .venv/built
 	.venv/bin/python $(PIP) pytest pytest-xdist hypothesis "ruff~=0.17.8" "mypy~=2.5.0" types-PyYAML \
-	  types-tqdm "laspy[lazrs]" pye57 velodyne-decoder cupy-cuda12x nvidia-cuda-nvrtc-cu12 && touch $@
+	  types-tqdm "laspy[lazrs]" pye57 velodyne-decoder cupy-cuda12x nvidia-cuda-nvrtc-cu12 \
+	  nvidia-cuda-runtime-cu12 && touch $@
 
 .venv-numpy1/built: setup.py $(KERNELS) $(SOURCES)
 	$(PYTHON) -m venv .venv-numpy1
-	.venv-numpy1/bin/python $(PIP) "numpy<2" setuptools ".[test,ouster,velodyne]" && touch $@
+	.venv-numpy1/bin/python $(PIP) "numpy<2" setuptools ".[test,ouster,velodyne,cuda12]" && touch $@
 
 build/sanitized/built: .venv-numpy1/built
 	GPU_REGISTRATION_SANITIZE=1 .venv-numpy1/bin/python setup.py --quiet build \

@@ -81,8 +81,8 @@ setup(
         "pypcd4",
     ],
     extras_require={
-        "cuda12": ["cupy-cuda12x>=13"],
-        "cuda13": ["cupy-cuda13x>=13.6"],
+        "cuda12": ["cupy-cuda12x>=13", "nvidia-cuda-nvrtc-cu12", "nvidia-cuda-runtime-cu12"],
+        "cuda13": ["cupy-cuda13x>=13.6", "nvidia-cuda-nvrtc==13.*", "nvidia-cuda-runtime==13.*"],
         "ouster": ["ouster-sdk>=1.0.1,<2"],
         "velodyne": ["velodyne-decoder>=3.0.1,<4"],
         "survey": ["laspy[lazrs]", "pye57"],

@@ -1,31 +1,43 @@
-"""Launches and transfers of the CUDA path, counted in the tests' emulation. No GPU is involved."""
+"""Launches and transfers of the CUDA path, counted by the tests' mock driver, with no GPU."""
 
 import importlib
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from unittest import mock
 
-from gpu_registration.compute.cuda import CudaDevice
+import numpy as np
+
 from gpu_registration.odometry.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
 from . import data
+from .peers import alone
 from .report import Row
+
+_KINDS = "launches", "fills", "waits", "uploads", "bytes_up", "bytes_down"
 
 
 def traffic(_: Path) -> Iterator[Row]:
-    with mock.patch.object(sys, "path", [str(Path(__file__).parents[1] / "test"), *sys.path]):
-        emulation = importlib.import_module("emulation.cupy_on_host")
-    with mock.patch.dict(sys.modules, cupy=emulation):
-        device = CudaDevice()
+    """The median of the scans that are no keyframe, and of those that are."""
+    yield from alone(_counted)
+
+
+def _counted() -> list[Row]:
+    sys.path.insert(0, str(Path(__file__).parents[1] / "test/gpu"))
+    driver, rows = importlib.import_module("mock_driver").install(), list[Row]()
     for name, first in (("fr079", 100), ("00-16beam", 0), ("00-64beam", 0)):
-        pipeline, scans = Pipeline(Settings(), device=device), data.scans(name)[first : first + 30]
-        for index, scan in enumerate(scans):
-            if index == 5:
-                emulation._traffic.clear()
+        pipeline, counts = Pipeline(Settings(device="cuda")), dict[str, list[list[int]]]()
+        for scan in data.scans(name)[first : first + 30]:
+            before, changes = [getattr(driver, kind) for kind in _KINDS], pipeline.mapper.changes
             pipeline.add(scan)
-        kinds = "launches", "fills", "uploads", "bytes_up", "downloads", "bytes_down"
-        yield {"a scan of": name} | {
-            k.replace("_", " "): f"{emulation._traffic[k] / 25:,.0f}" for k in kinds
-        }
+            spent = [getattr(driver, kind) - old for kind, old in zip(_KINDS, before, strict=True)]
+            counts.setdefault(
+                "drawn" if pipeline.mapper.changes > changes else "tracked", []
+            ).append(spent)
+        for role, each in reversed(counts.items()):
+            medians = zip(_KINDS, np.median(each, axis=0), strict=True)
+            rows += [
+                {"a scan of": f"{name}, {role}"}
+                | {k.replace("_", " "): f"{n:,.0f}" for k, n in medians}
+            ]
+    return rows

@@ -1,16 +1,12 @@
 import os
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from emulation import cupy_on_host
 from hypothesis import HealthCheck, settings
 
 from gpu_registration.cli.main import main
-from gpu_registration.compute import selection
 from gpu_registration.compute.cpu import CpuDevice
-from gpu_registration.compute.selection import open_device
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
@@ -39,17 +35,6 @@ def data():
 @pytest.fixture(scope="session")
 def cpu():
     return CpuDevice()
-
-
-@pytest.fixture
-def emulated(monkeypatch):
-    """Makes `import cupy` give the emulation."""
-    monkeypatch.setitem(sys.modules, "cupy", cupy_on_host)
-    monkeypatch.setattr(cupy_on_host._state, "launches_left", float("inf"))
-    monkeypatch.setattr(selection, "_faults", [])
-    open_device.cache_clear()
-    yield cupy_on_host
-    open_device.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -168,3 +168,9 @@ def test_the_demo_falls_back_to_offline_and_says_so(tmp_path):
     printed = subprocess.check_output(words, text=True)
     assert "runs offline" in printed and float(printed.split("none over ")[1].split()[0]) < 5
     assert (tmp_path / "building/overview.png").exists()
+
+
+@pytest.mark.slow
+def test_doctor_benchmarks_what_there_is(command):
+    rows = [line for line in command("doctor", "--benchmark").splitlines() if line.startswith("| ")]
+    assert len(rows) == 8 and all(float(row.split("|")[2]) > 0 for row in rows[1:])

@@ -99,7 +99,7 @@ def test_damaged_packets_and_metadata(cpu, seed):
     packet[:, -4:] = 255
     assembler = Assembler(parse_metadata(OS1_16_METADATA))
     for turn in assembler.add(packet.ravel(), 0.0) + assembler.flush():
-        assert np.isfinite(to_scan(cpu, *turn).points).all()
+        assert np.isfinite(to_scan(*turn).in_full().points).all()
     with contextlib.suppress(RegistrationError):
         text = damaged(OS1_16_METADATA.encode(), seed).tobytes().decode(errors="replace")
         assert np.isfinite(parse_metadata(text).beams).all()

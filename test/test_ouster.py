@@ -38,7 +38,7 @@ def sizes(packets):
 def test_packets_give_the_simulated_cloud(cpu):
     lidar = Lidar(*places.building(height=1.0), noise=0.0)
     (turn,), _ = assemble([packet.buf for _, packet in lidar.packets(1.0)])
-    scan, expected = to_scan(cpu, *turn), lidar.cloud(1.0, columns=1024, limit=20)
+    scan, expected = to_scan(*turn).in_full(), lidar.cloud(1.0, columns=1024, limit=20)
     assert np.allclose(scan.points, expected.points, atol=1e-3) and scan.stamp == pytest.approx(1.0)
     assert np.allclose(scan.point_times, expected.point_times, atol=1e-6)
 
@@ -105,7 +105,7 @@ def test_all_three_layouts_of_the_os1_16_give_the_same_points(data, cpu, packets
     for firmware, table in (("1_12", wide), ("1_13", wide), ("1_14", narrow)):
         (path,) = data.glob(f"ouster/metadata/{firmware}*16A0*")
         (turn,), _ = assemble(table.view(np.uint8).reshape(64, -1), path.read_text())
-        clouds.append(to_scan(cpu, *turn).points)
+        clouds.append(to_scan(*turn).in_full().points)
     assert len(clouds[0]) > 15000 and np.allclose(clouds[1:], clouds[0], atol=1e-3)
 
 
@@ -136,7 +136,7 @@ def test_our_points_are_the_vendors(data, cpu, name):
         if isinstance(p, sdk.core.LidarPacket)
     ]
     turn = assemble(raw, described.read_text())[0][0]
-    for scan in (to_scan(cpu, *turn), next(read_scans(pcap))):
+    for scan in (to_scan(*turn).in_full(), next(read_scans(pcap))):
         ours = moved(turn.metadata.T_sensor_lidar, scan.points)
         assert len(ours) == len(expected) and cKDTree(expected).query(ours)[0].max() < 1e-3
 

@@ -16,6 +16,9 @@ from ..errors import DeviceError, one_line
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--compile", metavar="ARCH", help="compile for, say, sm_87; needs no GPU")
+    parser.add_argument(
+        "--benchmark", action="store_true", help="time the main tasks on each device"
+    )
 
 
 def execute(options: argparse.Namespace) -> None:
@@ -33,12 +36,21 @@ def execute(options: argparse.Namespace) -> None:
     }
     print("\n".join(f"{name:12}{fact}" for name, fact in facts.items()))
     print(f"{'vectors':12}{CpuDevice().description}")
+    gpus = []
     try:
-        gpu = checked_gpu(probe=False)
+        gpus.append(checked_gpu(probe=False))
+        print(f"{'GPU':12}{gpus[0].description}")
     except DeviceError as error:
-        return print(f"{'GPU':12}none, so the CPU is used: {error}")
-    print(f"{'GPU':12}{gpu.description}")
-    _compare(gpu)
+        print(f"{'GPU':12}none, so the CPU is used: {error}")
+    if options.benchmark:
+        from .benchmark import table
+
+        print()
+        for line in table([CpuDevice(), *gpus]):
+            print(line, flush=True)
+    elif gpus:
+        _compare(gpus[0])
+    return None
 
 
 def _version(module: str) -> str:

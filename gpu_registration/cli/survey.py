@@ -10,7 +10,7 @@ import numpy as np
 
 from ..cloud.scan import sample
 from ..compute.device import Device
-from ..compute.selection import on_device
+from ..compute.selection import on_device, open_device
 from ..errors import InputError
 from ..files.clouds import UNITS, read_points
 from ..files.output import prepare_folder, write_text
@@ -20,6 +20,7 @@ from ..files.tables import Table
 from ..files.text import check_readable
 from ..files.trajectories import Poses, read_poses, read_station_pose
 from ..geometry import Array, Pose, transform, translation
+from ..registration.api import device_for
 from ..settings import Settings
 from ..survey.adjustment import Survey, adjust
 from ..survey.checks import control_errors, station_errors
@@ -61,7 +62,11 @@ def execute(options: argparse.Namespace) -> None:
         ]
         return stations, adjust(device, stations, settings)
 
-    stations, survey = on_device(settings, register)
+    device = open_device(settings.device, settings.threads)
+    if device.name != "cpu":
+        first = _points(paths[0], settings)
+        device = device_for(first, first[1::2], settings, np.eye(4))
+    stations, survey = on_device(settings, device, register)
     if len(survey.poses) < 2:
         k, why = next(iter(survey.left_out.items()))
         raise InputError(f"no two stations can be placed; {stations[k].name}: {why}")

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compute.cpu import CpuDevice
+from ..compute.device import Buffer, Device
 from ..errors import InputError
 from ..geometry import Array, Pose, inverse, translation
 
@@ -18,6 +20,17 @@ _SHELL_SPREAD = math.cos(math.radians(10))  # how far apart, beyond what a flat 
 _THIN = 0.1  # of the range: how far the heights of merged or tilted lasers may differ
 _SLICE = 0.15  # metres above and below a laser, within which a cloud shows the same walls
 _CURVE = 0.05  # of the range: the usual step between neighbouring beams of a laser
+
+
+_NONE = np.zeros(0, np.float32)
+
+
+class Packets(Protocol):
+    def __len__(self) -> int:
+        """How many beams they hold."""
+
+    def decoded(self, device: Device, every: int) -> tuple[Buffer, Buffer]:
+        """The point, zero where there is none, and the time of every so many beams."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +54,30 @@ class Scan:
     """Of the sensor above the floor, where TF tells."""
     source: str = ""
     """Tells lidars apart that share a frame: the topic, and a Livox's number."""
+    packets: "Packets | None" = None
+    """All of the scan, where it is yet to be decoded. `points` is then only a sample."""
+
+    @property
+    def size(self) -> int:
+        return len(self.points if self.packets is None else self.packets)
+
+    def on(self, device: Device, every: int, with_times: bool) -> tuple[Buffer, Buffer]:
+        """Every so many of the points, and their times or an empty array."""
+        if self.packets is not None:
+            points, times = self.packets.decoded(device, every)
+            return points, times if with_times else times[:0]
+        times = self.point_times[::every] if with_times and self.point_times is not None else _NONE
+        return device.upload(as_xyz(self.points[::every])), device.upload(times)
+
+    def in_full(self) -> "Scan":
+        """With its packets decoded, on the host, and without the beams that hit nothing."""
+        if self.packets is None:
+            return self
+        points, times = self.packets.decoded(CpuDevice(1), 1)
+        hit = usable(points)
+        return dataclasses.replace(
+            self, points=points[hit], point_times=times[hit].astype(float), packets=None
+        )
 
     @property
     def lidar(self) -> str:
@@ -146,6 +183,7 @@ def is_planar(points: Array) -> bool:
 
 def like(first: Scan, scan: Scan, planar: bool) -> Scan:
     """A further lidar's scan as the kind that the `first` has begun."""
+    scan = scan.in_full() if planar else scan
     points, mount = as_xyz(scan.points), np.eye(4) if scan.mount is None else scan.mount
     if not planar or scan.points.shape[1] == 2:
         return scan if planar else dataclasses.replace(scan, points=points)

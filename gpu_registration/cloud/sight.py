@@ -19,6 +19,11 @@ class Sighting(NamedTuple):
     behind: float = 0.0
 
 
+def stride_for(count: int) -> int:
+    """Between the points of a sample."""
+    return max(count // _SAMPLE - 1, 0) | 1
+
+
 class Sights:
     """The latest `count` views. Pixels are a degree wide for a laser, and two degrees in 3D."""
 
@@ -35,9 +40,11 @@ class Sights:
         device, pixels, slot = self._device, self._pixels, (self._latest + 1) % self._count
         nearest, beams = device.empty(pixels, np.int32), self._beams[slot * pixels :][:pixels]
         device.fill(nearest, 0x7F)
+        returns = device.empty((len(points), 4), np.int32)
         device.map(
-            "mark_returns", len(points), points, eye.tolist(), spacing, *self._shape, nearest
+            "locate_returns", len(points), points, eye.tolist(), spacing, *self._shape, returns
         )
+        device.map("mark_returns", len(points), returns, self._shape[0], nearest)
         device.map("gather_beams", pixels // _RUN, nearest, *self._shape, beams)
         self._latest, self._held, self._eye = slot, max(self._held, slot + 1), eye.tolist()
         at = pose.copy()
@@ -48,14 +55,14 @@ class Sights:
 
     def compare(self, points: Buffer, pose: Pose, margin: float) -> Sighting:
         """Where `points`, whose frame has `pose`, lie among what was seen."""
-        stride = max(len(points) // _SAMPLE - 1, 0) | 1
-        counts = self._device.reduce(
-            "compare_with_sights",
-            len(points) // stride,
-            *(points, stride, self._to_latest @ pose, self._to_eyes, self._latest),
-            *(self._beams, *self._shape, margin),
-        )
+        stride = stride_for(len(points))
+        arguments = points, stride, *self.arguments(pose), margin
+        counts = self._device.reduce("compare_with_sights", len(points) // stride, *arguments)
         return Sighting(*(stride * counts).tolist())
+
+    def arguments(self, pose: Pose) -> tuple[object, ...]:
+        """What a kernel takes to look up points whose frame has `pose`."""
+        return self._to_latest @ pose, self._to_eyes, self._latest, self._beams, *self._shape
 
     def carried(
         self, points: Buffer, eye: Array, margin: float, close: float, telling: float

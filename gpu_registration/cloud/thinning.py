@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..compute.device import Buffer, Device, table_size
+from ..compute.device import Buffer, Device, Thinning, table_size
 
-_NEAREST, _FURTHEST = 1e-9, 1e15
+_USUAL = Thinning(1.0)
 
 
 def first_in_each_voxel(
-    device: Device, points: Buffer, voxel: float, near: float = 0.0, far: float = _FURTHEST
+    device: Device, points: Buffer, voxel: float, far: float = _USUAL.far
 ) -> Buffer:
     """Their indices, in order. Points that are zero, not finite or out of range are left out."""
     count = len(points)
     keys, flags = device.empty(count, np.int64), device.zeros(count, np.int32)
-    device.map("voxel_keys", count, points, 1 / voxel, max(near, _NEAREST), far, keys)
+    device.map("voxel_keys", count, points, 1 / voxel, _USUAL.near, far, keys)
     owners = device.zeros(table_size(1.05 * count), np.int32)
     device.map("flag_first_of_key", count, keys, owners, flags)
     return device.flagged(flags)
@@ -26,4 +26,5 @@ def take(device: Device, points: Buffer, indices: Buffer) -> Buffer:
 
 
 def thin(device: Device, points: Buffer, voxel: float) -> Buffer:
-    return take(device, points, first_in_each_voxel(device, points, voxel))
+    kept, _, (count, _) = device.thinned(points, device.empty(0), Thinning(voxel))
+    return kept[:count]

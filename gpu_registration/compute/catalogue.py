@@ -58,6 +58,13 @@ def kernels() -> dict[str, Kernel]:
     }
 
 
+@functools.cache
+def scalars() -> dict[str, str]:
+    """The type of the fields of each struct that arrays hold."""
+    text = "".join(header.read_text(encoding="utf-8") for header in headers())
+    return dict(re.findall(r"struct (\w+) \{\s+using Scalar = (\w+);", text))
+
+
 def cpu_kernel_list() -> str:
     """The header that tells native/module.cpp which kernels there are."""
     includes = "".join(f'#include "kernels/{header.name}"\n' for header in headers())

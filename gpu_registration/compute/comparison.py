@@ -17,7 +17,7 @@ _LAUNCHES = 3  # of each kernel
 _TOLERATED = 0.02  # share of values; rounding moves a few points into the next cell
 # Where a hash table puts an entry depends on the order of the work-items: compare these sorted.
 _UNORDERED = {"count_buckets", "claim_voxels", "carry_voxels"}
-_FLOATS = {"mark_returns"}  # whose integers are the bits of floats
+_FLOATS = {"locate_returns"}  # whose large integers are the bits of floats
 _SCRATCH = {"owners", "slots", "touched", "scratch", "moments", "new_moments", "new_patches"}
 
 
@@ -39,6 +39,8 @@ class ComparingDevice(CpuDevice):
         super().__init__()
         self._other, self._token = other, other.zeros(1)
         self.comparisons = {name: Comparison() for name in catalogue.kernels()}
+
+    map_later, thinned, flagged = Device.map_later, Device.thinned, Device.flagged  # as a GPU does
 
     def map(self, kernel: str, items: int, *arguments: object) -> None:
         self._launch(super().map, self._other.map, kernel, items, arguments)
@@ -90,7 +92,9 @@ class ComparingDevice(CpuDevice):
             is_scratch = parameter.name in _SCRATCH and kernel != "add_to_voxels"
             if parameter.type.startswith("Out") and not is_scratch:
                 both = [ours, self._other.download(copy)]
-                both = [each.view(np.float32) for each in both] if kernel in _FLOATS else both
+                both = (
+                    [each >> 8 * (each > 1 << 24) for each in both] if kernel in _FLOATS else both
+                )
                 shares.append(_differing(*(map(np.sort, both) if kernel in _UNORDERED else both)))
         record.differing = max(record.differing, *shares)
         return sums

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import DeviceError, one_line
 from ..geometry import Array
-from .device import Buffer, Device, Shape
+from .device import Buffer, Device, Shape, Thinning
 
 _REUSED_BYTES = 16 << 20
 
@@ -48,6 +48,27 @@ class CpuDevice(Device):
 
     def map(self, kernel: str, items: int, *arguments: object) -> None:
         self._kernels[kernel](self.threads, items, *arguments)
+
+    def map_later(self, kernel: str, items: int, *arguments: object) -> None:
+        self._kernels[kernel](int(self.threads == 1), items, *arguments)
+
+    def wait(self) -> None:
+        self._kernels["wait"]()
+
+    def thinned(
+        self, points: Buffer, times: Buffer, how: Thinning
+    ) -> tuple[Buffer, Buffer, list[int]]:
+        fine, coarse, *rest = how
+        rounds, ends = 1 + bool(coarse), np.empty(2, np.int32)
+        kept = (
+            np.empty((rounds * len(points), 3), np.float32),
+            np.empty(rounds * len(times), np.float32),
+        )
+        self._kernels["thin"](points, times, 1 / fine, coarse and 1 / coarse, *rest, *kept, ends)
+        return *kept, ends.tolist()
+
+    def flagged(self, flags: Buffer) -> Buffer:
+        return flags.astype(bool).nonzero()[0].astype(np.int32)
 
     def reduce(self, kernel: str, items: int, *arguments: object) -> Array:
         return np.frombuffer(self._kernels[kernel](self.threads, items, *arguments))

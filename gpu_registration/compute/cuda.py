@@ -5,6 +5,7 @@ more code at first use, against CUDA headers that may not be installed.
 """
 
 import contextlib
+import ctypes
 import functools
 import importlib
 import threading
@@ -18,9 +19,12 @@ from ..errors import DeviceError, one_line
 from ..geometry import Array
 from . import catalogue, cuda_source
 from .device import Buffer, Device, Shape
+from .nvrtc import load_from_wheels
 
+_NAMES = tuple(catalogue.kernels())
 _WARP = 32
 _MOST_THREADS = 256  # as in native/launch.cuh
+_DTYPES = {"float": "f4", "double": "f8", "int": "i4", "i64": "i8", "u8": "u1", "u16": "u2"}
 # CuPy passes a struct by value when it comes as a NumPy array of one element.
 _STRUCTS = {
     "Pose": np.dtype([("m", np.float32, (3, 4))]),
@@ -45,11 +49,15 @@ class CudaDevice(Device):
 
     def __init__(self) -> None:
         with _as_device_error():
+            load_from_wheels()
             self._cupy = cupy = importlib.import_module("cupy")
             properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
             module = cupy.RawModule(code=cuda_source.source(), options=cuda_source.OPTIONS)
-            names = [*catalogue.kernels(), "block_totals", "prefix_sum"]
+            names = [*_NAMES, "block_totals", "prefix_sum"]
             self._functions = {name: module.get_function(f"cuda_{name}") for name in names}
+        # After a fault, freeing these fails, and CuPy prints a traceback for each as Python exits.
+        for each in (module, self._functions, cupy.get_default_memory_pool()):
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(each))
         self._processors = int(properties["multiProcessorCount"])
         self._resident_threads = self._processors * int(properties["maxThreadsPerMultiProcessor"])
         self._most_threads = min(_MOST_THREADS, int(properties["maxThreadsPerBlock"]))
@@ -75,7 +83,8 @@ class CudaDevice(Device):
         host = np.ascontiguousarray(array, dtype)
         buffer = self.empty(host.shape, dtype)
         with _as_device_error():
-            buffer.set(host)
+            if host.size:  # ordinary memory is staged before this returns, so nothing waits
+                buffer.data.copy_from_host_async(host.ctypes.data, host.nbytes)
         return buffer
 
     def download(self, buffer: Buffer) -> Array:
@@ -128,18 +137,22 @@ class CudaDevice(Device):
 def _packed(kernel: str, arguments: tuple[Any, ...]) -> list[object]:
     """CuPy checks nothing, and would pass a Python number as 64 bits: give each its exact type."""
     packed: list[object] = []
-    for kind, value in zip(_kinds(kernel), arguments, strict=True):
+    for (kind, dtype), value in zip(_kinds(kernel), arguments, strict=True):
         if kind == "int":
             packed.append(np.int32(value))
         elif kind == "float":
             packed.append(np.float32(value))
         elif kind in _STRUCTS:
             packed.append(np.array([(value[:3],)], _STRUCTS[kind]))
+        elif isinstance(value, np.ndarray) or value.dtype != dtype:
+            raise TypeError(f"{kernel} takes a device array of {dtype} as its {kind}")
         else:
             packed += [value, np.int64(value.nbytes)]
     return packed
 
 
 @functools.cache
-def _kinds(kernel: str) -> list[str]:
-    return [parameter.type for parameter in catalogue.kernels()[kernel].parameters]
+def _kinds(kernel: str) -> list[tuple[str, str]]:
+    """Each parameter's type, and that of its numbers if it is an array."""
+    parameters, scalars = catalogue.kernels()[kernel].parameters, catalogue.scalars()
+    return [(p.type, _DTYPES.get(scalars.get(p.element, p.element), "")) for p in parameters]

@@ -11,7 +11,7 @@ OPTIONS = ("--std=c++17",)
 
 
 @functools.cache
-def source() -> str:
+def source(names: tuple[str, ...] = tuple(catalogue.kernels())) -> str:
     """Headers are pasted in, so that CuPy's cache of compiled modules sees every change."""
     included: set[Path] = set()
 
@@ -24,11 +24,10 @@ def source() -> str:
         return re.sub(r'#include "(.+)"', lambda found: paste(path.parent / found[1]), text)
 
     headers = "".join(map(paste, [*catalogue.headers(), catalogue.FOLDER / "native/launch.cuh"]))
-    scalars = dict(re.findall(r"struct (\w+) \{\s+using Scalar = (\w+);", headers))
-    return headers + "".join(_entry(kernel, scalars) for kernel in catalogue.kernels().values())
+    return headers + "".join(_entry(catalogue.kernels()[name]) for name in names)
 
 
-def _entry(kernel: Kernel, scalars: dict[str, str]) -> str:
+def _entry(kernel: Kernel) -> str:
     declared = ["int items", *(["double* scratch", "int* finished"] if kernel.width else [])]
     declared += ["double* problems"] if kernel.solves else []
     passed = []
@@ -36,7 +35,10 @@ def _entry(kernel: Kernel, scalars: dict[str, str]) -> str:
         name, element = f"{parameter.name}_", parameter.element
         if element:
             const = "const " if parameter.type.startswith("In") else ""
-            declared += [f"{const}{scalars.get(element, element)}* {name}", f"i64 {name}bytes"]
+            declared += [
+                f"{const}{catalogue.scalars().get(element, element)}* {name}",
+                f"i64 {name}bytes",
+            ]
             passed.append(f"array_of<{const}{element}>({name}, {name}bytes)")
         else:
             declared.append(f"{parameter.type} {name}")

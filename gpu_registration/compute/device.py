@@ -1,16 +1,29 @@
 """What a compute device offers. Algorithms never ask which one they have."""
 
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..geometry import Array
+from ..geometry import Array, Pose
 
 # An array on a device. Algorithms may take its `len`, slice off rows and hand it to kernels.
 Buffer: TypeAlias = Any
 Shape: TypeAlias = int | tuple[int, ...]
+
+
+class Thinning(NamedTuple):
+    """The first point is kept of each `fine` voxel, and of those the first of each `coarse` one."""
+
+    fine: float
+    coarse: float = 0.0
+    """0 for no second round."""
+    near: float = 1e-9
+    far: float = 1e15
+    """Points outside this range of the origin are left out."""
+    pose: Pose = np.eye(4)
+    """It moves those that are kept."""
 
 
 class Device(ABC):
@@ -47,6 +60,38 @@ class Device(ABC):
     @abstractmethod
     def prefix_sum(self, values: Buffer) -> Buffer:
         """For n int32 values, the n + 1 sums of none, one, ... all of them."""
+
+    def map_later(self, kernel: str, items: int, *arguments: object) -> None:
+        """Such launches run in order, but what they write may be used only after `wait`."""
+        self.map(kernel, items, *arguments)
+
+    def wait(self) -> None:  # noqa: B027
+        """Makes what `map_later` has written ready for other launches, and for a download."""
+
+    def thinned(
+        self, points: Buffer, times: Buffer, how: Thinning
+    ) -> tuple[Buffer, Buffer, list[int]]:
+        """Both rounds' points in one array, their `times` if any, and where each round ends."""
+        count, rounds, size = len(points), 1 + bool(how.coarse), table_size(1.05 * len(points))
+        keys, zeros = self.empty(count, np.int64), self.zeros(rounds * (count + size) + 2, np.int32)
+        flags, owners, ends = zeros[: rounds * count], zeros[rounds * count : -2], zeros[-2:]
+        self.map("voxel_keys", count, points, 1 / how.fine, how.near, how.far, keys)
+        self.map("flag_first_of_key", count, keys, owners[:size], flags[:count])
+        if how.coarse:
+            second = 1 / how.coarse, owners[size:], flags[count:]
+            self.map("flag_first_chosen", count, points, flags[:count], *second)
+        kept = self.empty((len(flags), 3)), self.empty(rounds * len(times))
+        self.map(
+            "gather_flagged",
+            len(flags),
+            self.prefix_sum(flags),
+            points,
+            times,
+            how.pose,
+            *kept,
+            ends,
+        )
+        return *kept, np.maximum.accumulate(self.download(ends)).tolist()
 
     def zeros(self, shape: Shape, dtype: DTypeLike = np.float32) -> Buffer:
         buffer = self.empty(shape, dtype)

@@ -1,7 +1,10 @@
-"""Compiling the kernels for a GPU that need not be here."""
+"""NVRTC: finding it, and compiling the kernels for a GPU that need not be here."""
 
-import importlib
+import contextlib
+import ctypes
+import importlib.util
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import DeviceError, SettingError, one_line
@@ -17,11 +20,22 @@ class Resources(NamedTuple):
     spilled_bytes: int
 
 
+def load_from_wheels() -> None:
+    """pip puts NVRTC where CuPy 13 does not look. Once loaded, it is found by its name."""
+    spec = importlib.util.find_spec("nvidia")
+    for folder in map(Path, (spec and spec.submodule_search_locations) or ()):
+        for name in ("libnvrtc-builtins.so.*", "libnvrtc.so.*"):
+            for path in folder.glob(f"*/lib/{name}"):
+                with contextlib.suppress(OSError):  # CuPy will say what is missing
+                    ctypes.CDLL(str(path))
+
+
 def compile_for(architecture: str) -> dict[str, Resources]:
     """What each kernel needs on `architecture`, such as sm_87."""
     if not (number := re.fullmatch(r"(?:sm_?)?(\d{2,3}[af]?)", architecture.replace(".", ""))):
         raise SettingError(f"an architecture is named like sm_87, not {architecture!r}")
     try:
+        load_from_wheels()
         nvrtc = importlib.import_module("cupy.cuda").nvrtc
         program = nvrtc.createProgram(cuda_source.source(), "kernels.cu", [], [])
     except Exception as error:

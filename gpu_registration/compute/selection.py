@@ -4,6 +4,7 @@ import functools
 import importlib.util
 import logging
 import sys
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -19,11 +20,15 @@ from .device import Device
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
 _faults: list[str] = []  # a CUDA fault lasts as long as the process
+_winners: dict[tuple[object, ...], bool] = {}  # whether the GPU was the faster, by kind of work
+_TRIALS, _ENOUGH = 4, 0.2  # runs on each device at most, and the seconds after which one stops
 
+_WHEELS = "pip install 'gpu_registration[cuda12]', or [cuda13] for that CuPy"
 _REMEDIES = {
-    "nvrtc": "install CUDA's NVRTC, in a version that knows this GPU",
-    "header": "install the CUDA runtime headers, or set CUDA_PATH",
-    "driver": "install or update the NVIDIA driver, and check that nvidia-smi runs",
+    "libnvrtc": f"NVRTC is missing: {_WHEELS}",
+    "header": f"CUDA's headers are missing: {_WHEELS}",
+    "nvrtc": "install an NVRTC that knows this GPU",
+    "insufficientdriver": "install or update the NVIDIA driver, and check that nvidia-smi runs",
     "nodevice": "check nvidia-smi and CUDA_VISIBLE_DEVICES",
     "memory": "free some GPU memory",
     "numpy": "install the CuPy that suits this NumPy (docs/install.md)",
@@ -45,9 +50,43 @@ def open_device(name: str = "auto", threads: int = 0) -> Device:
     return _announced(device, why)
 
 
-def on_device(settings: Settings, job: Callable[[Device], _T]) -> _T:
+def faster_device(
+    settings: Settings, task: str, points: int, trial: Callable[[Device], object]
+) -> Device:
+    """With `device` at auto, the one that does a short `trial` of the task sooner.
+
+    The outcome stands for that task, for any number of points within a factor of about four.
+    """
+    gpu, key = open_device(settings.device, settings.threads), (task, points.bit_length() // 2)
+    if settings.device != "auto" or gpu.name == "cpu":
+        return gpu
+    cpu = CpuDevice(settings.threads)
+    if key not in _winners:
+        try:
+            here, there = timed(trial, cpu), timed(trial, gpu)
+        except DeviceError as error:
+            return after_fault(error, settings.threads)
+        _winners[key] = there < here
+        _log.info(
+            "%s with %d points took %.2f ms on the CPU and %.2f ms on %s, so the %s is taken",
+            *(task, points, 1e3 * here, 1e3 * there, gpu.description),
+            "GPU" if there < here else "CPU",
+        )
+    return gpu if _winners[key] else cpu
+
+
+def timed(trial: Callable[[Device], object], device: Device) -> float:
+    """The fastest of a few runs, since the first fills caches and pools."""
+    seconds: list[float] = []
+    while len(seconds) < _TRIALS and sum(seconds[1:]) < _ENOUGH:
+        started = time.perf_counter()
+        trial(device)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
+
+
+def on_device(settings: Settings, device: Device, job: Callable[[Device], _T]) -> _T:
     """Do a job that keeps no state, and do it again on the CPU if the GPU fails."""
-    device = open_device(settings.device, settings.threads)
     try:
         return job(device)
     except DeviceError as error:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..cloud.scan import as_xyz
-from ..compute.selection import on_device
+from ..compute.cpu import CpuDevice
 from ..errors import InputError
 from ..geometry import Array
 from ..mapping.atlas import Atlas
@@ -63,9 +63,7 @@ def _folder(folder: Path, settings: Settings) -> StoredMap:
         base = Base(read_grid(grid, folder), _cloud(cloud, "m") if manifest.get("cloud") else None)
     elif stored.submaps:
         placed = [*atlas.unsettled(), *filter(None, [pending])]
-        base = on_device(
-            settings, lambda device: rendered(device, stored.resolution, stored.base, placed)
-        )
+        base = rendered(CpuDevice(settings.threads), stored.resolution, stored.base, placed)
     elif (base := stored.base) is None:  # type: ignore[assignment]
         raise InputError(f"{folder} holds no map: its run ended before anything was saved")
     if strays := len(np.unique(atlas.pieces)) - bool(stored.submaps):

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..cloud.scan import Reading, Scan
-from ..compute.selection import on_device
 from ..errors import InputError, one_line
 from ..geometry import Pose
 from ..sensors.messages import PACKET, TEXT, TOPICS, Message
@@ -43,7 +42,7 @@ class _OusterRecording(Recording):
 
     def _to_scan(self, metadata: Metadata, columns: Columns) -> Scan:
         stamp = int(columns.times.min()) * 1e-9
-        return on_device(self.settings, lambda device: to_scan(device, metadata, columns, stamp))
+        return to_scan(metadata, columns, stamp)
 
 
 class SdkRecording(_OusterRecording):

@@ -24,7 +24,7 @@ class Recording(ABC):
         self.path, self.settings = path, settings
 
     def scans(self) -> Iterator[Scan]:
-        return self._strided(self._scans())
+        return map(Scan.in_full, self._strided(self._scans()))
 
     def readings(self) -> Iterator[Reading]:
         """The scans, each after the IMU samples of its sweep."""
@@ -34,7 +34,7 @@ class Recording(ABC):
         """The recording as a driver would have published it."""
         for each in self._readings() if self.settings.imu else self._scans():
             if isinstance(each, Scan):
-                yield Message(TOPICS[CLOUD], CLOUD, each.stamp, point_cloud(each))
+                yield Message(TOPICS[CLOUD], CLOUD, each.stamp, point_cloud(each.in_full()))
             else:
                 yield Message("imu", IMU, each.stamp, imu_message(each, "imu"))
 

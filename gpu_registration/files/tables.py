@@ -107,7 +107,10 @@ class Table:
             spaced = re.findall(r"[^\s,;(\[]+(?:\s*[(\[].*?[)\]])?", text.rpartition(": ")[2])
             names = [name.strip() for name in self._cells(text)] if is_delimited else spaced
             if len(names) == width or (is_delimited and len(names) > width):
-                if sum(bool(unit_of(name)) or not name.strip("-()[] ") for name in names) > width / 2:
+                if (
+                    sum(bool(unit_of(name)) or not name.strip("-()[] ") for name in names)
+                    > width / 2
+                ):
                     units = names
                 elif (
                     (header := Header(names, units)).is_familiar

@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import copy
 import dataclasses
+import functools
 import logging
 import math
 import time
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..cloud.scan import MOST_SCAN_POINTS, ImuSample, Scan, is_planar, is_thin, like, sample
 from ..compute.device import Device
-from ..compute.selection import after_fault, open_device
+from ..compute.selection import after_fault, faster_device, open_device
 from ..errors import DeviceError, InputError
 from ..geometry import Array, Pose, inverse, separation, transform, translation
 from ..mapping.mapper import Mapper
@@ -51,7 +52,7 @@ class Pipeline:
     ) -> None:
         self.settings = settings
         self.device = device or open_device(settings.device, settings.threads)
-        self._imu = ImuLog()
+        self._imu, self._may_choose = ImuLog(), device is None
         self.tracker = Tracker(self.device, settings, False, self._imu)
         self.mapper = Mapper(self.device, settings, opened)
         self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
@@ -149,6 +150,9 @@ class Pipeline:
         if len(points) > MOST_SCAN_POINTS:
             raise InputError(f"a scan has {len(points)} points; the limit is {MOST_SCAN_POINTS}")
         if self.tracker.matcher is None and len(sample(points)):
+            if self._may_choose:
+                trial = functools.partial(_trial, self.settings, scan, is_planar(points))
+                self.device = faster_device(self.settings, "tracking", scan.size, trial)
             self.tracker = Tracker(self.device, self.settings, is_planar(points), self._imu)
             self._first = scan
         planar = self.tracker.planar
@@ -280,3 +284,10 @@ class Pipeline:
             return job(self.mapper)
         finally:
             self._seconds["mapping"] += time.perf_counter() - started
+
+
+def _trial(settings: Settings, scan: Scan, planar: bool, device: Device) -> None:
+    """One keyframe and two scans on it, which is about the usual mix."""
+    tracker = Tracker(device, settings, planar, ImuLog())
+    for _ in range(3):
+        tracker.track(dataclasses.replace(scan, points=scan.points[:, : 3 - planar]), 0.1)

@@ -1,5 +1,6 @@
 """`register` and `ars_spectrum`: a caller's arrays in, checked; results in the caller's frames."""
 
+import functools
 import math
 import numbers
 from typing import Any
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..cloud.cloud import Cloud
 from ..cloud.motion import move
 from ..cloud.scan import as_points, as_xyz, extent_of, sample, usable
-from ..cloud.thinning import first_in_each_voxel, take, thin
-from ..compute.device import Device
-from ..compute.selection import on_device
+from ..cloud.thinning import thin
+from ..compute.device import Device, Thinning
+from ..compute.selection import faster_device, on_device
 from ..errors import InputError, SettingError
 from ..geometry import Array, Pose, adjoint, flattened, is_rigid, orthonormal, translation
 from ..settings import Settings
@@ -26,6 +27,7 @@ from .spectrum import pairwise_spectrum, spectrum
 _FEWEST_POINTS = 10
 _DEFAULTS = Settings()
 _MOST_POLISHED = 50_000
+_MOST_TRIED = 200_000  # points, in a trial of the devices
 
 
 def register(
@@ -48,7 +50,8 @@ def register(
             "both must be 2D or both 3D"
         )
     guess = np.eye(4) if initial is None else as_pose(initial, "initial")
-    return on_device(chosen, lambda device: register_on(device, *clouds, guess, chosen))
+    device = device_for(*clouds, chosen, guess)
+    return on_device(chosen, device, lambda device: register_on(device, *clouds, guess, chosen))
 
 
 def ars_spectrum(points: ArrayLike, sigma: float = 0.05, order: int = 32) -> Array:
@@ -64,7 +67,15 @@ def ars_spectrum(points: ArrayLike, sigma: float = 0.05, order: int = 32) -> Arr
         raise InputError("points holds no finite point")
     # With few points, the linear form's binning errors do not average out.
     form = pairwise_spectrum if len(array) <= 512 else spectrum
-    return on_device(_DEFAULTS, lambda device: form(device, array, sigma, order))
+    job = functools.partial(form, points=array, sigma=sigma, order=order)
+    return on_device(_DEFAULTS, faster_device(_DEFAULTS, "a spectrum", len(array), job), job)
+
+
+def device_for(source: Array, target: Array, settings: Settings, guess: Pose) -> Device:
+    """The one to match such clouds on."""
+    size, task = max(len(source), len(target)), f"a match by {settings.method}"
+    some = source[:: size // _MOST_TRIED + 1], target[:: size // _MOST_TRIED + 1]
+    return faster_device(settings, task, size, lambda on: register_on(on, *some, guess, settings))
 
 
 def as_pose(matrix: ArrayLike, name: str) -> Pose:
@@ -152,7 +163,6 @@ def _centred(
     else:
         thinned = thin(device, device.upload(as_xyz(points)), spacing)
         centred = move(device, thinned, translation(-centre))
-    sane = first_in_each_voxel(device, centred, spacing / 16, far=min(1e4 * radius, 1e12))
-    return Cloud(
-        device, take(device, centred, sane), spacing, planar, None if is_remote else -centre
-    )
+    sane = Thinning(spacing / 16, far=min(1e4 * radius, 1e12))
+    kept, _, (count, _) = device.thinned(centred, device.empty(0), sane)
+    return Cloud(device, kept[:count], spacing, planar, None if is_remote else -centre)

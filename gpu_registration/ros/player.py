@@ -27,13 +27,13 @@ class Player:
         self._due = 0.0
 
     def play(self, messages: Iterable[Message]) -> int:
-        """Returns how many were published."""
+        """Returns how many were published. Whatever precedes the first scan goes out at once."""
         count, reached, ticked, lag = 0, None, 0.0, None
         if self._clock:
             self._publisher("/clock", _CLOCK)
         for topic, kind, recorded, body in messages:
             publisher, message = self._publisher(topic, kind), to_ros(kind, body)
-            if reached is None or abs(recorded - reached) > _LONGEST_PAUSE:
+            if reached is None or lag is None or abs(recorded - reached) > _LONGEST_PAUSE:
                 reached = recorded
             self._due = max(
                 self._due + max(recorded - reached, 0) / self._rate, time.monotonic() - 0.1

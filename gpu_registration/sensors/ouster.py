@@ -73,9 +73,11 @@ class Assembler:
         if not parts:
             return []
         columns = Columns.joined(parts)
-        columns = columns.where(np.unique(columns.numbers, return_index=True)[1])
-        times = columns.times.astype(np.int64)
-        columns = columns.where(np.abs(times - np.sort(times)[len(times) // 2]) < 1e9)
+        kept = np.unique(columns.numbers, return_index=True)[1]
+        times = columns.times[kept].astype(np.int64)
+        kept = kept[np.abs(times - np.sort(times)[len(times) // 2]) < 1e9]
+        if not np.array_equal(kept, np.arange(len(columns.numbers))):
+            columns = columns.where(kept)
         first, last = int(columns.times.min()) * 1e-9, int(columns.times.max()) * 1e-9
         return [Revolution(self.metadata, columns, self._stamp(first, self._arrival - last))]
 

@@ -1,5 +1,6 @@
 """Ouster lidar packets to columns of ranges, and those to points."""
 
+import functools
 import importlib
 import math
 import struct
@@ -10,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cloud.scan import ImuSample, Scan
-from ..cloud.thinning import take
-from ..compute.device import Device
+from ..compute.cpu import CpuDevice
+from ..compute.device import Buffer, Device
 from ..errors import InputError, one_line
 from ..geometry import GRAVITY, Array, Pose
 from .ouster_metadata import Metadata
@@ -19,6 +20,9 @@ from .ouster_metadata import Metadata
 LIDAR_FRAME = "os_lidar"
 LEGACY_COLUMNS = 16  # in a packet
 ENCODER_TICKS = 90112
+_LEGACY_RANGES = 4, 3  # the word of a column that holds the first, and how many to the next
+_SAMPLE = 4096  # beams
+_host = functools.cache(CpuDevice)
 IMU_PACKET = struct.Struct("<3Q6f")  # three clocks in ns, of which the gyro's is last; g; deg/s
 
 
@@ -31,8 +35,8 @@ class Columns(NamedTuple):
     """Nanoseconds, on the sensor's clock."""
     turns: Array
     """The encoder's angle, in revolutions."""
-    ranges: Array
-    """Millimetres, a row for each column."""
+    words: Array
+    """For each column: its bytes as they came, if the profile is legacy; else only its ranges."""
 
     def where(self, chosen: Array) -> "Columns":
         return Columns(*(values[chosen] for values in self))
@@ -61,18 +65,33 @@ def ouster_sdk(purpose: str, module: str = "ouster.sdk") -> ModuleType:
         ) from error
 
 
-def to_scan(device: Device, metadata: Metadata, columns: Columns, stamp: float) -> Scan:
-    """`stamp` is the time of the earliest column."""
-    angles = -2 * np.pi * columns.turns
-    turns = device.upload(np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
-    count, ranges = columns.ranges.size, device.upload(columns.ranges, np.int32)
-    points, flags = device.empty((count, 3)), device.empty(count, np.int32)
-    beams, origin = device.upload(metadata.beams), metadata.beam_origin.tolist()
-    device.map("ranges_to_points", count, ranges, turns, beams, origin, points, flags)
-    returns = device.flagged(flags)
-    seconds = (columns.times - columns.times.min()) * 1e-9
-    times = seconds[device.download(returns) // len(metadata.beams)]
-    return Scan(device.download(take(device, points, returns)), stamp, times, LIDAR_FRAME)
+class _Sweep:
+    def __init__(self, metadata: Metadata, columns: Columns) -> None:
+        self._metadata, self._words = metadata, columns.words
+        angles, seconds = -2 * np.pi * columns.turns, (columns.times - columns.times.min()) * 1e-9
+        self.turns = np.column_stack([np.cos(angles), np.sin(angles), seconds])
+
+    def __len__(self) -> int:
+        return len(self._words) * len(self._metadata.beams)
+
+    def decoded(self, device: Device, every: int) -> tuple[Buffer, Buffer]:
+        beams, count, width = self._metadata.beams, -(-len(self) // every), self._words.shape[1]
+        layout = [0, 1, width] if width == len(beams) else [*_LEGACY_RANGES, width]
+        points, times = device.empty((count, 3)), device.empty(count)
+        device.map(
+            *("packets_to_points", count, every, device.upload(self._words, np.int32), layout),
+            *(device.upload(self.turns), device.upload(beams), self._metadata.beam_origin.tolist()),
+            *(points, times),
+        )
+        return points, times
+
+
+def to_scan(metadata: Metadata, columns: Columns, stamp: float) -> Scan:
+    """`stamp` is the time of the earliest column. Only a sample is decoded, on the host."""
+    sweep = _Sweep(metadata, columns)
+    points, times = sweep.decoded(_host(), len(sweep) // _SAMPLE | 1)
+    times[0], times[-1] = 0, sweep.turns[:, 2].max()  # so that they span the sweep
+    return Scan(points, stamp, times, LIDAR_FRAME, packets=sweep)
 
 
 def imu_sample(packet: bytes | Array, mount: Pose | None, delay: float = 0.0) -> ImuSample:
@@ -92,12 +111,12 @@ def _legacy_reader(metadata: Metadata) -> Callable[[Array], Columns]:
 
     def read(packet: Array) -> Columns:
         table = _trimmed(packet, LEGACY_COLUMNS * dtype.itemsize, metadata).view(dtype)
-        if not (valid := table["status"] == 0xFFFFFFFF).all():
-            table = table[valid]
+        if min(table["status"].tolist()) != 0xFFFFFFFF:
+            table = table[table["status"] == 0xFFFFFFFF]
         numbers, per_turn = table["number"], metadata.columns
         turns = numbers / per_turn if per_turn else table["encoder"] / ENCODER_TICKS
-        ranges = table["pixels"][..., 0] & 0xFFFFF
-        return Columns(table["frame"], numbers, table["time"], turns, ranges)
+        words = table.view("<i4").reshape(len(table), dtype.itemsize // 4)
+        return Columns(table["frame"], numbers, table["time"], turns, words)
 
     return read
 

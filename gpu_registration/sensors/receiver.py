@@ -7,7 +7,6 @@ import math
 from typing import Any
 
 from ..cloud.scan import ImuSample, Scan
-from ..compute.selection import on_device
 from ..errors import InputError
 from ..geometry import Pose
 from ..settings import Settings
@@ -90,7 +89,7 @@ class Receiver:
             self._velodynes[topic] = self._velodynes.get(topic) or VelodyneDecoder()
             scan = self._velodynes[topic].decode(message)
         else:
-            scan = on_device(settings, lambda device: to_scan(device, *message))
+            scan = to_scan(*message)
             scan = dataclasses.replace(scan, frame=self._ouster_frame(topic))
         if scan.point_times is None and settings.deskew and len(scan.points):
             self._mention("times", "the scans have no point times, so they are not deskewed")

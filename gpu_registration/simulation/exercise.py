@@ -25,7 +25,7 @@ def exercise(device: Device) -> None:
     lidar, assembler = Lidar(*building(height=1.0)), Assembler(parse_metadata(OS1_16_METADATA))
     lasers = [decode_laser(lidar.laser_message(step * PERIOD)) for step in range(8)]
     clouds = [
-        to_scan(device, *revolution)
+        to_scan(*revolution)
         for step in range(4)
         for sent, packet in lidar.packets(step * PERIOD)
         for revolution in assembler.add(packet.buf, sent)
@@ -36,6 +36,7 @@ def exercise(device: Device) -> None:
         pipeline = Pipeline(Settings(), device=device)
         for scan in scans:
             pipeline.add(scan)
+    clouds = [each.in_full() for each in clouds]
     swung = Lidar(*hand_held())
     pipeline, imu = Pipeline(Settings(), device=device), Imu(swung.route)
     for time in PERIOD * np.arange(24):

@@ -53,6 +53,8 @@ class Lidar(NamedTuple):
     usual: Usual = Usual()
     noise: float = 0.0
     """The RMS residual of its last fix."""
+    points: int = 0
+    """How many its last keyframe had, once thinned."""
     in_order: float = _TRUSTED_ORDER
     """Log odds that its points were taken at their times, and not in the reverse order.
 
@@ -79,12 +81,12 @@ class Lidar(NamedTuple):
 
     def forgetting(self) -> "Lidar":
         """Without what held only for the last local map."""
-        return Lidar(in_order=self.in_order, mounted=self.mounted)
+        return Lidar(points=self.points, in_order=self.in_order, mounted=self.mounted)
 
-    def with_keyframe(self, state: State) -> "Lidar":
+    def with_keyframe(self, state: State, points: int) -> "Lidar":
         rate = 1.0 if self.drawn is None else _RATE
         twist = self.drawn_twist + rate * (state.twist - self.drawn_twist)
-        return self._replace(drawn=state.pose, drawn_twist=twist, is_fresh=True)
+        return self._replace(drawn=state.pose, drawn_twist=twist, is_fresh=True, points=points)
 
     def with_order_tried(self, advantage: float) -> "Lidar":
         """The present order fitted a scan better than the other by so many nats."""

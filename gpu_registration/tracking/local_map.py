@@ -10,7 +10,7 @@ import numpy as np
 from ..cloud.cloud import Cloud
 from ..cloud.scales import Scales
 from ..cloud.scan import as_xyz
-from ..cloud.sight import Sights
+from ..cloud.sight import Sights, stride_for
 from ..cloud.thinning import take
 from ..compute.device import Buffer, Device
 from ..geometry import (
@@ -37,6 +37,7 @@ Start = tuple[Pose, float]
 _SURFACES = {True: 40, False: 30}
 _SIGHTS = {True: 12, False: 4}
 _KEPT = 20
+_IDENTITY = np.eye(4)
 _INDEPENDENT = {True: 80, False: 500}  # as many as makes the covariance fit simulated runs
 _CLOSE = 3.0  # metres, within which no beam slips past a leg or a post
 _LEAST_BODY = {True: 6, False: 12}  # points; fewer are chance
@@ -53,6 +54,7 @@ class LocalMap:
         self._sights = Sights(device, scales.planar, _SIGHTS[scales.planar])
         self._body: Sights | None = None
         self._furthest, self._limit = 0.0, math.inf
+        self._sighted: tuple[object, ...] = ()  # the sights, as seen from the voxels' corner
 
     def add(self, points: Buffer, eye: Array, pose: Pose) -> None:
         """Draw a keyframe, without whatever has travelled along with the sensor."""
@@ -64,6 +66,7 @@ class LocalMap:
             points = take(device, points, self._body.unseen(points, scales.tolerance))
         keyframe = Keyframe(device.download(points), eye, pose)
         self._voxels.insert(points, eye, pose, self._range_limit(keyframe))
+        self._sighted = self._sights.arguments(self._voxels.corner + _IDENTITY)
         self.keyframes.append(keyframe)
         vars(self).pop("surroundings", None)
 
@@ -90,18 +93,20 @@ class LocalMap:
             noise2=sweep.noise**2 + (_LEAST_NOISE * scales.tolerance) ** 2,
         )
         starts = [(pose, wide * scales.voxel) for pose, wide in starts]
-        strides = stride, max(stride, len(sweep.sparse.points) // _ROUGH_POINTS)
+        count = len(sweep.sparse.points)
+        strides = stride, max(stride, count // _ROUGH_POINTS), stride_for(count) * (stride == 1)
         rows = problems(prior, prediction.most_change, controls, corner, starts, strides)
-        return [Solution(row, prior, corner) for row in self._voxels.solve(sweep, rows)]
+        solved = self._voxels.solve(sweep, rows, (*self._sighted, 2 * scales.tolerance))
+        return [Solution(row, prior, corner) for row in solved]
 
     def weigh(self, sweep: Sweep, prediction: Prediction, solution: Solution) -> Fix:
-        scales, points = self.scales, sweep.straightened(sweep.sparse, solution.twist)
+        scales, points = self.scales, sweep.sparse.points
         axes = PLANAR_AXES if scales.planar else ALL_AXES
         evidence = Evidence(
             *(scales.planar, len(points), solution.agreeing, solution.weight),
             support=[solution.support[k] for k in axes],
             near=[solution.near[k] for k in axes],
-            ours=self._sights.compare(points, solution.pose, 2 * scales.tolerance),
+            ours=solution.sighting,
         )
         score = evidence.odds + prediction.plausibility(solution.error, scales)
         rmse = math.sqrt(solution.squared_error / max(solution.agreeing, 1))

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cloud.sight import Sighting
 from ..geometry import Array, Pose
 from .state import State
 
 # The fields of a Problem, and how many numbers each has.
 _FIELDS = {
-    **{"pose": 12, "twist": 6, "start": 3, "controls": 11},
+    **{"pose": 12, "twist": 6, "start": 4, "controls": 11},
     **{"prior_pose": 12, "prior_twist": 6, "most_change": 6, "covariance": 144},
     **{"iterations": 1, "error": 12, "widening": 12, "posterior": 144},
     **{"support": 6, "near": 6, "directions": 36, "tallies": 8},
@@ -54,7 +55,7 @@ def problems(
     controls: Controls,
     corner: Array,
     starts: Sequence[tuple[Pose, float]],
-    strides: tuple[int, int],
+    strides: tuple[int, int, int],
 ) -> Array:
     """One for each start: a pose, and the robust scale to begin with. Poses are less `corner`."""
     at = (prior.pose - corner).ravel()[:12]
@@ -79,7 +80,10 @@ class Solution:
         self.near: list[float] = row[_AT["near"]].tolist()
         """The same of all points near a surface, whether or not they lie on it."""
         self.directions = row[_AT["directions"]].reshape(6, 6)
-        self.paired, self.agreeing, self.squared_error, self.cost, self.weight = row[-8:-3].tolist()
+        tallies = row[_AT["tallies"]].tolist()
+        self.paired, self.agreeing, self.squared_error, self.cost, self.weight = tallies[:5]
+        self.sighting = Sighting(*tallies[5:])
+        """Of a solve with all points."""
 
     @property
     def misfit(self) -> float:

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..cloud.motion import deskew, move
 from ..cloud.scales import Scales
-from ..cloud.scan import Scan, as_xyz
-from ..cloud.thinning import first_in_each_voxel, take
-from ..compute.device import Buffer, Device
+from ..cloud.scan import Scan
+from ..cloud.thinning import take
+from ..compute.device import Buffer, Device, Thinning
 from ..geometry import Array, Pose
 from ..settings import Settings
+from .lidar import Lidar
 
 _LONGEST_SWEEP = 2.0  # seconds; times that span more are not one sweep's
 _MOST_SCREW = 1.5  # radians in half a sweep, as in kernels/algebra.h
@@ -19,14 +20,12 @@ _MOST_SCREW = 1.5  # radians in half a sweep, as in kernels/algebra.h
 _ENOUGH = 30_000
 _PLENTY = 9000  # points; a scan with fewer cannot spare as many, and is matched with finer ones
 _ORIGIN = np.zeros(3)
+_FLATTENING = {True: np.array([[1], [1], [0], [1]]), False: 1}
 
 
 class TimedPoints(NamedTuple):
     points: Buffer
     times: Buffer | None
-
-    def thinned(self, device: Device, voxel: float, *limits: float) -> "TimedPoints":
-        return self.taken(device, first_in_each_voxel(device, self.points, voxel, *limits))
 
     def taken(self, device: Device, kept: Buffer) -> "TimedPoints":
         times = None
@@ -64,27 +63,30 @@ class Sweep(NamedTuple):
         scales: Scales,
         settings: Settings,
         order: int,
-        noise: float,
-        horizon: float,
+        lidar: Lidar,
     ) -> "Sweep":
         middle = half = 0.0
-        times, every = None, max(len(scan.points) // _ENOUGH - 1, 0) | 1
         if settings.deskew and scan.point_times is not None and len(scan.points):
             first, last = float(scan.point_times.min()), float(scan.point_times.max())
             if 0 < last - first < _LONGEST_SWEEP and abs(first) < _LONGEST_SWEEP:
                 middle, half = (first + last) / 2, (last - first) / 2
-                times = device.upload(scan.point_times[::every])
-        limits = settings.min_range, min(settings.max_range, horizon)
-        raw = TimedPoints(device.upload(as_xyz(scan.points[::every])), times)
-        (points, times), eye = raw.thinned(device, scales.spacing, *limits), _ORIGIN
-        if scan.mount_twist is not None and times is not None:
-            points = deskew(device, points, times, 0.0, scan.mount_twist)
+        points, times = scan.on(device, max(scan.size // _ENOUGH - 1, 0) | 1, bool(half))
+        share = min(max((lidar.points or scan.size) / _PLENTY, 0.1), 1) ** 0.8
+        voxels = scales.spacing, 0.0 if scales.planar else scales.voxel * share
+        how = Thinning(
+            *voxels, max(settings.min_range, 1e-9), min(settings.max_range, lidar.horizon)
+        )
+        eye, joint = _ORIGIN, scan.mount_twist if half else None
         if scan.mount is not None:
-            into_base = scan.mount * [[1], [1], [not scales.planar], [1]]  # a laser, only then flat
-            points, eye = move(device, points, into_base), into_base[:3, 3]
-        dense = TimedPoints(points, times)
-        share = min(max(len(points) / _PLENTY, 0.1), 1) ** 0.8
-        sparse = dense if scales.planar else dense.thinned(device, scales.voxel * share)
+            into_base = scan.mount * _FLATTENING[scales.planar]  # a laser is flat only once mounted
+            how, eye = how if joint is not None else how._replace(pose=into_base), into_base[:3, 3]
+        points, times, (some, both) = device.thinned(points, times, how)
+        if joint is not None and scan.mount is not None:
+            points = move(device, deskew(device, points[:both], times, 0.0, joint), into_base)
+        dense = sparse = TimedPoints(points[:some], times[:some] if half else None)
+        if not scales.planar:
+            sparse = TimedPoints(points[some:both], times[some:both] if half else None)
+        noise = lidar.noise or scales.tolerance / 3
         return cls(device, dense, sparse, eye, middle, half, order, noise)
 
     def straightened(self, timed: TimedPoints, twist: Array) -> Buffer:

@@ -108,8 +108,8 @@ class Tracker:
             )
         if lidar.drawn is None or lidar.is_fresh or lidar.horizon < math.inf:
             self.lidar = self.lidar._replace(horizon=horizon_of(scan.points), is_fresh=False)
-        order, noise = 0 if self._founders else lidar.order, lidar.noise or scales.tolerance / 3
-        return Sweep.of(self.device, scan, scales, self.settings, order, noise, self.lidar.horizon)
+        order = 0 if self._founders else lidar.order
+        return Sweep.of(self.device, scan, scales, self.settings, order, self.lidar)
 
     def _turn_to(self, frame: str) -> bool:
         """Take up what is known of a lidar, and say whether the last scan was its own too."""
@@ -261,7 +261,7 @@ class Tracker:
 
     def _draw(self, matcher: Matcher, sweep: Sweep, state: State) -> Keyframe:
         matcher.add(sweep.straightened(sweep.dense, state.twist), sweep.eye, state.pose)
-        self.lidar = self.lidar.with_keyframe(state)
+        self.lidar = self.lidar.with_keyframe(state, len(sweep.dense.points))
         return matcher.keyframes[-1]
 
     def _rescaled(self) -> Matcher | None:

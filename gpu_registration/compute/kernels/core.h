@@ -25,6 +25,7 @@
 #define SIMD(...)
 #define SIMD_OR_UNROLL UNROLL
 #define EACH_LANE
+#define ROLLED PRAGMA(unroll 1)
 constexpr int LANES = 1;
 #else
 #define FUNCTION inline __attribute__((always_inline))
@@ -33,6 +34,8 @@ constexpr int LANES = 1;
 #define SIMD_OR_UNROLL SIMD()
 // For loops whose bodies hold structs, which `omp simd` would keep in memory.
 #define EACH_LANE PRAGMA(GCC ivdep) PRAGMA(GCC unroll 1)
+// For a loop that a GPU should not unroll, since that would spill its registers.
+#define ROLLED
 constexpr int LANES = 16;
 #endif
 

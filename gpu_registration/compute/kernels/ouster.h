@@ -1,13 +1,15 @@
-// Ouster ranges to points in the lidar frame.
+// Ouster packets to points in the lidar frame.
 #pragma once
 #include "algebra.h"
 
-// `ranges` are millimetres, column by column. `turns` has the cosine and sine of each column's
-// encoder angle; `beams` each row's direction at angle zero; `origin` is where the beams start.
-MAP(4096) ranges_to_points(int i, In<int> ranges, In<Vec3> turns, In<Vec3> beams, Vec3 origin,
-                           Out<Vec3> points, Out<int> flags) {
-  Vec3 turn = turns[i / beams.size];
-  Vec3 p = origin + beams[i % beams.size] * (ranges[i] / 1000.f - norm(origin));
+// `words` has `layout.z` for each column. A row's range, in millimetres, is the low 20 bits of
+// word `layout.x + row * layout.y`. `turns` has the cosine and sine of each column's encoder angle, and
+// its time; `beams` each row's direction at angle zero; `origin` is where the beams start.
+MAP(4096) packets_to_points(int i, int every, In<int> words, Cell layout, In<Vec3> turns, In<Vec3> beams,
+                            Vec3 origin, Out<Vec3> points, Out<float> times) {
+  int column = i * every / beams.size, row = i * every - column * beams.size;
+  int range = words[column * layout.z + layout.x + row * layout.y] & 0xFFFFF;
+  Vec3 turn = turns[column], p = (origin + beams[row] * (range / 1000.f - norm(origin))) * float(range > 0);
   points[i] = {turn.x * p.x - turn.y * p.y, turn.y * p.x + turn.x * p.y, p.z};
-  flags[i] = ranges[i] > 0;
+  times[i] = turn.z;
 }

@@ -2,28 +2,50 @@
 #pragma once
 #include "algebra.h"
 
+FUNCTION i64 voxel_of(Vec3 p, float per_metre) { return key_of(cell_of(p * per_metre + Vec3{0.5f, 0.5f, 0.5f})); }
+
 // Points that are not finite, or outside the range limits, get key 0.
 MAP(8192) voxel_keys(int i, In<Vec3> points, float per_metre, float near, float far, Out<i64> keys) {
   Vec3 p = points[i];
   float range2 = norm2(p);
-  i64 key = key_of(cell_of(p * per_metre + Vec3{0.5f, 0.5f, 0.5f}));
+  i64 key = voxel_of(p, per_metre);
   keys[i] = (range2 >= near * near) & (range2 <= far * far) ? key : 0;
 }
 
-// Flags the first point of each key, in whatever order the items run. `owners` is a zeroed hash
-// table, a power of two longer than `keys`, of point indices plus one.
-SCATTER flag_first_of_key(int i, In<i64> keys, Out<int> owners, Out<int> flags) {
-  i64 key = keys[i];
-  if (!key || (i > 0 && keys[i - 1] == key)) return;
+// Flags the first item of each key, in whatever order the items run. `owners` is a zeroed hash
+// table, a power of two longer than there are items, of their indices plus one.
+template <class Keys>
+FUNCTION void flag_first(int i, Keys key_at, Out<int> owners, Out<int> flags) {
+  i64 key = key_at(i);
   for (int slot = hash_of(key);; ++slot) {
     int& owner = owners[slot & (owners.size - 1)];
     int rival = atomic_claim(owner, i + 1);
-    if (rival && keys[rival - 1] != key) continue;
+    if (rival && key_at(rival - 1) != key) continue;
     if (rival && (rival <= i || (rival = atomic_min(owner, i + 1)) <= i)) return;
     atomic_add(flags[i], 1);
     if (rival) atomic_add(flags[rival - 1], -1);
     return;
   }
+}
+
+SCATTER flag_first_of_key(int i, In<i64> keys, Out<int> owners, Out<int> flags) {
+  if (keys[i] && !(i > 0 && keys[i - 1] == keys[i])) flag_first(i, [&](int k) { return keys[k]; }, owners, flags);
+}
+
+// Of the points that are `chosen`, the first in each voxel.
+SCATTER flag_first_chosen(int i, In<Vec3> points, In<int> chosen, float per_metre, Out<int> owners, Out<int> flags) {
+  if (chosen[i]) flag_first(i, [&](int k) { return voxel_of(points[k], per_metre); }, owners, flags);
+}
+
+// Packs the flagged points, moved by `pose`, and their times if there are any. `starts` is the prefix
+// sum of two rounds of flags, one after the other; `counts` gets where each round's points end.
+MAP(8192) gather_flagged(int i, In<int> starts, In<Vec3> points, In<float> times, Pose pose, Out<Vec3> kept,
+                         Out<float> kept_times, Out<int> counts) {
+  int round = i >= points.size, k = i - round * points.size;
+  if (k == points.size - 1) counts[round] = starts[i + 1];
+  if (starts[i + 1] == starts[i]) return;
+  kept[starts[i]] = pose * points[k];
+  if (times.size) kept_times[starts[i]] = times[k];
 }
 
 // `starts` is the prefix sum of the flags.

@@ -25,24 +25,33 @@ struct Beam {
 
 FUNCTION float slack_at(float range, float margin) { return margin + 0.03f * range; }
 
-FUNCTION Cell pixel_of(Vec3 p, int columns, int rows) {
+FUNCTION Cell pixel_of(Vec3 p, int columns, int rows, bool is_flat = false) {
   float per_radian = columns / (2 * PI);
-  float elevation = rows > 1 ? bearing(p.z, sqrtf(p.x * p.x + p.y * p.y)) : 0;
+  float elevation = is_flat ? 0 : bearing(p.z, sqrtf(p.x * p.x + p.y * p.y));
   return {clamp(floor_int((bearing(p.y, p.x) + PI) * per_radian), 0, columns - 1),
           clamp(floor_int(elevation * per_radian + rows / 2.f), 0, rows - 1), 0};
 }
 
 FUNCTION int wrapped_column(int x, int columns) { return x < 0 ? x + columns : x >= columns ? x - columns : x; }
 
-// `nearest` starts as bytes of 0x7F, which read as further than FAR. A point stands for `spacing`
-// of surface, which is several pixels when it is near.
-SCATTER mark_returns(int i, In<Vec3> points, Vec3 eye, float spacing, int columns, int rows, Out<int> nearest) {
+// A point stands for `spacing` of surface, which is several pixels to each side when it is near.
+struct Return {
+  using Scalar = int;
+  int column, row, spread, range;  // the last is a float's bits
+};
+
+MAP(4096) locate_returns(int i, In<Vec3> points, Vec3 eye, float spacing, int columns, int rows, Out<Return> returns) {
   Vec3 p = points[i] - eye;
   Cell c = pixel_of(p, columns, rows);
   float range = norm(p);
-  int spread = lesser(floor_int(spacing * columns / (4 * PI * range)), MOST_SPREAD);
-  for (int x = c.x - spread; x <= c.x + spread; ++x)
-    atomic_min(nearest[c.y * columns + wrapped_column(x, columns)], bits_of(range));
+  returns[i] = {c.x, c.y, lesser(floor_int(spacing * columns / (4 * PI * range)), MOST_SPREAD), bits_of(range)};
+}
+
+// `nearest` starts as bytes of 0x7F, which read as further than FAR.
+SCATTER mark_returns(int i, In<Return> returns, int columns, Out<int> nearest) {
+  Return r = returns[i];
+  for (int x = r.column - r.spread; x <= r.column + r.spread; ++x)
+    atomic_min(nearest[r.row * columns + wrapped_column(x, columns)], r.range);
 }
 
 constexpr int RUN = 20;  // pixels of a row that one work-item takes; columns are a multiple of it
@@ -83,21 +92,19 @@ struct Sights {
 
   FUNCTION static int before(int latest, int back, int count) { return latest - back + (back > latest ? count : 0); }
   FUNCTION Beam towards(int sight, Vec3 p) const {
-    Cell c = pixel_of(p, columns, rows);
+    Cell c = pixel_of(p, columns, rows, rows == 1);
     return beams[(sight * rows + c.y) * columns + c.x];
   }
 };
 
-// Counts the points that lie in space seen free, on what was seen, and behind it. Of several
-// sights the latest that reaches a point decides; `latest` indexes both `beams` and `to_eyes`.
-REDUCE(512, 3) compare_with_sights(int i, float* sums, In<Vec3> points, int stride, Pose pose, In<Pose> to_eyes, int latest,
-                                   In<Beam> beams, int columns, int rows, float margin) {
-  Vec3 moved = pose * points[i * stride];
+// Counts a point as lying in space seen free, on what was seen, or behind it. Of several sights the
+// latest that reaches it decides; `latest` indexes both the beams and `to_eyes`.
+FUNCTION void count_sighting(float* sums, Vec3 moved, In<Pose> to_eyes, int latest, Sights sights, float margin) {
   bool is_hidden = false;
   for (int back = 0; back < to_eyes.size; ++back) {
     int sight = Sights::before(latest, back, to_eyes.size);
     Vec3 p = to_eyes[sight] * moved;
-    Beam beam = Sights{beams, columns, rows}.towards(sight, p);
+    Beam beam = sights.towards(sight, p);
     float range = norm(p), slack = slack_at(range, margin);
     if (!beam.is_seen()) continue;
     if (beam.passes(range, slack)) return void(sums[0] += 1);
@@ -105,6 +112,11 @@ REDUCE(512, 3) compare_with_sights(int i, float* sums, In<Vec3> points, int stri
     is_hidden |= beam.hides(range, slack);
   }
   sums[2] += is_hidden;
+}
+
+REDUCE(512, 3) compare_with_sights(int i, float* sums, In<Vec3> points, int stride, Pose pose, In<Pose> to_eyes, int latest,
+                                   In<Beam> beams, int columns, int rows, float margin) {
+  count_sighting(sums, pose * points[i * stride], to_eyes, latest, {beams, columns, rows}, margin);
 }
 
 // Flags every so many of the latest sight's points, if they come along with the sensor.

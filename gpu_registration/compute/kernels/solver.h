@@ -30,6 +30,7 @@ struct Guess {
   float basis[POSE][8];  // its columns are the principal directions of the last pass
   float weak_shift[8], weak_turn[8];  // how much of each is a shift and a turn; 0 unless it is weak
   int stride;  // only every so many items are run
+  bool is_found;  // this is the answer, and a last pass tallies three things about it
 
   FUNCTION Vec3 straightened(Vec3 p, float time) const { return screwed(p, velocity * time, spin * time); }
 
@@ -60,7 +61,7 @@ struct Problem {
   using Scalar = double;
   double pose[3][4], twist[6];  // where to start, and then the answer
   double wide;                  // the robust scale to start from
-  double stride, rough_stride;  // every so many items are run: at the fine scale, and before
+  double stride, rough_stride, last_stride;  // every so many items are run: at the fine scale, before, and after
   double fine, precision, most_iterations, lever, half_sweep, noise2, independent, weak, few, firm, unties;
   double prior_pose[3][4], prior_twist[6], most_change[6], covariance[STATE][STATE];
   // The rest is only written.
@@ -77,12 +78,12 @@ struct Solver {
 
   FUNCTION void begin(Problem& p) {
     free = 0;
-    for (int a = 0; a < POSE; ++a)
+    ROLLED for (int a = 0; a < POSE; ++a)
       if (p.covariance[a][a] > 0) axes[free++] = a;
     size = p.half_sweep != 0 ? 2 * free : free;
     for (int a = 0; a < free; ++a) axes[free + a] = axes[a] + POSE;
-    for (int a = 0; a < STATE; ++a) unit[a] = (a % POSE < 3 ? 1 : p.lever) * (a < POSE ? 1 : p.half_sweep);
-    for (int a = 0; a < POSE; ++a)
+    ROLLED for (int a = 0; a < STATE; ++a) unit[a] = (a % POSE < 3 ? 1 : p.lever) * (a < POSE ? 1 : p.half_sweep);
+    ROLLED for (int a = 0; a < POSE; ++a)
       for (int k = 0; k < POSE; ++k) basis[a][k] = a == k;
     guess = {};
     scale = greater(p.wide, p.fine), last_size = 0, p.iterations = 0;
@@ -91,8 +92,9 @@ struct Solver {
 
   // Takes a step from the sums of a pass. False when it was the last.
   FUNCTION bool advance(Problem& p, double* sums) {
-    for (int k = 0; k < SUMS; ++k) sums[k] *= guess.stride;
-    for (int k = 0; k < NEAR; ++k)
+    ROLLED for (int k = 0; k < SUMS; ++k) sums[k] *= guess.stride;
+    if (guess.is_found) return p.tallies[5] = sums[0], p.tallies[6] = sums[1], p.tallies[7] = sums[2], false;
+    ROLLED for (int k = 0; k < NEAR; ++k)
       if (int a = k % 48 / 8, b = k % 8; b < a) sums[k] = sums[k - 7 * (a - b)];
     p.iterations += 1;
     measure_error(p, sums);
@@ -100,7 +102,7 @@ struct Solver {
     gather(p, sums);
     eliminate(p, false);
     double moved = 0, onward = 0;
-    for (int a = 0; a < STATE; ++a) {
+    ROLLED for (int a = 0; a < STATE; ++a) {
       double wanted = 0;
       for (int b = 0; b < size; ++b) wanted += prior[a][axes[b]] * system[b][size];
       step[a] = wanted - p.error[a];
@@ -116,7 +118,11 @@ struct Solver {
     boost = lesser(boost, FURTHEST * scale / greater(moved, 1e-30));
     if (moved < 1e9) move(p, boost);
     last_size = boost == 1 ? moved : 0;
-    if (is_last) return report(p, sums), false;
+    if (is_last) {
+      report(p, sums), offer(p);
+      guess.stride = int(p.last_stride), guess.is_found = true;
+      return guess.stride > 0;
+    }
     if (scale > p.fine && (moved * boost < 0.15 * scale || int(p.iterations) % 8 == 0))
       scale = greater(p.fine, scale / 3), last_size = 0;
     find_directions(p, sums);
@@ -133,7 +139,7 @@ struct Solver {
     guess.spin = guess.spin * (MOST_SCREW / greater(norm(guess.spin), MOST_SCREW));
     guess.noise2 = float(p.noise2);
     guess.scale = float(scale), guess.per_lever = float(1 / p.lever), guess.stride = int(scale > p.fine ? p.rough_stride : p.stride);
-    for (int k = 0; k < POSE * POSE; ++k) guess.basis[k / POSE][k % POSE] = float(basis[k / POSE][k % POSE]);
+    ROLLED for (int k = 0; k < POSE * POSE; ++k) guess.basis[k / POSE][k % POSE] = float(basis[k / POSE][k % POSE]);
   }
 
   // How many points speak for a direction, squared. Those on foliage count for a fraction.
@@ -159,8 +165,8 @@ struct Solver {
     double angle = sine < 0.1 && cosine > 0 ? sine * (1 + sine * sine / 6) : bearing(float(sine), float(cosine));
     if (sine < 1e-12) z = sine = 1;
     p.error[3] = x * angle / sine, p.error[4] = y * angle / sine, p.error[5] = z * angle / sine;
-    for (int a = 0; a < POSE; ++a) p.error[POSE + a] = p.twist[a] - p.prior_twist[a];
-    for (int a = 0; a < STATE; ++a) {
+    ROLLED for (int a = 0; a < POSE; ++a) p.error[POSE + a] = p.twist[a] - p.prior_twist[a];
+    ROLLED for (int a = 0; a < STATE; ++a) {
       double variance = greater(p.covariance[a][a], 1e-30);
       double own = sqrt((FREEDOM + p.error[a] * p.error[a] / variance) / (FREEDOM + 1));
       if (a < POSE) {
@@ -182,9 +188,9 @@ struct Solver {
   // others in the prior: a long, thin ellipse that lies a little askew to a wall would otherwise
   // turn each centimetre across the wall into a decimetre along it.
   FUNCTION void shape_prior(const Problem& p, const double* sums) {
-    for (int a = 0; a < STATE; ++a)
+    ROLLED for (int a = 0; a < STATE; ++a)
       for (int b = 0; b < STATE; ++b) prior[a][b] = p.covariance[a][b] * p.widening[a] * p.widening[b];
-    for (int n = 0; n < POSE; ++n) heard[n] = sqrt(voices2_of(sums, n) / (voices2_of(sums, n) + p.few * p.few));
+    ROLLED for (int n = 0; n < POSE; ++n) heard[n] = sqrt(voices2_of(sums, n) / (voices2_of(sums, n) + p.few * p.few));
     for (int n = 0; n < free && p.iterations > 1 && p.unties; ++n) {
       int k = axes[n];
       if (heard[k] > 0.98) continue;
@@ -275,7 +281,7 @@ struct Solver {
   }
 
   FUNCTION void move(Problem& p, double boost) {
-    for (int a = 0; a < STATE; ++a) last_step[a] = step[a], step[a] *= boost, p.error[a] += step[a];
+    ROLLED for (int a = 0; a < STATE; ++a) last_step[a] = step[a], step[a] *= boost, p.error[a] += step[a];
     // Cayley's transform is a rotation exactly, and needs no sine.
     double x = step[3] / 2, y = step[4] / 2, z = step[5] / 2, k = 2 / (1 + x * x + y * y + z * z);
     for (int a = 0; a < 3; ++a) {
@@ -284,13 +290,13 @@ struct Solver {
       row[0] += k * (u + v * z - w * y), row[1] += k * (v + w * x - u * z), row[2] += k * (w + u * y - v * x);
       for (int b = 0; b < 3; ++b) row[3] += p.prior_pose[a][b] * step[b];
     }
-    for (int a = 0; a < POSE; ++a) p.twist[a] += step[POSE + a];
+    ROLLED for (int a = 0; a < POSE; ++a) p.twist[a] += step[POSE + a];
   }
 
   // Jacobi's rotations. They start from the last pass's directions, so few are needed.
   FUNCTION void find_directions(const Problem& p, const double* sums) {
     double (&m)[POSE][POSE + 1] = blocks[1];
-    for (int a = 0; a < POSE; ++a)
+    ROLLED for (int a = 0; a < POSE; ++a)
       for (int b = 0; b < POSE; ++b) m[a][b] = sums[8 * a + b];
     for (int sweep = 0; sweep < 4; ++sweep)
       for (int a = 0; a < POSE; ++a)
@@ -306,7 +312,7 @@ struct Solver {
           for (int k = 0; k < POSE; ++k) rotate(m[k][a], m[k][b]), rotate(basis[k][a], basis[k][b]);
           for (int k = 0; k < POSE; ++k) rotate(m[a][k], m[b][k]);
         }
-    for (int k = 0; k < POSE; ++k) {
+    ROLLED for (int k = 0; k < POSE; ++k) {
       double shift = basis[0][k] * basis[0][k] + basis[1][k] * basis[1][k] + basis[2][k] * basis[2][k];
       bool is_weak = m[k][k] < p.weak * sums[TALLIES + WEIGHT];
       guess.weak_shift[k] = float(is_weak * shift), guess.weak_turn[k] = float(is_weak * (1 - shift));
@@ -315,7 +321,7 @@ struct Solver {
 
   FUNCTION void report(Problem& p, const double* sums) {
     eliminate(p, true);
-    for (int a = 0; a < STATE; ++a) {  // P - P G P
+    ROLLED for (int a = 0; a < STATE; ++a) {  // P - P G P
       double row[STATE] = {};
       for (int k = 0; k < size; ++k)
         for (int b = 0; b < size; ++b) row[b] += prior[a][axes[k]] * system[k][size + 1 + b];
@@ -325,9 +331,9 @@ struct Solver {
         p.posterior[a][b] = p.posterior[b][a] = left;
       }
     }
-    for (int a = 0; a < STATE; ++a) to_own_axes(p.posterior[a][0], p.posterior[a][1], p.posterior[a][2]);
-    for (int b = 0; b < STATE; ++b) to_own_axes(p.posterior[0][b], p.posterior[1][b], p.posterior[2][b]);
-    for (int k = 0; k < POSE; ++k) {
+    ROLLED for (int a = 0; a < STATE; ++a) to_own_axes(p.posterior[a][0], p.posterior[a][1], p.posterior[a][2]);
+    ROLLED for (int b = 0; b < STATE; ++b) to_own_axes(p.posterior[0][b], p.posterior[1][b], p.posterior[2][b]);
+    ROLLED for (int k = 0; k < POSE; ++k) {
       p.support[k] = sums[9 * k], p.near[k] = sums[NEAR + k];
       for (int a = 0; a < POSE; ++a) p.directions[k][a] = basis[a][k];
     }

@@ -4,6 +4,7 @@
 // points arrive. Poses carry only the fraction of a voxel; `origin` has the whole part, which
 // keeps float32 exact however far the robot goes.
 #pragma once
+#include "sight.h"
 #include "solver.h"
 
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
@@ -129,8 +130,9 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
 }
 
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
-MAP(64) fit_voxels(int i, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
+MAP(64) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
                    Vec3 eye, Cell origin, int oldest, int planar, float frontier, Out<Patch> patches) {
+  if (i >= counters[1]) return;
   Fitting rule = fitting(planar);
   int slot = touched[i];
   int fitted = moments[slot].fitted;
@@ -183,12 +185,14 @@ REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> seen, int oldest) {
 }
 
 // Point-to-plane against the point's own voxel or, if that is empty, the nearest within `rings`.
-// The pose and the sums are in metres.
+// The pose and the sums are in metres. The last pass counts where the points lie among the sights.
 SOLVE(128) match_voxels(int i, float* sums, const Guess& guess, In<Vec3> source, In<float> times,
                         float middle, float per_half, Vec3 eye, Cell origin, In<i64> keys,
-                        In<Patch> patches, int oldest, int planar, float voxel) {
+                        In<Patch> patches, int oldest, int planar, float voxel, Pose to_sights, In<Pose> to_eyes,
+                        int latest, In<Beam> beams, int columns, int rows, float margin) {
   float time = times.size ? (times[i] - middle) * per_half : 0;
   Vec3 own = times.size ? guess.straightened(source[i], time) : source[i], ray = guess.pose.rotate(own - eye);
+  if (guess.is_found) return count_sighting(sums, to_sights * (guess.pose * own), to_eyes, latest, {beams, columns, rows}, margin);
   Vec3 p = guess.pose * own * (1 / voxel) + Vec3{0, 0, 0.5f}, gap = {};
   Cell home = cell_of(p);
   Vec3 inside = p - corner_of(home);

@@ -74,6 +74,6 @@ class Arguments {
     return false;
   }
 
-  Py_buffer views_[24];
+  Py_buffer views_[32];
   int open_ = 0;
 };

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cstdio>
 #include <cstdlib>
+#include <memory>
 #include <tuple>
 #include <vector>
 
@@ -18,6 +19,7 @@ T* out_of_bounds(int index, int size) {
 
 #include "arguments.h"
 #include "pool.h"
+#include "thinning.h"
 #include "kernel_list.h"  // written by setup.py: the headers, and FOR_EACH_KERNEL
 
 namespace {
@@ -69,21 +71,37 @@ struct Loop {
 #endif
 };
 
+// Launches that were left to another thread keep their arrays open until `wait`.
+auto& held = *new std::vector<std::unique_ptr<Arguments>>;
+
+PyObject* wait(PyObject*, PyObject*) {
+  ThreadPool::shared().finish();
+  auto done = std::move(held);
+  held.clear();
+  Py_RETURN_NONE;
+}
+
 // Chunks depend only on the number of items, and their sums are added in order: results are the
-// same for any number of threads. A grain of 0 runs on the calling thread.
+// same for any number of threads. A grain of 0 runs on the calling thread. With `threads` of 0, the
+// launch is left to another thread.
 template <auto kernel, int grain, int width, class... A>
 PyObject* launch(PyObject* const* objects, Py_ssize_t count) {
   if (count != sizeof...(A) + 2) return PyErr_Format(PyExc_TypeError, "kernel takes %d arguments", int(sizeof...(A)));
-  Arguments reader;
+  auto reader = std::unique_ptr<Arguments>(new Arguments);
   int threads, items;
   std::tuple<A...> arguments;
-  auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
+  auto read_all = [&](auto&... each) { return (reader->read(*objects++, each) && ...); };
   if (!read_all(threads, items) || !std::apply(read_all, arguments)) return nullptr;
+  auto loop = Loop<kernel, (grain > 0), width, A...>::chosen();
+  if (!threads && !width) {
+    held.push_back(std::move(reader));
+    ThreadPool::shared().defer([=] { std::apply([&](A... each) { loop(0, items, nullptr, each...); }, arguments); });
+    Py_RETURN_NONE;
+  }
 
   int step = grain ? grain : std::max(items, 1), pieces = items > 0 ? (items - 1) / step + 1 : 0;
   int per_chunk = pieces / 512 + 1, chunks = (pieces + per_chunk - 1) / per_chunk;
   std::vector<double> totals(std::max(chunks, 1) * width);
-  auto loop = Loop<kernel, (grain > 0), width, A...>::chosen();
   auto work = [&](int chunk) {
     for (int piece = chunk * per_chunk; piece < std::min(pieces, (chunk + 1) * per_chunk); ++piece) {
       int begin = piece * step, end = begin + std::min(step, items - begin);
@@ -176,6 +194,21 @@ PyObject* prefix_sum(PyObject*, PyObject* const* objects, Py_ssize_t count) {
   Py_RETURN_NONE;
 }
 
+PyObject* thin(PyObject*, PyObject* const* objects, Py_ssize_t count) {
+  if (count != 10) return PyErr_Format(PyExc_TypeError, "thin takes 10 arguments");
+  Arguments reader;
+  Thinning t{};
+  auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
+  if (!read_all(t.points, t.times, t.fine, t.coarse, t.near, t.far, t.pose, t.kept, t.kept_times, t.counts)) return nullptr;
+  i64 room = i64(t.points.size) * (t.coarse > 0 ? 2 : 1);
+  if (t.kept.size < room || t.counts.size < 2 || (t.times.size && (t.times.size != t.points.size || t.kept_times.size < room)))
+    return PyErr_Format(PyExc_ValueError, "the arrays of thin do not match");
+  PyThreadState* state = t.points.size > 50000 ? PyEval_SaveThread() : nullptr;
+  Loop<thin_in_order, false, 0, const Thinning*>::chosen()(0, 1, nullptr, &t);
+  if (state) PyEval_RestoreThread(state);
+  Py_RETURN_NONE;
+}
+
 PyObject* vector_level(PyObject*, PyObject*) { return PyUnicode_FromString(LEVELS[level]); }
 
 #define FAST(function) reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(function)), METH_FASTCALL
@@ -183,6 +216,8 @@ PyObject* vector_level(PyObject*, PyObject*) { return PyUnicode_FromString(LEVEL
 PyMethodDef methods[] = {
     FOR_EACH_KERNEL(METHOD)
     {"prefix_sum", FAST(&prefix_sum), nullptr},
+    {"thin", FAST(&thin), nullptr},
+    {"wait", wait, METH_NOARGS, nullptr},
     {"vector_level", vector_level, METH_NOARGS, nullptr},
     {},
 };

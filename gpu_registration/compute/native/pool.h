@@ -6,6 +6,8 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <deque>
+#include <functional>
 #include <mutex>
 #include <system_error>
 #include <thread>
@@ -14,7 +16,7 @@ class ThreadPool {
  public:
   // Never destroyed, so that exit does not wait on it. A forked child starts its own.
   static ThreadPool& shared() {
-    static ThreadPool* pool = (pthread_atfork(nullptr, nullptr, [] { pool = new ThreadPool; }), new ThreadPool);
+    static ThreadPool* pool = (pthread_atfork([] { pool->finish(); }, nullptr, [] { pool = new ThreadPool; }), new ThreadPool);
     return *pool;
   }
 
@@ -26,17 +28,48 @@ class ThreadPool {
     if (chunks < 2 || threads < 2 || !turn.try_lock()) return job.drain();
     hire(threads - 1);
     job_ = &job;
-    ++launches_;
-    if (sleepers_ > 0) {
-      std::lock_guard<std::mutex> lock(sleep_);
-      wake_.notify_all();
-    }
+    announce();
     job.drain();
     job_ = nullptr;
     while (visitors_ > 0) std::this_thread::yield();
   }
 
+  // Leaves a task to the first worker. Tasks run one at a time, in order.
+  void defer(std::function<void()> task) {
+    if (std::unique_lock<std::mutex> turn(caller_, std::try_to_lock); turn) hire(1);
+    {
+      std::lock_guard<std::mutex> lock(listing_);
+      tasks_.push_back(std::move(task));
+      ++unfinished_;
+    }
+    announce();
+  }
+
+  // Returns once all tasks are done, and does any that no worker has begun.
+  void finish() {
+    while (unfinished_ > 0)
+      if (!do_task()) std::this_thread::yield();
+  }
+
  private:
+  void announce() {
+    ++launches_;
+    if (sleepers_ > 0) {
+      std::lock_guard<std::mutex> lock(sleep_);
+      wake_.notify_all();
+    }
+  }
+
+  bool do_task() {
+    std::unique_lock<std::mutex> turn(tasking_, std::try_to_lock), lock(listing_);
+    if (!turn || tasks_.empty()) return false;
+    auto task = std::move(tasks_.front());
+    tasks_.pop_front();
+    lock.unlock();
+    task();
+    return --unfinished_, true;
+  }
+
   struct Job {
     void (*work)(void*, int);
     void* context;
@@ -62,6 +95,7 @@ class ThreadPool {
     for (unsigned seen = 0;;) {
       await_launch(seen);
       seen = launches_;
+      while (number == 0 && unfinished_ > 0 && do_task()) continue;
       ++visitors_;
       if (Job* job = job_; job && number < job->helpers) job->drain();
       --visitors_;
@@ -79,10 +113,11 @@ class ThreadPool {
     --sleepers_;
   }
 
-  std::mutex caller_, sleep_;
+  std::mutex caller_, sleep_, listing_, tasking_;
+  std::deque<std::function<void()>> tasks_;
   std::condition_variable wake_;
   std::atomic<Job*> job_{nullptr};
   std::atomic<unsigned> launches_{0};
-  std::atomic<int> visitors_{0}, sleepers_{0};
+  std::atomic<int> visitors_{0}, sleepers_{0}, unfinished_{0};
   int hired_ = 0;
 };

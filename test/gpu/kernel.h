@@ -1,0 +1,36 @@
+// What a translated kernel may call. The mock driver supplies it.
+#pragma once
+#include <stdint.h>
+#include <string.h>
+
+extern "C" {
+extern unsigned tid, ntid, ctaid, nctaid;
+extern char shared[1 << 16];
+void barrier();
+unsigned shuffle(unsigned value, int offset);
+void give_way();
+// These end the launch with a fault, unless the bytes are aligned and all allocated.
+void* in_global(uint64_t address, int size);
+void* in_shared(uint64_t address, int size, unsigned declared);
+}
+
+template <class To, class From>
+inline __attribute__((always_inline)) To bits(From from) { return __builtin_bit_cast(To, from); }
+
+// A GPU saturates where a CPU's result is undefined.
+template <class To>
+inline To saturated(double x, To low, To high) { return x != x ? 0 : x <= double(low) ? low : x >= double(high) ? high : To(x); }
+
+inline uint32_t permuted(uint32_t a, uint32_t b, uint32_t selector) {
+  uint32_t result = 0;
+  for (int k = 0; k < 4; ++k, selector >>= 4) {
+    uint8_t byte = (uint64_t(b) << 32 | a) >> 8 * (selector & 7);
+    result |= uint32_t(selector & 8 ? (byte >> 7) * 255 : byte) << 8 * k;
+  }
+  return result;
+}
+
+inline uint64_t inserted(uint64_t field, uint64_t into, unsigned at, unsigned length) {
+  uint64_t mask = (length < 64 ? (1ull << length) - 1 : ~0ull) << at;
+  return (into & ~mask) | (field << at & mask);
+}
