@@ -35,7 +35,7 @@ sanitize: build/sanitized/built
 	  $(CURDIR)/.venv-numpy1/bin/python $(PYTEST) -m kernels $(CURDIR)/test
 
 benchmarks: .venv/built
-	.venv/bin/python $(PIP) kiss-icp small_gicp genz-icp rko-lio kiss-matcher open3d
+	.venv/bin/python $(PIP) kiss-icp small_gicp genz-icp rko-lio kiss-matcher kiss-slam
 	.venv/bin/python -m benchmarks
 
 environments: .venv/tools build/sanitized/built

@@ -3,7 +3,19 @@
 import argparse
 from pathlib import Path
 
-from . import accuracy, live, papers, peers, scaling, surveys, traffic, trials, vectors
+from . import (
+    accuracy,
+    inertial,
+    live,
+    maps,
+    papers,
+    peers,
+    scaling,
+    surveys,
+    traffic,
+    trials,
+    vectors,
+)
 from .data import DATA
 from .report import markdown
 
@@ -14,6 +26,7 @@ _BENCHMARKS = {
         *(accuracy.logs, accuracy.kitti, accuracy.simulated, surveys.survey),
         *(trials.trials, trials.voxels, trials.gaps),
         *(papers.shapes, papers.scan_to_scan, papers.thesis, papers.region_features),
+        *(inertial.inertial, maps.localisation, maps.loops, scaling.threads),
         *(scaling.soak, traffic.traffic, live.live),
     )
 }

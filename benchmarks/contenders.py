@@ -2,7 +2,6 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def matcher(who: str, method: str) -> Matcher:
         settings = {"threads": THREADS, "device": "cpu", "voxel_size": 0 if is_global else 0.25}
         return lambda source, target: register(source, target, method, None, **settings).transform
     if is_global:
-        return _kiss_matcher if who == "KISS-Matcher" else _open3d
+        return _kiss_matcher
     kind = {"icp": "ICP", "icp-plane": "PLANE_ICP", "gicp": "GICP"}[method]
     return lambda source, target: _small_gicp(source, target, np.eye(4), kind)
 
@@ -95,26 +94,3 @@ def _kiss_matcher(source: Array, target: Array) -> Pose:
     found, guess = library.KISSMatcher(library.KISSMatcherConfig(0.3)).estimate(*clouds), np.eye(4)
     guess[:3, :3], guess[:3, 3] = found.rotation, found.translation
     return _small_gicp(source, target, guess, "GICP")
-
-
-def _open3d(source: Array, target: Array, voxel: float = 0.5) -> Pose:
-    """FPFH, RANSAC and point-to-plane ICP, with the proportions of Open3D's tutorial."""
-    o3d = importlib.import_module("open3d")
-    steps, near = o3d.pipelines.registration, o3d.geometry.KDTreeSearchParamHybrid
-    clouds: list[Any] = []
-    for points in (source, target):
-        clouds += [
-            o3d.geometry.PointCloud(o3d.utility.Vector3dVector(points)).voxel_down_sample(voxel)
-        ]
-        clouds[-1].estimate_normals(near(2 * voxel, 30))
-    features = [steps.compute_fpfh_feature(cloud, near(5 * voxel, 100)) for cloud in clouds]
-    checks = [
-        steps.CorrespondenceCheckerBasedOnEdgeLength(0.9),
-        steps.CorrespondenceCheckerBasedOnDistance(1.5 * voxel),
-    ]
-    rough = steps.registration_ransac_based_on_feature_matching(
-        *(*clouds, *features, True, 1.5 * voxel, steps.TransformationEstimationPointToPoint(), 3),
-        *(checks, steps.RANSACConvergenceCriteria(100_000, 0.999)),
-    )
-    planes = steps.TransformationEstimationPointToPlane()
-    return steps.registration_icp(*clouds, voxel, rough.transformation, planes).transformation

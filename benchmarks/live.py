@@ -1,7 +1,8 @@
-"""The node as a separate process over DDS on loopback: idle, under packets, and overloaded."""
+"""The node's share of a core, as a separate process over DDS on loopback."""
 
 import importlib
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -9,80 +10,88 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gpu_registration.sensors.messages import CLOUD, PACKET, header, point_cloud
+import numpy as np
+
+from gpu_registration.sensors import messages
+from gpu_registration.sensors.messages import IMU, LASER, PACKET, TRANSFORMS, Message
 from gpu_registration.simulation import places
+from gpu_registration.simulation.imu import Imu
 from gpu_registration.simulation.lidars import OS1_16_METADATA, Lidar
 
-from . import data
 from .report import Row
+
+_ROOT, _FIRST_RELEASE, _SECONDS = Path(__file__).parents[1], "4e04069", 10
+_BARE = """
+import sys, rclpy
+from gpu_registration.ros.convert import message_class
+from gpu_registration.ros.taps import queue_of
+rclpy.init(args=[])
+node = rclpy.create_node("bare", namespace=sys.argv[1])
+for topic, kind in zip(sys.argv[2::2], sys.argv[3::2]):
+    node.create_subscription(message_class(kind), topic, lambda _: None, queue_of(2048))
+rclpy.spin(node)
+"""
 
 
 def live(_: Path) -> Iterator[Row]:
-    sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
-    rclpy, robots = importlib.import_module("rclpy"), importlib.import_module("robot")
+    """Beside the first release, and beside an rclpy node that only subscribes."""
+    sys.path.insert(0, str(_ROOT / "test"))
+    rclpy = importlib.import_module("rclpy")
     importlib.import_module("gpu_registration.ros.loopback").stay_on_loopback()
     rclpy.init(args=[])
     with tempfile.TemporaryDirectory() as name:
-        (metadata := Path(name, "metadata.json")).write_text(OS1_16_METADATA)
-        for title, feed in {
-            "idle for 20 s": _idle,
-            "600 revolutions at 640 packets a second": _packets,
-            "64-beam clouds at 50 Hz for 10 s, a tenth of them broken": _flood,
-        }.items():
-            with robots.Robot(
-                Path(name), ouster_metadata=metadata, reliable=feed is _flood
-            ) as robot:
-                load, figures = feed(robot), robot.status()[1]
-                waits = [each.status[0].values for each in robot.heard["history"]]
-                latencies = [
-                    float(v.value) for each in waits for v in each if v.key == "latency_ms"
-                ]
-                yield {
-                    "input": title,
-                    **{key: figures[key] for key in ("scans", "dropped", "rejected")},
-                    "worst latency sampled, ms": max(latencies, default="-"),
-                    "share of a core": f"{load:.1%}",
-                }
+        build = f"git -C '{_ROOT}' archive {_FIRST_RELEASE} | tar x && '{sys.executable}' setup.py"
+        subprocess.run(f"{build} -q build_ext --inplace", shell=True, cwd=name, check=True)
+        for title, sent in _loads().items():
+            (ours, bare, scans), old = _shares(_ROOT, sent, name), _shares(Path(name), sent, name)
+            shares = {"now": ours, "first release": old[0], "a bare subscriber": bare}
+            yield {"input": title, "scans": scans} | {k: f"{v:.1%}" for k, v in shares.items()}
     rclpy.shutdown()
 
 
-def _idle(robot: Any) -> float:
-    robot.status()
-    return _paced(robot, None, [None], 0.05)
+def _loads() -> dict[str, list[Message]]:
+    lidar, times = Lidar(*places.building(height=1.0)), 1 + np.arange(10 * _SECONDS) / 10
+    laser = [Message("scan", LASER, t + 0.1, lidar.laser_message(t)) for t in times]
+    ticks = np.arange(1, 1.1 + _SECONDS, 0.01)
+    wheels = [
+        Message("tf", TRANSFORMS, t, messages.transform_message(t, "odom", "laser", pose))
+        for t, pose in zip(ticks, lidar.route.at(ticks), strict=True)
+    ]
+    imu = [
+        Message("imu", IMU, each.stamp, messages.imu_message(each, "imu"))
+        for each in Imu(lidar.route, rate=200).samples(1, 1 + _SECONDS)
+    ]
+    return {
+        "OS1-16 packets": [
+            Message("lidar_packets", PACKET, *p) for t in times for p in lidar.packets(t)
+        ],
+        "a 10 Hz laser, and TF at 100 Hz": laser + wheels,
+        "the same, and a 200 Hz IMU": laser + wheels + imu,
+    }
 
 
-def _packets(robot: Any) -> float:
-    lidar = Lidar(*places.building(laps=2, height=1.0))
-    packets = [packet for step in range(600) for _, packet in lidar.packets(1 + step / 10)]
-    return _paced(robot, ("lidar_packets", PACKET, 2048), packets, 640)
-
-
-def _flood(robot: Any) -> float:
-    clouds, sent = [vars(point_cloud(scan)) for scan in data.scans("00-64beam")], []
-    for k in range(500):  # to and fro along the street
-        changes: dict[str, Any] = {"header": header(1 + k / 10, "lidar")} | (
-            {"fields": []} if k % 10 == 9 else {}
-        )
-        sent.append(type("Cloud", (), clouds[abs((k + 29) % 58 - 29)] | changes))
-    return _paced(robot, ("points", CLOUD, 10), sent, 50)
-
-
-def _paced(
-    robot: Any, channel: tuple[str, str, int] | None, bodies: list[Any], rate: float
-) -> float:
-    """Sends them at `rate` a second, and gives the node's load meanwhile."""
-    if channel:
-        robot.publisher(*channel)
-    kind = importlib.import_module("diagnostic_msgs.msg").DiagnosticArray
-    robot.node.create_subscription(kind, "diagnostics", robot.heard["history"].append, 1000)
-    started, used = time.monotonic(), _cpu_seconds(robot.process.pid)
-    for index, body in enumerate(bodies, 1):
-        if channel:
-            robot.send(*channel[:2], body)
-        time.sleep(max(started + index / rate - time.monotonic(), 0))
-    load = (_cpu_seconds(robot.process.pid) - used) / (time.monotonic() - started)
-    robot.pause(1)
-    return load
+def _shares(tree: Path, sent: list[Message], folder: str) -> tuple[float, float, str]:
+    """Of the node in `tree`, and of a bare subscriber beside it; and the scans tracked."""
+    (metadata := Path(folder, "metadata.json")).write_text(OS1_16_METADATA)
+    to_ros, here = importlib.import_module("gpu_registration.ros.convert").to_ros, Path.cwd()
+    os.chdir(tree)
+    robot: Any = importlib.import_module("robot").Robot(
+        Path(folder), ouster_metadata=metadata, wheel_odometry=True
+    )
+    os.chdir(here)
+    kinds, timed = {each.topic: each.type for each in sent}, sorted(sent, key=lambda m: m.time)
+    words = [word for pair in kinds.items() for word in pair]
+    with robot, subprocess.Popen([sys.executable, "-c", _BARE, robot.namespace, *words]) as bare:
+        publishers = {topic: robot.publisher(topic, kind, 2048) for topic, kind in kinds.items()}
+        ready, processes = [to_ros(each.type, each.body) for each in timed], (robot.process, bare)
+        started, used = time.monotonic(), [_cpu_seconds(each.pid) for each in processes]
+        for each, message in zip(timed, ready, strict=True):
+            time.sleep(max(started + each.time - 1 - time.monotonic(), 0))
+            publishers[each.topic].publish(message)
+        spent = np.array([_cpu_seconds(each.pid) for each in processes]) - used
+        ours, least = spent / (time.monotonic() - started)
+        bare.kill()
+        return ours, least, robot.status()[1]["scans"]
 
 
 def _cpu_seconds(pid: int) -> float:

@@ -34,10 +34,11 @@ class Outcome(NamedTuple):
 
 def peers(folder: Path) -> Iterator[Row]:
     """Of three rounds, each contender's fastest. Memory is the process's peak, data included."""
-    trackers, global_ones = TRACKERS, ("KISS-Matcher", "Open3D")
+    trackers, global_ones = TRACKERS, ("KISS-Matcher",)
     contests = {
         "3D odometry, 64 beams": (functools.partial(_odometry, "00-64beam"), trackers),
         "3D odometry, 16 beams": (functools.partial(_odometry, "00-16beam"), trackers),
+        "the same on a motorway": (functools.partial(_odometry, "01-16beam"), trackers),
         "2D odometry, fr079": (functools.partial(_odometry, "fr079"), ("KISS-ICP",)),
         **{
             f"pair, {method}": (functools.partial(_pairs, method, ""), ("small_gicp",))

@@ -10,15 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_registration import Odometry, ars_spectrum, register
+from gpu_registration import Odometry, ars_spectrum, read_scans, register
 from gpu_registration.cloud.scan import Scan
 from gpu_registration.compute.cpu import CpuDevice
-from gpu_registration.geometry import planar_pose, transform
+from gpu_registration.geometry import Array, planar_pose, transform
 from gpu_registration.registration.spectrum import pairwise_spectrum
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places, site
 from gpu_registration.simulation.lidars import Lidar
 
+from .data import DATA
 from .peers import peak_megabytes
 from .report import Row
 
@@ -74,32 +75,49 @@ def growth(_: Path) -> Iterator[Row]:
         "gicp, 100,000 points": lambda n: register(
             dense[: 100_000 * n], moved[: 100_000 * n], "gicp"
         ),
-        "3D odometry, 12,800 points a scan": lambda n: _follow(clouds[2 * n]),
-        "2D odometry, 300 scans": lambda n: _follow(lasers[: 300 * n]),
+        "3D odometry, 12,800 points a scan": lambda n: _times(clouds[2 * n], 0),
+        "2D odometry, 300 scans": lambda n: _times(lasers[: 300 * n], 0),
     }
     for name, job in jobs.items():
         once, tenfold = (fastest(functools.partial(job, n), 3) for n in (1, 10))
         yield {"task": name, "ten times the work takes": f"{tenfold / once:.1f} times as long"}
 
 
-def _follow(scans: list[Scan]) -> None:
-    odometry = Odometry(loop_closure=False)
-    for scan in scans:
-        odometry.add_scan(scan.points, scan.stamp, scan.point_times)
-
-
-def soak(_: Path) -> Iterator[Row]:
-    """100,000 scans of laps round one building, with everything on."""
-    lidar, odometry, seconds = Lidar(*places.building(laps=290)), Odometry(), 0.0
+def soak(folder: Path) -> Iterator[Row]:
+    """100,000 scans of laps round one building, mapping with everything on, and localising."""
+    lidar, mapper = Lidar(*places.building(laps=290)), Odometry()
+    localiser, seconds = None, np.zeros(2)
     for count in range(1, 100_001):
         scan = decode_laser(lidar.laser_message(count / 10, beams=271))
-        started = time.perf_counter()
-        odometry.add_scan(scan.points, scan.stamp, scan.point_times)
-        seconds += time.perf_counter() - started
+        for index, odometry in enumerate(filter(None, (mapper, localiser))):
+            started = time.perf_counter()
+            odometry.add_scan(scan.points, scan.stamp, scan.point_times)
+            seconds[index] += time.perf_counter() - started
+        if count == 500:
+            mapper.save(folder / "soak")
+            localiser = Odometry(map=folder / "soak")
         if count % 20_000 == 0:
-            yield {
-                "scans": count,
-                "ms a scan": f"{seconds / 20:.2f}",
-                "MB held": f"{peak_megabytes('RSS'):.0f}",
-            }
-            seconds = 0.0
+            times = {"ms a scan, mapping": seconds[0] / 20, "localising": seconds[1] / 20}
+            held = {"MB held by both": f"{peak_megabytes('RSS'):.0f}"}
+            yield {"scans": count, **{name: f"{ms:.2f}" for name, ms in times.items()}, **held}
+            seconds[:] = 0
+
+
+def threads(_: Path) -> Iterator[Row]:
+    """With the tail: the 99th percentile of a scan's time, over the median. No loops are closed."""
+    for name in ("kitti/00-64beam", "kitti/01-16beam", "places/avia-hku1", "places/nclt-loops"):
+        scans = list(read_scans(DATA / name))
+        one, two = (min((_times(scans, n) for _ in range(2)), key=np.mean) for n in (1, 2))
+        yield {
+            "recording": Path(name).name,
+            "two threads against one": f"{one.mean() / two.mean():.2f} times as fast",
+            "tail": f"{np.quantile(two, 0.99) / np.median(two):.1f}",
+        }
+
+
+def _times(scans: list[Scan], threads: int) -> Array:
+    odometry, ends = Odometry(threads=threads, loop_closure=False), [time.perf_counter()]
+    for scan in scans:
+        odometry.add_scan(scan.points, scan.stamp, scan.point_times)
+        ends.append(time.perf_counter())
+    return np.diff(ends)

@@ -175,9 +175,13 @@ def in_own_axes(matrix: Array, pose: Pose) -> Array:
     return np.asarray(turn.T @ matrix @ turn)
 
 
-def is_rigid(pose: Array) -> bool:
-    if pose.shape != (4, 4) or not np.abs(pose).max() < 1e12:
+def is_rigid(poses: Array, slack: float = 0.01) -> bool:
+    """Of one pose, or of all in a stack."""
+    if poses.shape[-2:] != (4, 4) or not np.abs(poses).max() < 1e12:
         return False
-    rotation = pose[:3, :3]
-    error = np.abs(rotation @ rotation.T - np.eye(3)).max() + np.abs(pose[3] - (0, 0, 0, 1)).max()
-    return bool(error < 1e-2 and np.linalg.det(rotation) > 0)
+    turns, bottom = poses[..., :3, :3], poses[..., 3, :]
+    error = (
+        np.abs(turns @ turns.swapaxes(-1, -2) - np.eye(3)).max()
+        + np.abs(bottom - (0, 0, 0, 1)).max()
+    )
+    return bool(error < slack and np.all(np.linalg.det(turns) > 0))

@@ -6,7 +6,8 @@ from gpu_registration import RegistrationError, register
 from gpu_registration.registration.consensus import consensus
 from gpu_registration.registration.optimiser import best_rotation
 from gpu_registration.settings import METHODS
-from gpu_registration.simulation import site
+from gpu_registration.simulation import places, site
+from gpu_registration.simulation.lidars import Lidar
 
 pytestmark = pytest.mark.kernels
 LOCAL = "icp", "icp-plane", "gicp", "nicp"
@@ -114,3 +115,8 @@ def test_consensus_survives_97_per_cent_wrong_matches(cpu, seed):
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(RegistrationError, match=cause):
         register(*arguments)
+
+
+def test_a_cloud_and_its_moved_copy_have_no_residual_once_polished():
+    points = Lidar(*places.building(height=1.0)).cloud(0.0).points
+    assert register(points, moved(pose((0.2, 0.1, 0), (0, 0, 3)), points), "icp-plane").rmse < 1e-4

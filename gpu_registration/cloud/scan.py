@@ -118,9 +118,11 @@ def as_points(points: ArrayLike, name: str) -> Array:
 
 def as_xyz(points: Array) -> Array:
     """Contiguous float32 with three columns, as the kernels take points."""
+    if points.dtype == np.float32 and points.shape[1] == 3 and points.flags.c_contiguous:
+        return points
     with np.errstate(over="ignore", invalid="ignore"):
         if points.shape[1] == 3 and points.flags.c_contiguous:
-            return points.astype(np.float32, copy=False)
+            return points.astype(np.float32)
         xyz = np.zeros((len(points), 3), np.float32)
         for axis in range(points.shape[1]):  # a column at a time is several times faster
             xyz[:, axis] = points[:, axis]
@@ -169,7 +171,7 @@ def is_thin(points: Array) -> bool:
     return bool(np.ptp(some[:, 2]) < _THIN * np.median(np.hypot(some[:, 0], some[:, 1])))
 
 
-def is_planar(points: Array) -> bool:
+def is_of_lasers(points: Array) -> bool:
     """Whether this is a laser's scan, or several merged, whatever it came as.
 
     A bare floor is as thin, but it fills an area where a laser's points run along a curve.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..geometry import Array, from_quaternion, quaternion_of
+from ..geometry import Array, from_quaternion, is_rigid, quaternion_of
 from .columns import Header
 from .output import writing
 from .tables import Table, in_units
@@ -52,7 +52,7 @@ def read_poses(path: Path) -> Poses | Relations:
     if rows.shape[1] in (12, 16):
         poses = np.tile(np.eye(4), (len(rows), 1, 1))
         poses[:, :3] = rows[:, :12].reshape(-1, 3, 4)
-        if not np.allclose(np.linalg.det(poses), 1, atol=0.05):
+        if not is_rigid(poses, 0.05):
             raise InputError(f"{path} has {rows.shape[1]} numbers a line, but they are no poses")
         return Poses(None, poses)
     if rows.shape[1] != 8:

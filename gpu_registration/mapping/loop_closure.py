@@ -32,7 +32,8 @@ _STRIDE = {True: 3, False: 1}  # submaps between two glimpses that share few sca
 _TRAIL = 3  # glimpses
 _DECISIVE = 12.0  # nats of lead
 _TOLL = 16.0  # nats
-_MOST_WAIT = 2.0  # glimpses between two searches
+_SELDOM = 4  # searches, of which one is of the less likely nodes
+_MOST_WAIT = 3.0  # glimpses between two searches
 
 
 class Jolt(NamedTuple):
@@ -52,6 +53,7 @@ class LoopCloser:
         self._leads: list[tuple[int, Pose]] = []  # nodes, each with its T_node_odom
         self._wait = self._waited = 0.0
         self.jolt: Jolt | None = None
+        self._searches = 0
 
     def forget(self, jolt: Jolt | None = None) -> None:
         """The robot may have been moved: after a `jolt`, or for sure."""
@@ -86,7 +88,9 @@ class LoopCloser:
             odometry.lengths = lengths
             may_be_here = distances < _NEAR * submap.extent + WORST_DRIFT * lengths
             is_far_round = is_old & may_be_here & (lengths > 2 * _RECENT * submap.extent)
-            nodes = np.flatnonzero(usable & np.isinf(lengths) | is_far_round)
+            nodes = self._in_turn(
+                usable & np.isinf(lengths), is_far_round & np.isfinite(lengths), predicted
+            )
             if found := self._closure_anywhere(submap, odometry, nodes):
                 closures.insert(0, found)
         return closures
@@ -101,6 +105,13 @@ class LoopCloser:
         found = ranked(self._places(), trail, self._spots(trail, nodes, [prior]))
         best = hint.verdict(found, submap.pose)
         return best and _tie(best.node, best.fit, submap)
+
+    def _in_turn(self, is_unlinked: Array, is_far_round: Array, predicted: Tie) -> Array:
+        """The nodes to search: mostly other pieces if the robot is astray, and else its own."""
+        is_astray = self.jolt or self._atlas.pieces[predicted.node] != self._atlas.main
+        mostly, seldom = (is_unlinked, is_far_round) if is_astray else (is_far_round, is_unlinked)
+        is_seldom = self._searches % _SELDOM == _SELDOM - 1 and seldom.any()
+        return np.flatnonzero(seldom if is_seldom else mostly)
 
     def _passes(
         self, nodes: Array, pose: Pose, ago: Array, variances: Array, step: float
@@ -131,6 +142,7 @@ class LoopCloser:
         if is_due or lead(found) > _DECISIVE:
             spots += self._spots(trail, nodes, odometry.priors(nodes, _NEAR * submap.extent))
             found = self._weighed(ranked(places, trail, spots), submap, odometry)
+            self._searches += 1
             self._wait, self._waited = min(1.3 * self._wait + 0.3, _MOST_WAIT), 0.0
         alive = [each for each in found[:4] if each.fit.evidence.odds > places.bar]
         self._leads = [(each.node, each.fit.pose @ inverse(submap.pose)) for each in alive]
@@ -188,7 +200,7 @@ class LoopCloser:
         if not sum(map(len, parts)):
             return []
         extent, spacing = atlas.submaps[nodes[-1]].extent, last.cloud.spacing
-        cell, places = spacing * (1.25 if self._planar else 2.5), atlas.graph.poses[nodes, :3, 3]
+        cell, places = spacing * (1.5 if self._planar else 3.0), atlas.graph.poses[nodes, :3, 3]
         search = PlanSearch(self._device, np.concatenate(parts), cell, places, _NEAR * extent)
         spots, count = [], MOST_RIVALS[self._planar] // (1 + len(priors)) + 1
         plan = last.plan if self._planar else plan_of(trail[-2:])

@@ -2,7 +2,6 @@
 
 import collections
 import concurrent.futures
-import copy
 import dataclasses
 import functools
 import logging
@@ -13,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..cloud.scan import MOST_SCAN_POINTS, ImuSample, Scan, is_planar, is_thin, like, sample
+from ..cloud.scan import MOST_SCAN_POINTS, ImuSample, Scan, is_of_lasers, is_thin, like, sample
 from ..compute.device import Device
 from ..compute.selection import after_fault, faster_device, open_device
 from ..errors import DeviceError, InputError
@@ -74,7 +73,7 @@ class Pipeline:
     def add(self, scan: Scan) -> Estimate:
         started = time.perf_counter()
         scan = self._checked(scan)
-        step, before = self._clocks.advance(scan.lidar, scan.stamp), copy.copy(self.tracker)
+        step, before = self._clocks.advance(scan.lidar, scan.stamp), self.tracker.copy()
         try:
             tracked, seen = self._track(scan, step)
         except DeviceError as error:
@@ -151,9 +150,9 @@ class Pipeline:
             raise InputError(f"a scan has {len(points)} points; the limit is {MOST_SCAN_POINTS}")
         if self.tracker.matcher is None and len(sample(points)):
             if self._may_choose:
-                trial = functools.partial(_trial, self.settings, scan, is_planar(points))
+                trial = functools.partial(_trial, self.settings, scan, is_of_lasers(points))
                 self.device = faster_device(self.settings, "tracking", scan.size, trial)
-            self.tracker = Tracker(self.device, self.settings, is_planar(points), self._imu)
+            self.tracker = Tracker(self.device, self.settings, is_of_lasers(points), self._imu)
             self._first = scan
         planar = self.tracker.planar
         first = self._first or scan
@@ -161,7 +160,8 @@ class Pipeline:
             scan = like(first, scan, planar)
             points = scan.points
         if planar == (points.shape[1] == 2) or not len(points) or self.tracker.matcher is None:
-            return dataclasses.replace(scan, points=points[:, :2]) if planar else scan
+            is_deep = planar and points.shape[1] == 3
+            return dataclasses.replace(scan, points=points[:, :2]) if is_deep else scan
         if planar and is_thin(points):
             return dataclasses.replace(scan, points=points[:, :2])
         raise InputError(f"a {2 + planar}D scan cannot follow {3 - planar}D scans")

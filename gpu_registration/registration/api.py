@@ -20,7 +20,7 @@ from ..settings import Settings
 from . import icp
 from .match import Match
 from .methods import align, check_method
-from .optimiser import UNOBSERVED_VARIANCE
+from .optimiser import UNOBSERVED_VARIANCE, Fit
 from .result import Result
 from .spectrum import pairwise_spectrum, spectrum
 
@@ -83,7 +83,7 @@ def as_pose(matrix: ArrayLike, name: str) -> Pose:
         pose = np.array(matrix, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a 4x4 matrix of numbers") from error
-    if not is_rigid(pose):
+    if pose.ndim != 2 or not is_rigid(pose):
         raise InputError(
             f"{name} must be a finite, rigid 4x4 transform (its shape is {pose.shape})"
         )
@@ -98,7 +98,7 @@ def register_on(
     for name, points in zip(("source", "target"), samples, strict=True):
         if not len(points):
             raise InputError(f"{name} has no usable points: all are zero or not finite")
-    planar = source.shape[1] == 2 or not any(points[:, 2].any() for points in samples)
+    planar = not any(points[:, 2:].any() for points in samples)
     check_method(settings.method, planar)
     extents = [extent_of(points) for points in samples]
     centres, radii = zip(*extents, strict=True)
@@ -113,15 +113,16 @@ def register_on(
 
     start = translation(-centres[1]) @ initial @ translation(centres[0])
     match = align(clouds[0], clouds[1], flattened(start) if planar else start, settings)
-    pose, iterations = match.pose, match.iterations
+    pose, iterations, rmse = match.pose, match.iterations, match.equations.rmse
     if not (match.fault or settings.voxel_size or planar) and len(target) <= _MOST_POLISHED:
         whole = _centred(device, target, extents[1], spacing / 64, planar).points
-        pose, iterations = _polished(match, Cloud(device, whole, spacing, planar), settings)
+        if fit := _polished(match, Cloud(device, whole, spacing, planar), settings):
+            pose, iterations, rmse = fit.pose, iterations + fit.iterations, fit.equations.rmse
     to_origin = adjoint(translation(pose[:3, :3] @ centres[0]))
     return Result(
         transform=translation(centres[1]) @ pose @ translation(-centres[0]),
         converged=not match.fault,
-        rmse=match.equations.rmse,
+        rmse=rmse,
         overlap=match.overlap,
         covariance=to_origin @ match.covariance @ to_origin.T,
         iterations=iterations,
@@ -129,18 +130,17 @@ def register_on(
     )
 
 
-def _polished(match: Match, whole: Cloud, settings: Settings) -> tuple[Pose, int]:
+def _polished(match: Match, whole: Cloud, settings: Settings) -> Fit | None:
     """Against every target point, so that a cloud and its moved copy meet exactly."""
     left = settings.max_iterations - match.iterations
     if left < 1 or settings.method not in ("icp", "icp-plane", "gicp", "nicp"):
-        return match.pose, match.iterations
+        return None
     options: dict[str, Any] = {
         "max_iterations": min(left, 30),
         "precision": 1e-3,
         "trim": settings.trim,
     }
-    fit = icp.refine(match.source, whole, match.pose, settings.method, wide=0, **options)
-    return fit.pose, match.iterations + fit.iterations
+    return icp.refine(match.source, whole, match.pose, settings.method, wide=0, **options)
 
 
 def _spacing(fewest: int, radii: tuple[float, ...], planar: bool) -> float:

@@ -15,11 +15,11 @@ from .ars import Prior, without_strays
 from .spectrum import spectrum
 from .translation_search import TranslationSearch, Window
 
-_MOST_POINTS = 192  # of the source
+_MOST_POINTS = 160  # of the source
 _SPECTRUM_POINTS, _ORDER = 20_000, 32
 _MOST_POSES = 4e7  # rotations times the cells that the source may stand on, in one search
 _SHARE = 0.85  # of the best count, that a rival needs
-_LEAST = 0.4  # of the points, that the best needs
+_LEAST = 0.5  # of the points, that the best needs
 
 
 class PlanSearch:

@@ -24,16 +24,11 @@ _MOST_SCRATCH = 1 << 19  # floats
 
 def spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
     """By whichever form is the cheaper for these points."""
-    xs, ys = _centred(points, sigma)
-    radius = math.sqrt((xs * xs + ys * ys).max())
-    count = len(points)
-    linear_cost = _direction_count(radius, order) * (2 * count + radius / _BIN)
-    form = (
-        linear_spectrum
-        if linear_cost < 25 * count**2 * (order / _ORDERS + 1)
-        else pairwise_spectrum
-    )
-    return form(device, points, sigma, order)
+    count, (xs, ys, radius) = len(points), _in_bins(points, sigma)
+    linear_cost = _direction_count(radius * _BIN, order) * (2 * count + radius)
+    if linear_cost < 25 * count**2 * (order / _ORDERS + 1):
+        return _sampled(device, xs, ys, radius, order) / sigma
+    return pairwise_spectrum(device, points, sigma, order)
 
 
 def pairwise_spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
@@ -53,11 +48,19 @@ def pairwise_spectrum(device: Device, points: Array, sigma: float, order: int) -
 
 def linear_spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
     """S(theta) as defined, sampled in enough directions, in time linear in the points."""
-    count = len(points)
+    return _sampled(device, *_in_bins(points, sigma), order) / sigma
+
+
+def _in_bins(points: Array, sigma: float) -> tuple[Array, Array, float]:
+    """Centred, and the radius."""
     xs, ys = _centred(points, _BIN * sigma)
-    radius = math.sqrt((xs * xs + ys * ys).max())
-    shuffled = np.arange(count) * _coprime_stride(count) % count
-    directions = _directions(_direction_count(radius * _BIN, order)) + (0, 0, radius + 1)
+    return xs, ys, math.sqrt((xs * xs + ys * ys).max())
+
+
+def _sampled(device: Device, xs: Array, ys: Array, radius: float, order: int) -> Array:
+    count, shuffled = len(xs), _shuffled(len(xs))
+    directions = _directions(_direction_count(radius * _BIN, order)).copy()
+    directions[:, 2] += radius + 1
     bins = (int(2 * radius) + _TAPS + 5) // 16 * 16 + 16
     batch = min(max(_MOST_SCRATCH // bins, 32), len(directions))
     common = device.upload(xs[shuffled]), device.upload(ys[shuffled])
@@ -69,7 +72,7 @@ def linear_spectrum(device: Device, points: Array, sigma: float, order: int) -> 
     samples = np.concatenate([device.download(energy) for energy in energies]).astype(float)
     coefficients = 2 * np.fft.rfft(samples)[: order + 1].conj()
     coefficients[0] /= 2
-    return np.asarray(coefficients / (len(directions) * count**2 * sigma))
+    return np.asarray(coefficients / (len(directions) * count**2))
 
 
 def _centred(points: Array, unit: float) -> tuple[Array, Array]:
@@ -79,7 +82,7 @@ def _centred(points: Array, unit: float) -> tuple[Array, Array]:
 
 def _direction_count(radius: float, order: int) -> int:
     """A wall `radius` sigmas long makes a peak that narrow; fewer samples would alias it."""
-    return int(next_fast_len(int(min(radius, 1e9)) + 2 * order + 64, real=True))
+    return int(next_fast_len(int(min(radius, 1e9)) + 2 * order + 16, real=True))
 
 
 @functools.lru_cache(32)
@@ -89,11 +92,12 @@ def _directions(count: int) -> Array:
     return np.column_stack([np.cos(angles), np.sin(angles), offsets]).astype(np.float32)
 
 
-def _coprime_stride(count: int) -> int:
+@functools.lru_cache(4)
+def _shuffled(count: int) -> Array:
     stride = int(0.382 * count) | 1
     while math.gcd(stride, count) > 1:
         stride += 1
-    return stride
+    return np.arange(count) * stride % count
 
 
 @functools.cache

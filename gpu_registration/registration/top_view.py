@@ -42,6 +42,7 @@ def plan_of(cloud: Cloud, tilt: Pose) -> Array:
 def levelling(cloud: Cloud, up: Array) -> Pose:
     """The turn that makes floors level and walls upright, given roughly where `up` is."""
     normals = cloud.device.download(cloud.surfaces)[:, :3].astype(float)
+    normals = normals[:: len(normals) // 1000 + 1]
     for slack in (0.6, 0.4, 0.2, 0.1):  # sines by which a normal may be off
         leaning = np.abs(normals @ up)
         floors, walls = normals[leaning > math.sqrt(1 - slack**2)], normals[leaning < slack]

@@ -113,17 +113,16 @@ class TranslationSearch:
         """The single translations, and their counts, that reach `share` of the best count."""
         upper = np.zeros(0, np.int32)
         for level in reversed(range(self._levels)):
-            boxes = boxes[(boxes[:, 1] <= high[0]) & (boxes[:, 2] <= high[1])]
             upper, centre = self._bounds(boxes, source, level, math.ceil(share * best))
-            half = (1 << level) // 2
-            allowed = (boxes[:, 1] + half <= high[0]) & (boxes[:, 2] + half <= high[1])
-            best = centre[allowed].max(initial=best)
-            kept = np.flatnonzero(upper >= math.ceil(share * best))
+            half, kept = (1 << level) // 2, np.flatnonzero(upper >= share * best)
+            x, y = boxes[kept, 1] - high[0], boxes[kept, 2] - high[1]
+            best = centre[kept[np.maximum(x, y) + half <= 0]].max(initial=best)
+            kept = kept[(np.maximum(x, y) <= 0) & (upper[kept] >= share * best)]
             if len(kept) > most:
-                kept = kept[np.argsort(-upper[kept], kind="stable")[:most]]
-            boxes, upper = boxes[kept], upper[kept]
+                kept = kept[np.argsort(-upper[kept].astype(np.int16), kind="stable")[:most]]
+            boxes, upper = boxes.take(kept, axis=0), upper[kept]
             if level:
-                boxes = (boxes[:, None] + half * _CORNERS).reshape(-1, 3)
+                boxes = (np.tile(boxes, 4) + half * _CORNERS.ravel()).reshape(-1, 3)
         return boxes, upper
 
     def _bounds(self, boxes: Array, source: tuple[Buffer, int], level: int, least: int) -> Array:

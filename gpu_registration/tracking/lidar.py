@@ -36,10 +36,10 @@ class Usual(NamedTuple):
         return self.odds - max(_LEAST_DROP, _DROP_SPREADS * self.spread)
 
     def is_jolted_by(self, fix: Fix) -> bool:
-        return fix.evidence.odds < self.least_odds - _LEAST_DROP < math.inf
+        return fix.odds < self.least_odds - _LEAST_DROP < math.inf
 
     def learnt(self, fix: Fix) -> "Usual":
-        odds = fix.evidence.odds
+        odds = fix.odds
         if self.score == math.inf:
             return Usual(odds, odds)
         return Usual(
@@ -55,6 +55,7 @@ class Lidar(NamedTuple):
     """The RMS residual of its last fix."""
     points: int = 0
     """How many its last keyframe had, once thinned."""
+    keyframes: int = 0
     in_order: float = _TRUSTED_ORDER
     """Log odds that its points were taken at their times, and not in the reverse order.
 
@@ -86,7 +87,13 @@ class Lidar(NamedTuple):
     def with_keyframe(self, state: State, points: int) -> "Lidar":
         rate = 1.0 if self.drawn is None else _RATE
         twist = self.drawn_twist + rate * (state.twist - self.drawn_twist)
-        return self._replace(drawn=state.pose, drawn_twist=twist, is_fresh=True, points=points)
+        return self._replace(
+            drawn=state.pose,
+            drawn_twist=twist,
+            is_fresh=True,
+            points=points,
+            keyframes=self.keyframes + 1,
+        )
 
     def with_order_tried(self, advantage: float) -> "Lidar":
         """The present order fitted a scan better than the other by so many nats."""

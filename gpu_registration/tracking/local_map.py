@@ -108,9 +108,10 @@ class LocalMap:
             near=[solution.near[k] for k in axes],
             ours=solution.sighting,
         )
-        score = evidence.odds + prediction.plausibility(solution.error, scales)
+        odds = evidence.odds
+        score = odds + prediction.plausibility(solution.error, scales)
         rmse = math.sqrt(solution.squared_error / max(solution.agreeing, 1))
-        return Fix(solution.state(), evidence, score, rmse)
+        return Fix(solution.state(), evidence, odds, score, rmse)
 
     def _range_limit(self, keyframe: Keyframe) -> float:
         """The furthest return, if it stays as far while the sensor moves: then it is no surface."""

@@ -52,11 +52,9 @@ class ScanToMap(Matcher):
         is_vague, ample = deviation > _VAGUE[planar], _AMPLE[planar]
         if not is_vague and tracked.score > max(min(usual.least_score, ample), MARGIN):
             return self._judged([tracked], prediction)
-        enough = max(
-            min(usual.least_odds, ample - MARGIN), MARGIN + tracked.evidence.odds - tracked.score
-        )
+        enough = max(min(usual.least_odds, ample - MARGIN), MARGIN + tracked.odds - tracked.score)
         found = Search(local, sweep, prediction).ranked(tracked, solution.weakest_shift(), enough)
-        if tracked.evidence.is_degenerate and tracked.evidence.odds > usual.least_odds:
+        if tracked.evidence.is_degenerate and tracked.odds > usual.least_odds:
             # Poses that differ only where nothing is observed are one: the prediction decides.
             found = [
                 f for f in found if f.pose is tracked.pose or not f.evidence.is_degenerate
@@ -81,7 +79,7 @@ class ScanToMap(Matcher):
         moved = self.scales.apart(drawn, fix.pose, 0.5) / self.scales.keyframe_step
         is_novel = evidence.overlap < _NOVEL[evidence.planar]
         if fix.doubt is Doubt.UNSURE:  # as through a doorway, where the view changes in a step
-            is_parting = is_novel and evidence.odds > 0 and min(evidence.support) > FIRM
+            is_parting = is_novel and fix.odds > 0 and min(evidence.support) > FIRM
             return moved > (1 if is_parting else 3)
         return moved > 1 or (is_novel and (moved > 0.25 or _is_new_view(fix)))
 

@@ -39,7 +39,9 @@ class ScanToScan(Matcher):
         doubt = Doubt.UNSURE if match.fault else Doubt.NONE
         doubt = Doubt.UNOBSERVED if match.evidence.is_degenerate else doubt
         doubt = Doubt.UNEXPLAINED if match.is_astray else doubt
-        return Fix(state, match.evidence, match.score, match.equations.rmse, doubt=doubt)
+        return Fix(
+            state, match.evidence, match.score, match.score, match.equations.rmse, doubt=doubt
+        )
 
     def add(self, points: Buffer, eye: Array, pose: Pose) -> None:
         self._reference = self.scales.cloud(self.device, points)

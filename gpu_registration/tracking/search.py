@@ -25,6 +25,8 @@ _SIGMAS = 3.0  # of the prediction, that a search covers at least
 _UNFORESEEN_TURN = 0.7  # radians, and
 _UNFORESEEN_SHIFT = 1 / 3  # reaches, that it covers beyond those
 _NEAR = {True: 1, False: 3}  # voxels of deviation, within which ICP alone is worth a first try
+_RESIGNATION = 4.0  # nats less that are enough after each round that found nothing better,
+_SOUND = 8.0  # down to so many
 _MOST_STEPS = 6  # to either side along the weakest direction
 _MOST_TILT = 0.3  # radians; a start that is turned further has left the basin of its neighbour
 
@@ -47,8 +49,9 @@ class Search:
         for starts in self._ever_wider(tracked.pose, weakest):
             found += map(self._both_ways, self._refined(starts))
             found = self._distinct(sorted(found, key=rank, reverse=True))
-            if found[0].evidence.odds > enough:
+            if found[0].odds > enough:
                 break
+            enough = min(enough, max(enough - _RESIGNATION, _SOUND))
         return found
 
     def _ever_wider(self, tracked: Pose, weakest: Array) -> Iterator[list[Start]]:
@@ -116,7 +119,8 @@ class Search:
         points = cloud.points if scales.planar else cloud.coarse.points
         theirs = sight.compare(points, inverse(fix.pose) @ anchor, 2 * scales.tolerance)
         evidence = fix.evidence._replace(theirs=theirs)
-        return fix._replace(evidence=evidence, score=fix.score + evidence.odds - fix.evidence.odds)
+        odds = evidence.odds
+        return fix._replace(evidence=evidence, odds=odds, score=fix.score + odds - fix.odds)
 
     @functools.cached_property
     def _rigid_sight(self) -> Sights:

@@ -1,6 +1,5 @@
 """The front end: one scan in, the state and any doubt of it out."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -33,7 +32,8 @@ _MOST_FOUNDERS = 4  # scans that wait for the first twist
 _PLAY = 0.2  # voxels; a map that is drawn from a drifting pose drifts with it, to within this
 _FORESEEN = 3.0  # deviations of a coasted pose, within which a doubtful fix is the better guess
 _RESCALE = 1.4  # times that the reach must change for the scales to follow
-_REACH_RATE = 0.1  # a keyframe
+_SELDOM = 3  # keyframes from one look at the reach to the next, and
+_REACH_RATE = 0.27  # how far each moves it
 
 
 class Tracked(NamedTuple):
@@ -91,9 +91,14 @@ class Tracker:
             return self._lose(matcher, scan, forecast, step, fix)
         return self._update(matcher, scan, forecast, fix)
 
+    def copy(self) -> "Tracker":
+        same = object.__new__(Tracker)
+        vars(same).update(vars(self))
+        return same
+
     def on(self, device: Device) -> "Tracker":
         """The same tracker on another device, from what the host holds."""
-        moved = copy.copy(self)
+        moved = self.copy()
         moved.device = device
         moved.matcher = self.matcher and self.matcher.redrawn(device, self.matcher.scales)
         return moved
@@ -157,8 +162,7 @@ class Tracker:
             placed = state, self._time, forecast.sweep, is_sure, self.planar
             self.predictor, state = self.predictor.lined_up(*placed)
         if self.lidar.drawn is None or matcher.wants(fix, self.lidar.drawn):
-            state = state._replace(pose=orthonormal(state.pose))
-            self._reach *= (reach_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
+            state = self._tidied(state, scan) if self.lidar.keyframes % _SELDOM == 0 else state
             keyframe = self._draw(matcher, forecast.sweep, state)
         if not fix.doubt:
             self.slack = self.slack.settled()
@@ -172,6 +176,11 @@ class Tracker:
         return Tracked(
             at_stamp, doubt, overlap, fix.recovered, forecast.sweep, keyframe, False, is_jolt
         )
+
+    def _tidied(self, state: State, scan: Scan) -> State:
+        """Look at what changes slowly: the reach, and the rounding errors in the pose."""
+        self._reach *= (reach_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
+        return state._replace(pose=orthonormal(state.pose))
 
     def _coast(self, forecast: Forecast, step: float, doubt: Doubt) -> Tracked:
         self.state, self._doubt, self._unseen = forecast.state, doubt, self._unseen + abs(step)
@@ -232,7 +241,7 @@ class Tracker:
         self._founders = ()
         if len(founders) == 2 and sweep.smear(fix.state.twist, scales.reach) < scales.tolerance / 4:
             return None
-        trial = copy.copy(self)
+        trial = self.copy()
         trial.slack = self.slack.before_stretch()
         trial._turn_to(founders[0][0].lidar)
         trial._start(founders[0][0], self.matcher.keyframes[0].pose, fix.state)

@@ -50,29 +50,41 @@ TILED_REDUCE(4, 66) pairwise_spectrum(int i, float* sums, In<Vec3> points, In<fl
   });
 }
 
+FUNCTION void add_pair(float* to, const float* pair) {
+#ifdef __CUDACC__
+  to[0] += pair[0], to[1] += pair[1];
+#else
+  typedef float Two __attribute__((vector_size(8), aligned(4), may_alias));
+  *(Two*)to += *(const Two*)pair;
+#endif
+}
+
 // S(theta) for one direction: the points' projections, spread linearly over bins, and the bins'
-// autocorrelation weighted by `taps`. Each item has its own `bins` floats of `scratch`.
+// autocorrelation weighted by `taps`. Each item has its own `bins` floats of `scratch`, unless there
+// are so few that they fit on a CPU's stack, where they stay in the cache.
 // `xs` and `ys` are in bins; projections must stay taps.size + 2 bins clear of the ends.
-MAP(4) projected_energy(int i, In<float> xs, In<float> ys, In<Vec3> directions, In<float> taps,
-                        int bins, Out<float> scratch, Out<float> energy) {
-  constexpr int BATCH = 4 * LANES;
+MAP(16) projected_energy(int i, In<float> xs, In<float> ys, In<Vec3> directions, In<float> taps,
+                         int bins, Out<float> scratch, Out<float> energy) {
+  constexpr int BATCH = 16 * LANES;
   Vec3 direction = directions[i];
-  float* mass = scratch.span(i * bins, bins);
+  constexpr int FEW = LANES > 1 ? 4096 : 0;
+  float own[FEW + 1];
+  float* mass = bins <= FEW ? own : scratch.span(i * bins, bins);
   for (int b = 0; b < bins; ++b) mass[b] = 0;
   int low = bins, high = 0, last = bins - taps.size - 2, n = xs.size;
   // Neighbouring points share bins, and their updates would wait on each other. Python hands
   // them over shuffled.
   for (int first = 0; first < n; first += BATCH) {
     int count = lesser(BATCH, n - first), bin[BATCH];
-    float share[BATCH];
+    float shares[2 * BATCH];
     const float *x = xs.span(first, count), *y = ys.span(first, count);
     SIMD(reduction(min : low) reduction(max : high))
     for (int k = 0; k < count; ++k) {
       float place = clamp(x[k] * direction.x + y[k] * direction.y + direction.z, 0.f, float(last));
-      bin[k] = int(place), share[k] = place - bin[k];
+      bin[k] = int(place), shares[2 * k + 1] = place - bin[k], shares[2 * k] = 1 - (place - bin[k]);
       low = lesser(low, bin[k]), high = greater(high, bin[k]);
     }
-    for (int k = 0; k < count; ++k) mass[bin[k]] += 1 - share[k], mass[bin[k] + 1] += share[k];
+    for (int k = 0; k < count; ++k) add_pair(mass + bin[k], shares + 2 * k);
   }
   constexpr int TAPS = 12;
   const float* tap = taps.span(0, TAPS);
