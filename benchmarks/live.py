@@ -91,6 +91,7 @@ def _shares(tree: Path, sent: list[Message], folder: str) -> tuple[float, float,
         spent = np.array([_cpu_seconds(each.pid) for each in processes]) - used
         ours, least = spent / (time.monotonic() - started)
         bare.kill()
+        robot.pause(1)
         return ours, least, robot.status()[1]["scans"]
 
 

@@ -19,8 +19,8 @@ from .rays import Persistence, ground_rays, laser_rays
 from .stored import StoredMap
 from .trajectory import PoseLog, Trajectory
 
-_YOUNG = 300  # views that are drawn anew when gravity shows the map to be tilted, by over
-_TILTED = math.radians(0.5)
+_YOUNG = 300  # keyframes, during which a map follows what an IMU says of gravity
+_TILTED, _ASKEW = math.radians(0.5), math.radians(2)  # by which the map, and a view, may be off
 
 
 class Correction(NamedTuple):
@@ -181,7 +181,8 @@ class Mapper:
             builder.turn(about @ turn_upright(up) @ inverse(about))
             self._follow(builder)
             for earlier, view in self._young or ():
-                vars(view).update(vars(self._view(earlier)))
+                if view.pose[:3, 2] @ seen.up < math.cos(_ASKEW):
+                    vars(view).update(vars(self._view(earlier)))
 
     def _localise(
         self, localiser: Localiser, seen: Observation, view: View, hurried: bool
