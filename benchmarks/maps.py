@@ -73,7 +73,8 @@ def loops(_: Path) -> Iterator[Row]:
 
 def _closed(who: str) -> tuple[float, float]:
     rows, stamps, truth = data.sequence("places/nclt-loops")
-    clouds, started = [each[:, :3].astype(float) for each in rows], time.perf_counter()
+    clouds = [each[:, :3] if who == US else each[:, :3].astype(float) for each in rows]
+    started = time.perf_counter()
     if who == US:
         odometry = Odometry(threads=THREADS, device="cpu")
         for cloud, stamp in zip(clouds, stamps, strict=True):

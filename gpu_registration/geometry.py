@@ -71,8 +71,18 @@ def from_quaternion(position: ArrayLike, xyzw: ArrayLike) -> Pose:
 
 
 def quaternion_of(pose: Pose) -> Array:
-    """x, y, z, w of one pose, or of a stack of them."""
-    return np.asarray(Rotation.from_matrix(np.array(pose[..., :3, :3])).as_quat())
+    """x, y, z, w, of one pose or of a stack. For one, SciPy takes many times as long."""
+    if pose.ndim > 2:
+        return np.asarray(Rotation.from_matrix(np.array(pose[..., :3, :3])).as_quat())
+    (a, b, c), (d, e, f), (g, h, i) = pose[:3, :3].tolist()
+    rows = (  # each is the quaternion times four times one of its parts; the largest is exact
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
+    )
+    row = rows[max(range(4), key=lambda k: rows[k][k])]
+    return np.divide(row, math.hypot(*row))
 
 
 def inverse(pose: Pose) -> Pose:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from helpers import pose
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
@@ -34,4 +35,12 @@ def test_adjoint_carries_a_twist_between_frames(first, second):
 def test_separation_is_distance_and_angle(yaw):
     assert geometry.separation(np.eye(4), geometry.planar_pose(3, 4, yaw)) == pytest.approx(
         (5, yaw)
+    )
+
+
+@given(st.tuples(*[st.floats(-180, 180)] * 3))
+def test_the_quaternion_of_one_pose_is_scipys(degrees):
+    one = pose(degrees=degrees)
+    assert abs(geometry.quaternion_of(one) @ geometry.quaternion_of(one[None])[0]) == pytest.approx(
+        1
     )

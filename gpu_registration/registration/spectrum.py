@@ -82,7 +82,7 @@ def _centred(points: Array, unit: float) -> tuple[Array, Array]:
 
 def _direction_count(radius: float, order: int) -> int:
     """A wall `radius` sigmas long makes a peak that narrow; fewer samples would alias it."""
-    return int(next_fast_len(int(min(radius, 1e9)) + 2 * order + 16, real=True))
+    return int(next_fast_len(int(min(radius, 1e9)) + 2 * order + 64, real=True))
 
 
 @functools.lru_cache(32)

@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 _GRACE = 1.0  # seconds of listening before `auto` concludes that a frame has no parent
 _STALE = 2.0  # seconds after a scan, when we fall silent so that Nav2 stops the robot
 _LEAD = 0.15  # seconds at most that a moving frame is dated ahead, since that is a prediction
-_REPEATS = 4  # within the time that a transform is dated ahead
+_REPEATS = 3  # within the time that a transform is dated ahead
 _REMEMBERED = 1024  # of our own transforms
 
 

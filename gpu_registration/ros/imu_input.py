@@ -1,6 +1,7 @@
 """Finding the IMU's topic, and taking its samples when a scan needs them."""
 
 import logging
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from .graph import offered
 from .taps import Report, Tap, queue_of
 
 _log = logging.getLogger(__name__)
+_PERIOD = 0.7  # seconds between two looks at the graph
 _DEPTH = 2000  # two seconds of the fastest
 
 
@@ -24,13 +26,14 @@ class ImuInput:
         self._node, self._receiver, self._take, self._report = node, receiver, take, report
         self._tap: Tap | None = None
         self._kind = self._lidar = self._topic = ""
-        self._count = 0
+        self._count, self._due = 0, 0.0
 
     def discover(self, lidar: str, lidar_kind: str) -> None:
         """Until samples have come, take the best topic on offer for the lidar in use."""
         node, settings, self._lidar = self._node, self._receiver.settings, lidar
-        if self._count or not settings.imu:
+        if self._count or not settings.imu or time.monotonic() < self._due:
             return
+        self._due = time.monotonic() + _PERIOD
         named, own = node.resolve_topic_name(settings.imu_topic or "imu"), node.get_namespace()
         near = own.rstrip("/") + "/", namespace_of(lidar)
         types = offered(
