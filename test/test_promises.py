@@ -144,12 +144,12 @@ def test_the_node_keeps_its_topics_services_and_diagnostics(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name, recording, scans",
-    # After that the laser alone slides along a corridor, in either release, by up to 0.7 m.
-    [("00-16beam", "kitti/00-16beam", 86), ("urg-with-wheels", "bags/urg-with-wheels.bag", 830)],
+    "name, recording, metres",
+    # Those settings leave out the wheels, and the laser alone slides in that bag's corridor.
+    [("00-16beam", "kitti/00-16beam", 0.3), ("urg-with-wheels", "bags/urg-with-wheels.bag", 0.8)],
 )
 def test_stored_results_open_and_their_settings_repeat_the_run(
-    command, data, tmp_path, name, recording, scans
+    command, data, tmp_path, name, recording, metres
 ):
     saved = data / "saved/4e04069" / name
     command("run", data / recording, "--config", saved / "settings.yaml", "--out", tmp_path)
@@ -160,5 +160,5 @@ def test_stored_results_open_and_their_settings_repeat_the_run(
     assert set(SUMMARY.split()) <= set(json.loads((tmp_path / "summary.json").read_text()))
     then, now = (folder / "trajectory.tum" for folder in (saved, tmp_path))
     assert np.array_equal(read_tum(then)[0], read_tum(now)[0])
-    assert json.loads(command("evaluate", then, now, "--json"))["stretches"] > 0
-    assert_near(read_tum(now)[1][:scans], read_tum(then)[1][:scans], 0.35, 7)
+    assert json.loads(command("evaluate", then, now, "--json"))["worst_m"] < metres
+    assert_near(read_tum(now)[1][-1], read_tum(then)[1][-1], metres, 3)

@@ -184,3 +184,8 @@ def test_driving_back_down_a_real_street_closes_loops(data):
     pipeline.mapper.finish()
     assert pipeline.mapper.closure_count > 0
     assert_near(pipeline.mapper.trajectory().poses[-1], np.eye(4), 0.05, 0.2)
+
+
+def test_no_scan_slides_backwards_along_a_corridor_unflagged(data):
+    scans = list(read_scans(data / "bags/urg-with-wheels.bag"))
+    assert all(each.degenerate or each.twist[0] > -0.05 for each in follow(scans)[835:900])

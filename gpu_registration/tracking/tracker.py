@@ -65,7 +65,7 @@ class Tracker:
         """That of the latest scan."""
         self._others: dict[str, Lidar] = {}
         self._time = self._middle = self._reach = 0.0
-        self._placed, self._doubt = self.state.pose, Doubt.NONE
+        self._placed, self._doubt, self._is_loose = self.state.pose, Doubt.NONE, False
         self._unseen, self._lost = 0.0, (0.0, 0)
         self._founders: tuple[tuple[Scan, float], ...] = ()
 
@@ -149,6 +149,11 @@ class Tracker:
         if self._doubt >= Doubt.UNSURE and not doubt:
             is_far = scales.apart(forecast.state.pose, state.pose) > scales.voxel
             doubt = Doubt.UNSURE if is_far else doubt
+        # A twist that was lost along a corridor is not found again by a laser's first few points.
+        self._is_loose = fix.evidence.is_degenerate or (
+            self._is_loose and min(fix.evidence.support) < FIRM
+        )
+        doubt = doubt or (Doubt.UNOBSERVED if self._is_loose and self.planar else Doubt.NONE)
         is_jolt = self.lidar.usual.is_jolted_by(fix)
         doubt = max(doubt, Doubt.UNSURE) if is_jolt and not fix.evidence.is_degenerate else doubt
         if is_sure := fix.doubt < Doubt.UNSURE:
