@@ -81,7 +81,8 @@ class LoopCloser:
             if (closure := self._closure_nearby(submap, odometry, node))
         ]
         self._waited += 1 / _STRIDE[self._planar] / (1 + 3 * bool(closures))
-        if self._leads or self._waited >= self._wait or is_last:
+        self._wait *= not is_last
+        if self._leads or self._waited >= self._wait:
             lengths = atlas.lengths((closures[0] if closures else predicted).node)
             if self.jolt is not None:  # no route leads back across it
                 lengths[: self.jolt.nodes] = np.inf
