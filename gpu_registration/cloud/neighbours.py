@@ -14,10 +14,8 @@ class NeighbourGrid:
 
     def __init__(self, device: Device, points: Buffer, cell: float, planar: bool) -> None:
         count = len(points)
-        counts, places = (
-            device.zeros(table_size(2 * count), np.int32),
-            device.empty(count, np.int32),
-        )
+        counts = device.zeros(table_size(2 * count), np.int32)
+        places = device.empty(count, np.int32)
         device.map("count_buckets", count, points, 1 / cell, counts, places)
         starts, entries = device.prefix_sum(counts), device.zeros((5, count + 16))
         device.map("fill_buckets", count, points, 1 / cell, starts, places, entries)

@@ -7,13 +7,11 @@ from ..compute.device import Buffer, Device, Thinning, table_size
 _USUAL = Thinning(1.0)
 
 
-def first_in_each_voxel(
-    device: Device, points: Buffer, voxel: float, far: float = _USUAL.far
-) -> Buffer:
+def first_in_each_voxel(device: Device, points: Buffer, voxel: float) -> Buffer:
     """Their indices, in order. Points that are zero, not finite or out of range are left out."""
     count = len(points)
     keys, flags = device.empty(count, np.int64), device.zeros(count, np.int32)
-    device.map("voxel_keys", count, points, 1 / voxel, _USUAL.near, far, keys)
+    device.map("voxel_keys", count, points, 1 / voxel, _USUAL.near, _USUAL.far, keys)
     owners = device.zeros(table_size(1.05 * count), np.int32)
     device.map("flag_first_of_key", count, keys, owners, flags)
     return device.flagged(flags)
@@ -25,6 +23,6 @@ def take(device: Device, points: Buffer, indices: Buffer) -> Buffer:
     return taken
 
 
-def thin(device: Device, points: Buffer, voxel: float) -> Buffer:
-    kept, _, (count, _) = device.thinned(points, device.empty(0), Thinning(voxel))
+def thin(device: Device, points: Buffer, voxel: float, far: float = _USUAL.far) -> Buffer:
+    kept, _, (count, _) = device.thinned(points, device.empty(0), Thinning(voxel, far=far))
     return kept[:count]

@@ -21,7 +21,6 @@ from . import catalogue, cuda_source
 from .device import Buffer, Device, Shape
 from .nvrtc import load_from_wheels
 
-_NAMES = tuple(catalogue.kernels())
 _WARP = 32
 _MOST_THREADS = 256  # as in native/launch.cuh
 _DTYPES = {"float": "f4", "double": "f8", "int": "i4", "i64": "i8", "u8": "u1", "u16": "u2"}
@@ -53,7 +52,7 @@ class CudaDevice(Device):
             self._cupy = cupy = importlib.import_module("cupy")
             properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
             module = cupy.RawModule(code=cuda_source.source(), options=cuda_source.OPTIONS)
-            names = [*_NAMES, "block_totals", "prefix_sum"]
+            names = [*cuda_source.kernel_names(), "block_totals", "prefix_sum"]
             self._functions = {name: module.get_function(f"cuda_{name}") for name in names}
         # After a fault, freeing these fails, and CuPy prints a traceback for each as Python exits.
         for each in (module, self._functions, cupy.get_default_memory_pool()):

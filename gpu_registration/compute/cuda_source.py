@@ -10,8 +10,12 @@ from .catalogue import Kernel
 OPTIONS = ("--std=c++17",)
 
 
+def kernel_names() -> tuple[str, ...]:
+    return tuple(catalogue.kernels())
+
+
 @functools.cache
-def source(names: tuple[str, ...] = tuple(catalogue.kernels())) -> str:
+def source(names: tuple[str, ...] = ()) -> str:
     """Headers are pasted in, so that CuPy's cache of compiled modules sees every change."""
     included: set[Path] = set()
 
@@ -24,7 +28,7 @@ def source(names: tuple[str, ...] = tuple(catalogue.kernels())) -> str:
         return re.sub(r'#include "(.+)"', lambda found: paste(path.parent / found[1]), text)
 
     headers = "".join(map(paste, [*catalogue.headers(), catalogue.FOLDER / "native/launch.cuh"]))
-    return headers + "".join(_entry(catalogue.kernels()[name]) for name in names)
+    return headers + "".join(_entry(catalogue.kernels()[name]) for name in names or kernel_names())
 
 
 def _entry(kernel: Kernel) -> str:

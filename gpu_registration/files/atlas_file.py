@@ -53,10 +53,8 @@ class Changes:
         nodes = np.flatnonzero(
             np.append(gaps.max(axis=1, initial=0) > slack, np.ones(len(now.poses) - known))
         )
-        new, gone = (
-            [e for e in now.edges if e not in self._edges],
-            self._edges.difference(now.edges),
-        )
+        new = [e for e in now.edges if e not in self._edges]
+        gone = self._edges.difference(now.edges)
         last = {} if pending is None else _packed_submaps([pending[0]]) | {"place": pending[1]}
         yield packed(
             nodes=nodes,
@@ -107,12 +105,10 @@ def read_atlas(path: Path, size: int | None) -> tuple[StoredMap, Pending]:
 
 def _replayed(history: Iterator[Record]) -> tuple[StoredMap, Pending]:
     base, pending, resolution = None, None, 0.0
-    submaps, poses, edges, settled = (
-        list[Submap](),
-        dict[int, Pose](),
-        dict[Any, Edge](),
-        set[int](),
-    )
+    submaps = list[Submap]()
+    poses = dict[int, Pose]()
+    edges = dict[Any, Edge]()
+    settled = set[int]()
     for record in history:
         if "base_cells" in record:
             size, x, y = record["base_frame"].tolist()

@@ -74,10 +74,8 @@ class Table:
 
     def columns(self, chosen: Sequence[Column]) -> Array:
         """As the file has them, whatever the other columns hold."""
-        places, width = (
-            [column.place for column in chosen],
-            len(self.header.names if self.header else ()),
-        )
+        places = [column.place for column in chosen]
+        width = len(self.header.names if self.header else ())
 
         def pick(line: str) -> Sequence[str] | None:
             cells = self._cells(line)

@@ -38,11 +38,13 @@ def append_tum(file: BinaryIO, stamps: Array, poses: Array) -> None:
 def read_poses(path: Path) -> Poses | Relations:
     """TUM and relations both have eight columns; only TUM's last four are a unit quaternion."""
     table = Table(path)
-    if (header := table.header) and not header.named("t 2"):  # which relations have
-        if poses_named := _named(path, table, header):
-            return poses_named
+    header = table.header
+    if header and header.named("t 2"):  # relations, which are read by place
+        header = None
+    if header and (poses_named := _named(path, table, header)):
+        return poses_named
     rows = _finite(path, table.rows())
-    if header and not header.named("t 2") and rows.shape[1] not in (12, 16):
+    if header and rows.shape[1] not in (12, 16):
         names = ", ".join(header.names)[:200]
         raise InputError(
             f"{path}: its columns ({names}) name no position with a quaternion or a yaw"

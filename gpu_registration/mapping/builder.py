@@ -91,15 +91,14 @@ class Builder:
     def take_hint(self, hint: Hint) -> None:
         self._close_submap(search=False)
         if (latest := self._latest) is None or not (tie := self._closer.hinted(latest, hint)):
-            return None
-        if not self.is_on_main:
-            return self._follow(self.atlas.close(latest, [tie]))
-        pose = self.atlas.pose_of(tie)
-        if separation(pose, self.T_map_odom @ latest.pose)[0] > latest.extent:
+            return
+        if self.is_on_main:
+            pose = self.atlas.pose_of(tie)
+            if separation(pose, self.T_map_odom @ latest.pose)[0] <= latest.extent:
+                return
             self._closer.forget()  # so odometry has gone wrong unawares
             self.atlas.begin_piece(dataclasses.replace(latest, views=[]), pose)
-            return self._follow(self.atlas.close(latest, [tie]))
-        return None
+        self._follow(self.atlas.close(latest, [tie]))
 
     def turn(self, move: Pose) -> None:
         """Move the whole map."""

@@ -224,11 +224,9 @@ class Localiser:
     def _glimpse(self, seen: Observation, view: View, whole: WholeMap) -> Glimpse:
         """In a grid, a 3D scan is what it would draw there."""
         device, planar = self._device, whole.cloud.planar
-        points, pose, spacing = (
-            seen.points,
-            seen.pose,
-            max(seen.scales.match_spacing, whole.cloud.spacing),
-        )
+        points = seen.points
+        pose = seen.pose
+        spacing = max(seen.scales.match_spacing, whole.cloud.spacing)
         if planar and not seen.scales.planar:
             points, pose, spacing = hits_of(view.rays), view.pose, whole.cloud.spacing
         cloud = Cloud(device, device.upload(points), spacing, planar, np.zeros(3))

@@ -215,10 +215,8 @@ class LoopCloser:
         atlas = self._atlas
 
         def nearest(node: int, pose: Pose) -> int:
-            older, around = (
-                atlas.submaps[node],
-                range(max(node - 8, 0), min(node + 9, len(atlas.submaps))),
-            )
+            older = atlas.submaps[node]
+            around = range(max(node - 8, 0), min(node + 9, len(atlas.submaps)))
             along = [
                 other
                 for other in around

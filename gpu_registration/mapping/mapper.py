@@ -159,6 +159,8 @@ class Mapper:
         canvas, settings = self._canvas, self.settings
         canvas.resolution = canvas.resolution or seen.scales.map_resolution
         self._persistence = Persistence(3 * canvas.resolution)
+        if seen.scales.planar or self.opened is not None:
+            self._young = None  # only a new 3D map is levelled
         if self.opened is None or settings.map_mode == "extend":
             self.builder = Builder(
                 self.device, seen.scales.planar, settings.loop_closure, self.opened

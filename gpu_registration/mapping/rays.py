@@ -47,10 +47,8 @@ def ground_rays(
     high = settings.max_obstacle_height or max(0.25 - under_sensor, low + 0.5)
     levelled, ground = device.empty((count, 3)), device.empty(_SECTORS * _RINGS)
     bins, directions = device.empty(count, np.int32), device.empty(count, np.int32)
-    lowest, ends = (
-        device.empty((_SECTORS * _RINGS, 2), np.int32),
-        device.empty(_DIRECTIONS, np.int64),
-    )
+    lowest = device.empty((_SECTORS * _RINGS, 2), np.int32)
+    ends = device.empty(_DIRECTIONS, np.int64)
     rays = device.empty((_DIRECTIONS, 3))
     device.fill(lowest, 0x7F)
     device.fill(ends, 0x7F)

@@ -39,19 +39,15 @@ class Reckoning:
 
     def priors(self, nodes: Array, margin: float) -> list[Prior | None]:
         """Where to look among some nodes: as far as odometry may be off, and as it likely is."""
-        reach, pose = (
-            margin + WORST_DRIFT * self.lengths[nodes].max(initial=0),
-            flattened(self.pose),
-        )
+        reach = margin + WORST_DRIFT * self.lengths[nodes].max(initial=0)
+        pose = flattened(self.pose)
         priors = [Prior(pose, reach, _WORST_TURN) if math.isfinite(reach) else None]
         linked = nodes[np.isfinite(self.variances[nodes])]
         gaps = np.linalg.norm(self._atlas.graph.poses[linked, :3, 3] - self.pose[:3, 3], axis=1)
         if len(linked):
             covariance = self.seen_from(int(linked[gaps.argmin()]))[1]
-            shift, turn = (
-                GATE * math.sqrt(covariance[:2, :2].trace()),
-                GATE * math.sqrt(covariance[5, 5]),
-            )
+            shift = GATE * math.sqrt(covariance[:2, :2].trace())
+            turn = GATE * math.sqrt(covariance[5, 5])
             if gaps.min() < margin + shift:
                 priors.insert(0, Prior(pose, shift + margin / 4, min(turn + 0.02, math.pi)))
         return priors

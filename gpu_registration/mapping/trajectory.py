@@ -100,10 +100,8 @@ class PoseLog:
         stretch, flags = np.divmod(flags.astype(int), _STRETCH)
         if self._ties.count and len(poses):
             (tied_at, node, tied_in), ties = self._ties.read(last and last + 2)
-            corrections, apart = (
-                nodes[node.astype(int)] @ ties,
-                2 * max(travel[-1], tied_at[-1]) + 1,
-            )
+            corrections = nodes[node.astype(int)] @ ties
+            apart = 2 * max(travel[-1], tied_at[-1]) + 1
             after = np.searchsorted(tied_at + apart * tied_in, travel + apart * stretch, "right")
             before, after = (after - 1).clip(0), after.clip(max=len(ties) - 1)
             after = np.where(tied_in[after] == stretch, after, before)

@@ -149,10 +149,11 @@ class Pipeline:
         if len(points) > MOST_SCAN_POINTS:
             raise InputError(f"a scan has {len(points)} points; the limit is {MOST_SCAN_POINTS}")
         if self.tracker.matcher is None and len(sample(points)):
+            planar = is_of_lasers(points)
             if self._may_choose:
-                trial = functools.partial(_trial, self.settings, scan, is_of_lasers(points))
+                trial = functools.partial(_trial, self.settings, scan, planar)
                 self.device = faster_device(self.settings, "tracking", scan.size, trial)
-            self.tracker = Tracker(self.device, self.settings, is_of_lasers(points), self._imu)
+            self.tracker = Tracker(self.device, self.settings, planar, self._imu)
             self._first = scan
         planar = self.tracker.planar
         first = self._first or scan

@@ -12,7 +12,7 @@ from ..cloud.cloud import Cloud
 from ..cloud.motion import move
 from ..cloud.scan import as_points, as_xyz, extent_of, sample, usable
 from ..cloud.thinning import thin
-from ..compute.device import Device, Thinning
+from ..compute.device import Device
 from ..compute.selection import faster_device, on_device
 from ..errors import InputError, SettingError
 from ..geometry import Array, Pose, adjoint, flattened, is_rigid, orthonormal, translation
@@ -163,6 +163,5 @@ def _centred(
     else:
         thinned = thin(device, device.upload(as_xyz(points)), spacing)
         centred = move(device, thinned, translation(-centre))
-    sane = Thinning(spacing / 16, far=min(1e4 * radius, 1e12))
-    kept, _, (count, _) = device.thinned(centred, device.empty(0), sane)
-    return Cloud(device, kept[:count], spacing, planar, None if is_remote else -centre)
+    sane = thin(device, centred, spacing / 16, min(1e4 * radius, 1e12))
+    return Cloud(device, sane, spacing, planar, None if is_remote else -centre)

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- For Fast DDS: shared memory and socket buffers that hold several whole clouds.
+<!-- For Fast DDS: shared memory that holds several whole clouds.
      Name this file in FASTRTPS_DEFAULT_PROFILES_FILE, for the driver and for the node. -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>

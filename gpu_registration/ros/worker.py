@@ -37,10 +37,8 @@ class Worker(threading.Thread):
         self._renewing = threading.Lock()
         self._node, self._receiver, self._report = node, receiver, report
         self.inbox = Inbox(pipeline.settings.stride)
-        self.frames, self._outputs = (
-            Frames(node, receiver, report),
-            Outputs(node, pipeline.settings),
-        )
+        self.frames = Frames(node, receiver, report)
+        self._outputs = Outputs(node, pipeline.settings)
         self.inputs = Inputs(node, receiver, self.inbox, report, may_upgrade)
         self._imu = ImuInput(node, receiver, lambda sample: self.pipeline.add_imu(sample), report)
         self.keeper = Keeper(node.get_fully_qualified_name(), pipeline.settings)
@@ -102,10 +100,8 @@ class Worker(threading.Thread):
         self._imu.drain()
         estimate = self.pipeline.add(self._receiver.situate(scan))
         if doubt := self.pipeline.doubts.latest:
-            state, advice = (
-                "lost" if doubt.is_lost else "degenerate",
-                remedy(doubt, self.pipeline.has_wheels),
-            )
+            state = "lost" if doubt.is_lost else "degenerate"
+            advice = remedy(doubt, self.pipeline.has_wheels)
             self._report(doubt.name, f"{state}: {cause(doubt)}; {advice}")
         if estimate.lost and self.inputs.followed is None:
             self._receiver.rig.first = None

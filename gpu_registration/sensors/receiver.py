@@ -98,11 +98,9 @@ class Receiver:
     def decode_imu(self, kind: str, message: Any, topic: str = "") -> ImuSample | None:
         """None for a packet whose lidar has not set the clock yet, and for a second IMU's."""
         if kind == IMU:
-            frame, w, a = (
-                message.header.frame_id,
-                message.angular_velocity,
-                message.linear_acceleration,
-            )
+            frame = message.header.frame_id
+            w = message.angular_velocity
+            a = message.linear_acceleration
             self._imu_frame = frame if self._imu_frame is None else self._imu_frame
             values = w.x, w.y, w.z, a.x, a.y, a.z
             sample = ImuSample(stamp_of(message.header), values, self._imu_mount)

@@ -52,11 +52,9 @@ def corridor_loop(width: float = 100, depth: float = 50, seed: int = 0) -> tuple
             for at in np.arange(2, length - 6, 6) + random.uniform(
                 0, 3.5, len(np.arange(2, length - 6, 6))
             ):
-                near, far, deep = (
-                    start + at * ahead,
-                    start + (at + 1) * ahead,
-                    random.uniform(0.2, 0.6),
-                )
+                near = start + at * ahead
+                far = start + (at + 1) * ahead
+                deep = random.uniform(0.2, 0.6)
                 points += [near, near + deep * outwards, far + deep * outwards, far]
             walls.append(polyline(np.array([*points, end])))
     waypoints = [(5, 0), (width, 0), (width, depth), (0, depth), (0, 0), (15, 0)]

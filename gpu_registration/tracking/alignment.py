@@ -98,10 +98,8 @@ def align(log: ImuLog, marks: Sequence[Mark], planar: bool) -> Alignment | Fault
     )
     turn, deviation = (fit.turn, 0.0) if fit.is_given else fit.headed(turns[1:-1], moved, felt)
     left = moved - np.einsum("nij,nj->ni", turns[1:-1], felt @ turn.T)
-    gravity, (early, late) = (
-        left.mean(axis=0),
-        (part.mean(axis=0) for part in np.array_split(left, 2)),
-    )
+    gravity = left.mean(axis=0)
+    early, late = (part.mean(axis=0) for part in np.array_split(left, 2))
     misfit = max(abs(np.linalg.norm(gravity) - GRAVITY), np.linalg.norm(early - late))
     if deviation <= HEADED and misfit > _STEADY:  # so what seemed gravity in g was not
         return Fault.WEIGHTLESS if len(marks) > 2 * FEWEST_MARKS else None

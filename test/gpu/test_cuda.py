@@ -180,7 +180,7 @@ def test_a_planted_fault_is_caught(driver, monkeypatch, sound, faulty, cause):
     source = cuda_source.source(_PROBED)
     assert sound in source
     monkeypatch.setattr(cuda_source, "source", lambda: source.replace(sound, faulty))
-    monkeypatch.setattr(cuda, "_NAMES", _PROBED)
+    monkeypatch.setattr(cuda_source, "kernel_names", lambda: _PROBED)
     with pytest.raises(RegistrationError, match=cause):
         checked_gpu()
 

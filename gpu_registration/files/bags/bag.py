@@ -11,11 +11,10 @@ from typing import Any
 
 import yaml
 import zstandard
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys import Stores, get_typestore
 
 from ...errors import InputError, one_line
 from ...sensors import wire
-from ...sensors.messages import TRANSFORMS
 from ..folders import files_in
 from ..text import read_text
 from . import mcap_file, ros1, sqlite_file
@@ -103,9 +102,4 @@ def bag_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
 
 @functools.cache
 def _typestore(is_ros1: bool) -> Any:
-    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
-    if TRANSFORMS not in store.types:
-        store.register(
-            get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS)
-        )
-    return store
+    return get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)

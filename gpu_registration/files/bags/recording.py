@@ -69,17 +69,13 @@ class BagRecording(Recording):
         first, is_one = list(itertools.islice(records, 1)), len(self._lidars) == 1
         for name in self._ousters if first else ():
             if text := self._metadata(name):
-                topic, time = (
-                    namespace_of(name).lstrip("/") * (not is_one) + "metadata",
-                    first[0].nanoseconds,
-                )
+                topic = namespace_of(name).lstrip("/") * (not is_one) + "metadata"
+                time = first[0].nanoseconds
                 yield Message(topic, TEXT, time * 1e-9, SimpleNamespace(data=text))
         for name, nanoseconds, data in itertools.chain(first, records):
             with contextlib.suppress(InputError):
-                kind, body = (
-                    topics[name].type,
-                    self._bag.deserialise(Record(name, nanoseconds, data)),
-                )
+                kind = topics[name].type
+                body = self._bag.deserialise(Record(name, nanoseconds, data))
                 if kind == ODOMETRY:
                     kind, body = TRANSFORMS, SimpleNamespace(transforms=[link_of(body)])
                 elif name in self._lidars and kind not in TOPICS:  # no vendor's package is needed
@@ -118,11 +114,9 @@ class BagRecording(Recording):
         """Each with the time that it was recorded."""
         time, warn = 0.0, Throttle(_log.warning)
         for record in self._bag.records({*self._lidars, imu or ""}):
-            name, kind, time = (
-                record.topic,
-                self._bag.topics[record.topic].type,
-                record.nanoseconds * 1e-9,
-            )
+            name = record.topic
+            kind = self._bag.topics[record.topic].type
+            time = record.nanoseconds * 1e-9
             if name == imu:
                 try:
                     if sample := receiver.decode_imu(kind, self._bag.deserialise(record), name):
