@@ -53,6 +53,24 @@ def cloud_run():
     return [lidar.cloud(t) for t in times], np.linalg.inv(poses[0]) @ poses
 
 
+@pytest.fixture(scope="module")
+def ros():
+    rclpy = pytest.importorskip("rclpy")
+    from gpu_registration.ros.loopback import stay_on_loopback
+
+    stay_on_loopback()
+    rclpy.init(args=[], signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
+    yield
+    rclpy.shutdown()
+
+
+@pytest.fixture(scope="module")
+def scans():
+    """Straight ahead at 0.12 m a scan, stamped from 1 s on."""
+    lidar = Lidar(*places.building())
+    return [lidar.laser_message(1 + step / 10) for step in range(70)]
+
+
 @pytest.fixture
 def command(capsys):
     """Runs the command line. Gives its output, or with `fails` its one line of error."""

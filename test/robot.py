@@ -5,8 +5,10 @@ import contextlib
 import itertools
 import os
 import time
+from types import SimpleNamespace as Fields
 
 import rclpy
+from helpers import pose
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_srvs.srv import Trigger
@@ -16,6 +18,7 @@ from gpu_registration.ros.loopback import node_process
 from gpu_registration.sensors.messages import (
     LASER,
     TRANSFORMS,
+    header,
     pose_of,
     stamp_of,
     transform_message,
@@ -124,3 +127,12 @@ class Robot(contextlib.ExitStack):
             )
             for link in links
         }
+
+
+def ahead(steps):
+    return pose((0.12 * steps, 0, 0))
+
+
+def changed(body, stamp=None, **fields):
+    stamped = {} if stamp is None else {"header": header(stamp, body.header.frame_id)}
+    return Fields(**vars(body) | stamped | fields)

@@ -1,0 +1,101 @@
+"""The running node: the transforms that it needs, and those that it publishes."""
+
+import time
+from types import SimpleNamespace as Fields
+
+import numpy as np
+import pytest
+from helpers import assert_near, pose
+
+pytest.importorskip("rclpy")
+
+from robot import ODOM, Robot, ahead, changed
+
+from gpu_registration.sensors import messages
+from gpu_registration.sensors.messages import LASER, TRANSFORMS
+
+pytestmark = pytest.mark.usefixtures("ros")
+MOUNT = pose((0.3, 0, 0.2))
+
+
+def test_it_waits_for_the_mount_and_then_reports_the_base(tmp_path, scans):
+    with Robot(tmp_path, base_frame="base_link") as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.send("scan", LASER, scans[0])
+        assert robot.says("no transform links base_link to laser") and not robot.heard[ODOM]
+        robot.send_transform("tf_static", 0, "base_link", "laser", pose((0.3, 0, 0.2), (0, 0, 90)))
+        robot.pause(0.3)
+        assert_near(robot.track(scans[1:12])[-1], pose((0, 1.2, 0)), 0.03, 0.3)
+        assert set(robot.wait(robot.transforms)) == {("map", "odom"), ("odom", "base_link")}
+
+
+@pytest.mark.parametrize(
+    "mode, wheels, ours",
+    [
+        ("auto", False, {("map", "odom"), ("odom", "base_link")}),
+        ("auto", True, {("map", "odom")}),
+        ("inverted", False, {("laser", "odom"), ("odom", "map")}),
+        ("'off'", False, set()),
+    ],
+)
+def test_no_frame_gets_a_second_parent(tmp_path, scans, mode, wheels, ours):
+    with Robot(tmp_path, tf_mode=mode, wheel_odometry=True) as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.send_transform("tf_static", 0, "base_link", "laser", MOUNT)
+        for step, scan in enumerate(scans[:15]):
+            (last,) = robot.track([scan])
+            if wheels:  # they slip, and start only after the first scan
+                robot.send_transform("tf", 1 + step / 10, "odom", "base_link", ahead(1.1 * step))
+        robot.pause(1.5)
+        links = robot.transforms()
+    assert set(links) == ours | ({("odom", "base_link")} if wheels else set())
+    if mode == "auto":
+        assert_near(links["map", "odom"] @ links["odom", "base_link"] @ MOUNT, last, 0.15, 0.1)
+
+
+def test_set_pose_moves_the_map_frame_only_and_reset_starts_anew(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.track(scans[:5])
+        where = Fields(position=Fields(x=5, y=3, z=0), orientation=Fields(x=0, y=0, z=1, w=0))
+        clicked = Fields(header=messages.header(0, "map"), pose=Fields(pose=where))
+        robot.send("initialpose", "geometry_msgs/PoseWithCovarianceStamped", clicked)
+        robot.pause(0.5)
+        last = robot.track(scans[5:15])[-1]
+        assert_near(last, ahead(14), 0.03, 0.3)
+        assert_near(
+            robot.transforms()["map", "odom"] @ last, pose((3.8, 3, 0), (0, 0, 180)), 0.03, 0.3
+        )
+        assert robot.call("reset").success
+        assert_near(robot.track(scans[15:20])[-1], ahead(4), 0.03, 0.3)
+
+
+def test_a_filter_that_takes_our_odometry_is_not_taken_for_wheels(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        for step, scan in enumerate(scans[:10]):
+            robot.send_transform("tf", 1 + step / 10, "odom", "laser", ahead(step))
+            robot.track([scan])
+        robot.wait(lambda: "TF is not used as wheel odometry" in robot.log)
+        assert robot.status()[1]["wheel_steps"] in ("0", "1", "2")
+
+
+@pytest.mark.parametrize("with_wheels", [False, True])
+def test_transforms_cover_the_present_between_the_scans_of_a_slow_laser(
+    tmp_path, scans, with_wheels
+):
+    with Robot(tmp_path) as robot:
+        heard, start = robot.listen("tf", TRANSFORMS), time.time()
+        robot.publisher("scan", LASER)
+        for step in range(20):
+            stamp = time.time() - 0.2
+            if with_wheels:
+                robot.send_transform("tf", stamp, "odom", "laser", ahead(step))
+            robot.track([changed(scans[step], stamp)])
+            robot.pause(0.2)
+    links = [link for message in heard for link in message.transforms]
+    for child, lead in {"odom": 0.3, **({} if with_wheels else {"laser": 0.15})}.items():
+        stamps = np.sort([messages.stamp_of(x.header) for x in links if x.child_frame_id == child])
+        assert stamps[-1] > stamp + 0.3 + lead and stamps[0] > start - 1
+        assert np.median(np.diff(stamps)) < lead / 2
+    ours = [link for link in links if link.child_frame_id == "laser"][-1]
+    assert with_wheels or 0.12 * 19.5 < ours.transform.translation.x < 0.12 * 23
