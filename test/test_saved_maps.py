@@ -155,6 +155,13 @@ def test_earlier_runs_are_kept_and_short_ones_do_not_push_out_a_long_one(laser_r
     assert max(lengths) == 60 and journal._KEPT < len(lengths) <= 2 * journal._KEPT + 1
 
 
+def test_a_2d_save_neither_deletes_nor_adopts_a_cloud_in_its_folder(laser_run, tmp_path):
+    (tmp_path / "cloud.ply").write_text("the user's own")
+    fed(Odometry(), laser_run[0][:20]).save(tmp_path)
+    assert (tmp_path / "cloud.ply").read_text() == "the user's own"
+    assert opened(tmp_path).base.cloud is None
+
+
 def test_edits_to_the_image_are_honoured(finished, tmp_path):
     folder = shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
     pixels = np.array(Image.open(folder / "map.pgm"))

@@ -77,8 +77,6 @@ class Results(NamedTuple):
             write_text(
                 draft / "summary.json", json.dumps(summary | self.summary(), indent=2) + "\n"
             )
-        if self.cloud is None:
-            (folder / "cloud.ply").unlink(missing_ok=True)  # it would be another map's
         if (folder / UNFINISHED / MANIFEST).exists():
             shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
 
