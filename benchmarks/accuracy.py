@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_registration.cloud.scan import Scan
 from gpu_registration.evaluation import pose_errors
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.settings import Settings
 from gpu_registration.simulation import places

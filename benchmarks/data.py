@@ -9,7 +9,7 @@ import numpy as np
 from gpu_registration import read_scans
 from gpu_registration.cloud.scan import Scan
 from gpu_registration.evaluation import drift, relation_errors
-from gpu_registration.files.clouds import read_cloud
+from gpu_registration.files.clouds.reading import read_cloud
 from gpu_registration.files.trajectories import read_poses
 from gpu_registration.geometry import Array, Pose, inverse, planar_pose, transform
 

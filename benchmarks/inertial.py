@@ -10,7 +10,7 @@ import numpy as np
 from gpu_registration import Odometry
 from gpu_registration.cloud.scan import ImuSample, Reading, Scan
 from gpu_registration.evaluation import drift
-from gpu_registration.files.api import open_recording
+from gpu_registration.files.recordings.opening import open_recording
 from gpu_registration.files.trajectories import read_poses
 from gpu_registration.geometry import Array, interpolate
 from gpu_registration.settings import Settings

@@ -24,7 +24,7 @@ _ROOT, _FIRST_RELEASE, _SECONDS = Path(__file__).parents[1], "4e04069", 10
 _BARE = """
 import sys, rclpy
 from gpu_registration.ros.convert import message_class
-from gpu_registration.ros.taps import queue_of
+from gpu_registration.ros.inputs.polling import queue_of
 rclpy.init(args=[])
 node = rclpy.create_node("bare", namespace=sys.argv[1])
 for topic, kind in zip(sys.argv[2::2], sys.argv[3::2]):
@@ -37,7 +37,7 @@ def live(_: Path) -> Iterator[Row]:
     """Beside the first release, and beside an rclpy node that only subscribes."""
     sys.path.insert(0, str(_ROOT / "test"))
     rclpy = importlib.import_module("rclpy")
-    importlib.import_module("gpu_registration.ros.loopback").stay_on_loopback()
+    importlib.import_module("gpu_registration.ros.tools.loopback").stay_on_loopback()
     rclpy.init(args=[])
     with tempfile.TemporaryDirectory() as name:
         build = f"git -C '{_ROOT}' archive {_FIRST_RELEASE} | tar x && '{sys.executable}' setup.py"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_registration import Odometry
-from gpu_registration.files.nav2_map import read_grid, write_grid
+from gpu_registration.files.maps.nav2_map import read_grid, write_grid
 from gpu_registration.geometry import Array
 from gpu_registration.registration.optimiser import best_rotation
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
 from . import data

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpu_registration import Odometry
-from gpu_registration.cloud.scales import Scales, reach_of
+from gpu_registration.cloud.scales import Scales, typical_range_of
 from gpu_registration.cloud.scan import Scan, as_xyz, sample
 from gpu_registration.evaluation import drift, pose_errors
 from gpu_registration.geometry import Array
@@ -48,7 +48,7 @@ def voxels(_: Path) -> Iterator[Row]:
     """Drift, and in brackets the silent steps."""
     for name in (_MOTORWAY, "kitti/00-16beam", "places/avia-hku1", "laser/intel-corrected.log.gz"):
         scans, truth = _trial(name, "")
-        planar, reach = scans[0].points.shape[1] == 2, reach_of(sample(scans[0].points))
+        planar, reach = scans[0].points.shape[1] == 2, typical_range_of(sample(scans[0].points))
         derived = Scales.derive(planar, reach, 0).voxel / Scales.derive(planar, reach, 1).voxel
         row: Row = {"trial": Path(name).name.removesuffix(".log.gz")}
         for title, times in {"halved": 0.5, "derived": 0, "doubled": 2}.items():

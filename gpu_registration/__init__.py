@@ -4,7 +4,8 @@ The names here are the public ones. Everything in the submodules is internal and
 """
 
 from .errors import RegistrationError
-from .files.api import Odometry, read_scans
+from .files.recordings.opening import read_scans
+from .odometry import Odometry
 from .registration.api import ars_spectrum, register
 
 __all__ = ["Odometry", "RegistrationError", "ars_spectrum", "read_scans", "register"]

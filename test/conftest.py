@@ -56,7 +56,7 @@ def cloud_run():
 @pytest.fixture(scope="module")
 def ros():
     rclpy = pytest.importorskip("rclpy")
-    from gpu_registration.ros.loopback import stay_on_loopback
+    from gpu_registration.ros.tools.loopback import stay_on_loopback
 
     stay_on_loopback()
     rclpy.init(args=[], signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)

@@ -14,7 +14,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_srvs.srv import Trigger
 
 from gpu_registration.ros.convert import message_class, to_ros
-from gpu_registration.ros.loopback import node_process
+from gpu_registration.ros.tools.loopback import node_process
 from gpu_registration.sensors.messages import (
     LASER,
     TRANSFORMS,

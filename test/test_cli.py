@@ -9,8 +9,8 @@ import pytest
 from helpers import assert_near, carmen_text, moved, pose, read_tum
 from scipy.spatial import cKDTree
 
-from gpu_registration.files.clouds import read_cloud
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.files.clouds.reading import read_cloud
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.simulation import places, site
 from gpu_registration.simulation.lidars import Lidar
 

@@ -7,9 +7,9 @@ from scipy.spatial import cKDTree
 
 from gpu_registration.cloud.cloud import Cloud
 from gpu_registration.cloud.descriptors import describe, nearest_descriptors
+from gpu_registration.cloud.downsampling import first_in_each_voxel
 from gpu_registration.cloud.motion import deskew
 from gpu_registration.cloud.neighbours import NeighbourGrid, nearest_by_brute_force
-from gpu_registration.cloud.thinning import first_in_each_voxel
 from gpu_registration.cloud.vegetation import is_vegetation
 from gpu_registration.geometry import exp
 
@@ -82,7 +82,7 @@ def test_deskewing_follows_the_screw_motion(cpu, seed):
 
 
 def test_descriptors_do_not_change_with_the_pose(cpu, cloud_run):
-    cloud = Cloud(cpu, cpu.upload(cloud_run[0][0].points), 0.2, False).thinned(0.2)
+    cloud = Cloud(cpu, cpu.upload(cloud_run[0][0].points), 0.2, False).downsampled(0.2)
     turn = pose((1, 2, 3), (40, -70, 150))
     other = Cloud(cpu, cpu.upload(moved(turn, cloud.host)), 0.2, False)
     ours, theirs = (describe(each, np.ones(len(each), bool), 4096) for each in (cloud, other))
@@ -100,6 +100,6 @@ def test_a_bush_is_vegetation_and_a_wall_with_its_edge_is_not(cpu):
     flat = random.uniform(0, 5, (20000, 3))
     points = np.vstack([flat * (1, 1, 0), flat * (1, 0, 1), random.uniform(2, 3.5, (5000, 3))])
     found = is_vegetation(
-        Cloud(cpu, cpu.upload(points), 0.1, False).thinned(0.1), cpu.upload(points)
+        Cloud(cpu, cpu.upload(points), 0.1, False).downsampled(0.1), cpu.upload(points)
     )
     assert found[:40000].mean() < 0.01 and found[40000:].mean() > 0.95

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from gpu_registration import RegistrationError, register
 from gpu_registration.compute import catalogue, nvrtc, selection
 from gpu_registration.compute.cpu import CpuDevice
-from gpu_registration.compute.device import Device, Thinning
+from gpu_registration.compute.device import Device, Downsampling
 from gpu_registration.errors import DeviceError
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
 needs_cupy = pytest.mark.skipif(
@@ -42,10 +42,10 @@ def test_every_kernel_compiles_and_none_spills_on_a_jetson_orin(architecture):
 def test_the_two_forms_of_thinning_are_equal(cpu, count, coarse, is_timed):
     points = np.random.default_rng(count).normal(0, 3, (count, 3)).astype("f4")
     points[::50], times = np.nan, np.arange(count * is_timed, dtype="f4")
-    how = Thinning(0.25, coarse, 0.5, 6.0, pose((1, 2, 3), (10, 20, 30)))
+    how = Downsampling(0.25, coarse, 0.5, 6.0, pose((1, 2, 3), (10, 20, 30)))
     (ours, our_times, ends), theirs = (
-        cpu.thinned(points, times, how),
-        Device.thinned(cpu, points, times, how),
+        cpu.downsampled(points, times, how),
+        Device.downsampled(cpu, points, times, how),
     )
     assert ends == theirs[2] and np.allclose(ours[: ends[1]], theirs[0][: ends[1]], atol=1e-5)
     assert np.array_equal(our_times[: ends[1]], theirs[1][: ends[1]])

@@ -7,9 +7,9 @@ import pytest
 from helpers import assert_near, carmen_text, pose
 
 from gpu_registration import RegistrationError, read_scans
-from gpu_registration.files.clouds import read_cloud, read_points
+from gpu_registration.files.clouds.ply import write_ply
+from gpu_registration.files.clouds.reading import read_cloud, read_points
 from gpu_registration.files.output import writing
-from gpu_registration.files.ply import write_ply
 from gpu_registration.files.trajectories import read_poses
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar

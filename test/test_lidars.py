@@ -9,7 +9,7 @@ from helpers import assert_near, follow, pose, poses_of, read_tum, relative
 from rosbags.typesys import get_types_from_msg
 
 from gpu_registration import read_scans
-from gpu_registration.files.api import open_recording
+from gpu_registration.files.recordings.opening import open_recording
 from gpu_registration.sensors import messages, wire
 from gpu_registration.sensors.messages import CLOUD, LASER, LIVOX, TRANSFORMS
 from gpu_registration.sensors.point_cloud import decode_livox

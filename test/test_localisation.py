@@ -10,9 +10,9 @@ from helpers import assert_near, carmen_text, moved, pose, read_tum, relative
 from scipy.spatial import cKDTree
 
 from gpu_registration import Odometry, read_scans
-from gpu_registration.files.clouds import read_cloud
-from gpu_registration.files.nav2_map import read_grid
-from gpu_registration.files.ply import write_ply
+from gpu_registration.files.clouds.ply import write_ply
+from gpu_registration.files.clouds.reading import read_cloud
+from gpu_registration.files.maps.nav2_map import read_grid
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar

@@ -6,7 +6,7 @@ from helpers import assert_near, pose, relative
 
 from gpu_registration.mapping.mapper import Mapper
 from gpu_registration.mapping.pose_graph import Edge, PoseGraph
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.settings import Settings
 from gpu_registration.simulation import places

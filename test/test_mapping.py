@@ -6,11 +6,11 @@ import yaml
 from helpers import pose
 from PIL import Image
 
-from gpu_registration.files.nav2_map import write_grid
+from gpu_registration.files.maps.nav2_map import write_grid
 from gpu_registration.mapping import occupancy
 from gpu_registration.mapping.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from gpu_registration.mapping.rays import ground_rays, laser_rays
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
 pytestmark = pytest.mark.kernels

@@ -13,7 +13,7 @@ pytest.importorskip("rclpy")
 from robot import BEST_EFFORT, LATCHED, ODOM, Robot, ahead, changed
 
 from gpu_registration import read_scans
-from gpu_registration.files.api import open_recording
+from gpu_registration.files.recordings.opening import open_recording
 from gpu_registration.sensors import messages
 from gpu_registration.sensors.messages import TRANSFORMS
 from gpu_registration.settings import Settings

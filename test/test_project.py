@@ -15,7 +15,7 @@ from gpu_registration.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "compute cloud registration tracking mapping odometry survey sensors files simulation ros cli"
+    "compute cloud registration sensors tracking mapping pipeline survey files simulation ros cli"
 )
 
 

@@ -134,7 +134,7 @@ def test_the_node_keeps_its_topics_services_and_diagnostics(tmp_path):
     rclpy = pytest.importorskip("rclpy")
     from robot import Robot
 
-    from gpu_registration.ros.loopback import stay_on_loopback
+    from gpu_registration.ros.tools.loopback import stay_on_loopback
 
     lidar, odometry = Lidar(*places.building()), Odometry()
     for stamp in np.arange(10, 20) / 10:

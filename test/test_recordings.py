@@ -11,9 +11,9 @@ from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
 from gpu_registration import read_scans, register
-from gpu_registration.files.clouds import read_cloud
+from gpu_registration.files.clouds.reading import read_cloud
 from gpu_registration.geometry import from_quaternion
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.messages import CLOUD
 from gpu_registration.sensors.point_cloud import decode_cloud
 from gpu_registration.settings import Settings

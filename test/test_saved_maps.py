@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from gpu_registration import Odometry, RegistrationError
-from gpu_registration.files import journal
-from gpu_registration.files.journal import Journal
-from gpu_registration.files.maps import open_map
-from gpu_registration.files.nav2_map import read_grid
+from gpu_registration.files.maps import journal
+from gpu_registration.files.maps.journal import Journal
+from gpu_registration.files.maps.nav2_map import read_grid
+from gpu_registration.files.maps.opening import open_map
 from gpu_registration.settings import Settings
 
 

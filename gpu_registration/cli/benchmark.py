@@ -9,7 +9,7 @@ from ..cloud.scan import Scan
 from ..compute.device import Device
 from ..compute.selection import timed
 from ..mapping.stored import Base, StoredMap
-from ..odometry.pipeline import Pipeline
+from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on
 from ..registration.spectrum import spectrum
 from ..sensors.laser import decode_laser

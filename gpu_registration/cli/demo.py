@@ -69,7 +69,7 @@ def execute(options: argparse.Namespace) -> None:
 
 def _node_runner() -> Callable[[Iterable[Message], float, Path, str], None] | None:
     try:
-        from ..ros.demonstration import run_node_on
+        from ..ros.tools.demonstration import run_node_on
     except ImportError as error:
         print(f"ROS 2 is not available ({error}), so the same pipeline runs offline.")
         return None

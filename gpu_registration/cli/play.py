@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 from ..errors import RegistrationError, SettingError
-from ..files.api import open_recording
+from ..files.recordings.opening import open_recording
 from .options import declare_settings, settings_of
 
 
@@ -31,7 +31,7 @@ def execute(options: argparse.Namespace) -> None:
     try:
         rclpy = importlib.import_module("rclpy")
         signals = importlib.import_module("rclpy.signals").SignalHandlerOptions
-        from ..ros.player import Player
+        from ..ros.tools.player import Player
     except ImportError as error:
         raise RegistrationError(f"play needs ROS 2 ({error}); source it, or use `run`") from error
     rclpy.init(args=["play", "--ros-args", *options.ros_args], signal_handler_options=signals.NO)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files.clouds import read_points
+from ..files.clouds.reading import read_points
 from ..files.output import prepare_folder
 from ..files.pictures import draw_clouds
 from ..files.tables import Table

@@ -12,14 +12,14 @@ from typing import Any
 
 from ..cloud.scan import Reading, Scan
 from ..errors import InputError, RegistrationError
-from ..files.api import open_recording
-from ..files.journal import Journal
-from ..files.maps import open_map
+from ..files.maps.journal import Journal
+from ..files.maps.opening import open_map
+from ..files.maps.results import UNFINISHED, Results, check_destination
 from ..files.output import prepare_folder
 from ..files.pictures import new_figure
-from ..files.results import UNFINISHED, Results, check_destination
-from ..odometry.pipeline import Pipeline
-from ..odometry.summary import summary_of
+from ..files.recordings.opening import open_recording
+from ..pipeline.pipeline import Pipeline
+from ..pipeline.summary import summary_of
 from ..settings import Settings
 from .options import declare_settings, settings_of
 

@@ -12,10 +12,10 @@ from ..cloud.scan import sample
 from ..compute.device import Device
 from ..compute.selection import on_device, open_device
 from ..errors import InputError
-from ..files.clouds import UNITS, read_points
+from ..files.clouds.ply import write_ply
+from ..files.clouds.reading import UNITS, read_points
 from ..files.output import prepare_folder, write_text
 from ..files.pictures import draw_clouds
-from ..files.ply import write_ply
 from ..files.tables import Table
 from ..files.text import check_readable
 from ..files.trajectories import Poses, read_poses, read_station_pose

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..compute.device import Buffer, Device
 from ..geometry import Array
+from .downsampling import downsample
 from .neighbours import NeighbourGrid
 from .range_image import range_image
-from .sight import Sights
-from .thinning import thin
+from .visibility import VisibilityImages
 
 _MOST_HIDDEN = 0.15  # foliage and edges hide up to a tenth of a real scan from its own sensor
 
@@ -31,24 +31,24 @@ class Cloud:
     def __len__(self) -> int:
         return len(self.points)
 
-    def thinned(self, spacing: float) -> "Cloud":
-        points = thin(self.device, self.points, spacing)
+    def downsampled(self, spacing: float) -> "Cloud":
+        points = downsample(self.device, self.points, spacing)
         return dataclasses.replace(self, points=points, spacing=spacing, seen=None)
 
     @functools.cached_property
     def sparse(self) -> "Cloud":
-        return self.thinned(2 * self.spacing)
+        return self.downsampled(2 * self.spacing)
 
     @functools.cached_property
     def coarse(self) -> "Cloud":
-        return self.thinned(3 * self.spacing)
+        return self.downsampled(3 * self.spacing)
 
     @functools.cached_property
     def host(self) -> Array:
         return self.device.download(self.points)
 
     @functools.cached_property
-    def lever(self) -> float:
+    def rotation_scale(self) -> float:
         """The RMS distance from the origin: how far a turn of one radian moves a point."""
         return max(math.sqrt(np.vdot(self.host, self.host) / max(len(self), 1)), self.spacing)
 
@@ -66,11 +66,11 @@ class Cloud:
         return surfaces
 
     @functools.cached_property
-    def sight(self) -> Sights | None:
+    def visibility(self) -> VisibilityImages | None:
         """The cloud from its viewpoint, unless it hides itself there and so was not taken there."""
         if self.viewpoint is None:
             return None
-        sight = Sights(self.device, self.planar)
+        sight = VisibilityImages(self.device, self.planar)
         sight.add(self.points[: self.seen], self.viewpoint, np.eye(4), self.spacing)
         if self.seen is not None:
             return sight
@@ -80,6 +80,6 @@ class Cloud:
     @functools.cached_property
     def image(self) -> list[object]:
         """What a kernel takes to pair by projection; an empty image if there is no sight."""
-        if self.viewpoint is None or self.sight is None:
+        if self.viewpoint is None or self.visibility is None:
             return [self.device.empty(0, np.int64), 1, [0.0] * 3]
         return range_image(self.device, self.points[: self.seen], self.viewpoint)

@@ -14,7 +14,7 @@ _ROOM = 3.0  # metres
 @dataclasses.dataclass(frozen=True)
 class Scales:
     planar: bool
-    reach: float
+    typical_range: float
     """The range within which three quarters of the returns lie."""
     voxel: float
     """Of the local map."""
@@ -56,15 +56,15 @@ class Scales:
     def apart(self, a: Pose, b: Pose, share: float = 1.0) -> float:
         """How far apart two poses put a point, at so large a share of the reach."""
         distance, angle = separation(a, b)
-        return distance + angle * self.reach * share
+        return distance + angle * self.typical_range * share
 
     def cloud(self, device: Device, points: Buffer) -> Cloud:
         """For matching with other clouds."""
         spacing = self.match_spacing
-        return Cloud(device, points, spacing, self.planar, np.zeros(3)).thinned(spacing)
+        return Cloud(device, points, spacing, self.planar, np.zeros(3)).downsampled(spacing)
 
 
-def reach_of(points: Array) -> float:
+def typical_range_of(points: Array) -> float:
     """A wall or a cart beside the sensor takes many beams, but does not make the world smaller."""
     ranges = np.sqrt(np.sort(np.einsum("ij,ij->i", points, points)))
     return float(max(ranges[3 * len(ranges) // 4], min(ranges[-1 - len(ranges) // 50] / 2, _ROOM)))

@@ -40,7 +40,11 @@ class ComparingDevice(CpuDevice):
         self._other, self._token = other, other.zeros(1)
         self.comparisons = {name: Comparison() for name in catalogue.kernels()}
 
-    map_later, thinned, flagged = Device.map_later, Device.thinned, Device.flagged  # as a GPU does
+    map_later, downsampled, flagged = (
+        Device.map_later,
+        Device.downsampled,
+        Device.flagged,
+    )  # as a GPU does
 
     def map(self, kernel: str, items: int, *arguments: object) -> None:
         self._launch(super().map, self._other.map, kernel, items, arguments)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import DeviceError, one_line
 from ..geometry import Array
-from .device import Buffer, Device, Shape, Thinning
+from .device import Buffer, Device, Downsampling, Shape
 
 _REUSED_BYTES = 16 << 20
 
@@ -55,8 +55,8 @@ class CpuDevice(Device):
     def wait(self) -> None:
         self._kernels["wait"]()
 
-    def thinned(
-        self, points: Buffer, times: Buffer, how: Thinning
+    def downsampled(
+        self, points: Buffer, times: Buffer, how: Downsampling
     ) -> tuple[Buffer, Buffer, list[int]]:
         fine, coarse, *rest = how
         rounds, ends = 1 + bool(coarse), np.empty(2, np.int32)
@@ -64,7 +64,9 @@ class CpuDevice(Device):
             np.empty((rounds * len(points), 3), np.float32),
             np.empty(rounds * len(times), np.float32),
         )
-        self._kernels["thin"](points, times, 1 / fine, coarse and 1 / coarse, *rest, *kept, ends)
+        self._kernels["downsample"](
+            points, times, 1 / fine, coarse and 1 / coarse, *rest, *kept, ends
+        )
         return *kept, ends.tolist()
 
     def flagged(self, flags: Buffer) -> Buffer:

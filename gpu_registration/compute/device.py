@@ -13,7 +13,7 @@ Buffer: TypeAlias = Any
 Shape: TypeAlias = int | tuple[int, ...]
 
 
-class Thinning(NamedTuple):
+class Downsampling(NamedTuple):
     """The first point is kept of each `fine` voxel, and of those the first of each `coarse` one."""
 
     fine: float
@@ -68,8 +68,8 @@ class Device(ABC):
     def wait(self) -> None:  # noqa: B027
         """Makes what `map_later` has written ready for other launches, and for a download."""
 
-    def thinned(
-        self, points: Buffer, times: Buffer, how: Thinning
+    def downsampled(
+        self, points: Buffer, times: Buffer, how: Downsampling
     ) -> tuple[Buffer, Buffer, list[int]]:
         """Both rounds' points in one array, their `times` if any, and where each round ends."""
         count, rounds, size = len(points), 1 + bool(how.coarse), table_size(1.05 * len(points))

@@ -12,7 +12,7 @@ from ..errors import OutputError
 from ..geometry import Array
 from ..mapping.occupancy import GridMap
 from ..mapping.trajectory import Flag, Trajectory
-from .nav2_map import greys
+from .maps.nav2_map import greys
 from .output import writing
 
 _MOST_DOTS = 30_000  # of one cloud

@@ -11,10 +11,10 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, separation
 from .atlas import Atlas, Submap, Tie, View
 from .hints import Hint
+from .keyframe import Keyframe
 from .loop_closure import Jolt, LoopCloser
-from .observation import Observation
 from .stored import StoredMap
-from .submaps import Placed, SubmapBuilder, drift
+from .submaps import Placed, SubmapBuilder
 
 _log = logging.getLogger(__name__)
 _LONG_AGO = 1e6  # metres of travel that stand between one run and the next
@@ -28,11 +28,12 @@ class Builder:
         self.T_map_odom = np.eye(4)
         self.closing_seconds, self.moves = 0.0, 0
         """The second counts what has moved submaps, or changed which are shown."""
+        self._step_covariance = np.zeros((6, 6))
         self.ties: list[tuple[float, int, Pose]] = []
         """Travel, node and T_node_odom of the submaps since this was last emptied."""
         self._planar, self._closes_loops, self._submaps = planar, closes_loops, SubmapBuilder()
-        self._anchor: Observation | None = None  # of the last submap
-        self._keyframe: Observation | None = None
+        self._anchor: Keyframe | None = None  # of the last submap
+        self._keyframe: Keyframe | None = None
         self._latest: Submap | None = None
         self.move_to(device)
 
@@ -69,11 +70,12 @@ class Builder:
             self._closer.forget(Jolt(travel, len(self.atlas.submaps)))
 
     def add(
-        self, seen: Observation, view: View, hurried: bool, fix: tuple[Pose, Array] | None
+        self, seen: Keyframe, view: View, hurried: bool, fix: tuple[Pose, Array] | None
     ) -> None:
         """`fix` is the T_map_odom that an opened map has given, and the covariance of that pose."""
-        self._submaps.add_view(view, seen.is_keyframe or self._anchor is None)
-        if seen.is_keyframe or self._anchor is None:
+        self._step_covariance = self._step_covariance + seen.step_covariance
+        self._submaps.add_view(view, not seen.is_intermediate or self._anchor is None)
+        if not seen.is_intermediate or self._anchor is None:
             self._submaps.add(Placed(seen.points, seen.pose))
             self._keyframe = seen
         is_due = self._anchor is None or seen.travel - self._anchor.travel > seen.scales.submap_step
@@ -133,9 +135,9 @@ class Builder:
             assert atlas.tie is not None
             predicted = atlas.tie
         else:
-            travel, slack = last.travel - previous.travel, last.slack - previous.slack
             step = inverse(previous.pose) @ last.pose
-            predicted = atlas.tie.then(step, drift(last.scales, travel, slack, last.pose))
+            predicted = atlas.tie.then(step, self._step_covariance + 1e-6 * np.eye(6))
+        self._step_covariance = np.zeros((6, 6))
         started, pieces = time.perf_counter(), len(np.unique(atlas.pieces))
         closures = [] if fix is None else [self._fixed(submap, *fix)]
         if search and self._closes_loops:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..cloud.downsampling import first_in_each_voxel
 from ..cloud.scan import as_xyz
-from ..cloud.thinning import first_in_each_voxel
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, transform
 from .atlas import Submap, View

@@ -89,7 +89,7 @@ def lead(candidates: Sequence[Candidate], luck: float = 0.0) -> float:
 
 def worth(fit: Fit | None, bar: float) -> float:
     """The nats that one glimpse adds."""
-    return _WORST if fit is None else max(fit.evidence.odds - bar, _WORST)
+    return _WORST if fit is None else max(fit.evidence.log_odds - bar, _WORST)
 
 
 def _followed(places: Places, trail: Sequence[Glimpse], node: int, fit: Fit) -> float:
@@ -105,6 +105,6 @@ def _followed(places: Places, trail: Sequence[Glimpse], node: int, fit: Fit) -> 
         found = None if found is None or glimpse.is_apart(found.pose, guess) else found
         score += worth(found, places.bar)
         best = max(best, score)
-        if found is not None and found.evidence.odds > places.bar:
+        if found is not None and found.evidence.log_odds > places.bar:
             T_map_odom = places.poses[node] @ found.pose @ inverse(glimpse.pose)
     return best if places.is_partial else score

@@ -20,12 +20,11 @@ from ..registration.ars import Prior
 from .atlas import View
 from .finder import MOST_RIVALS, Candidate, Spot, lead, plan_of, ranked, worth
 from .hints import Hint
-from .observation import Observation
+from .keyframe import Continuity, Keyframe
 from .occupancy import OCCUPIED
 from .place import Fit, Glimpse, Place
 from .rays import hits_of
 from .stored import Base
-from .submaps import drift
 from .whole_map import WholeCloud, WholeGrid, WholeMap
 
 _log = logging.getLogger(__name__)
@@ -68,7 +67,7 @@ class Localiser:
         self._map: WholeMap | None = None
         self._trail: collections.deque[Glimpse] = collections.deque()
         self._leads: list[Pose] = []  # the T_map_odom of each candidate so far
-        self._last: Observation | None = None
+        self._last: Keyframe | None = None
         self._stance = _ADRIFT
         self._credit = self._usual = self._wait = self._waited = self._sure_at = 0.0
 
@@ -80,16 +79,15 @@ class Localiser:
         """Search the whole map anew, with no favour for the last pose."""
         self._give_up(_ADRIFT)
 
-    def add(self, seen: Observation, view: View, hurried: bool) -> None:
+    def add(self, seen: Keyframe, view: View, hurried: bool) -> None:
         whole = self._map = self._map or self._whole_map(seen.scales)
-        glimpse, last, was_sure = self._glimpse(seen, view, whole), self._last or seen, self.is_sure
+        glimpse, was_sure = self._glimpse(seen, view, whole), self.is_sure
         self._last = seen
-        if seen.is_restart:
+        if seen.continuity is Continuity.RESTART:
             self._give_up(_ADRIFT)
         if self.is_sure:
-            travel, slack = seen.travel - last.travel, seen.slack - last.slack
-            self.covariance = self.covariance + drift(seen.scales, travel, slack, seen.pose)
-            self._follow(whole, glimpse, seen.upsets != last.upsets)
+            self.covariance = self.covariance + seen.step_covariance
+            self._follow(whole, glimpse, seen.continuity > Continuity.TRACKED)
         if not self.is_sure or self.hint:
             self._look(whole, glimpse, seen.scales, hurried)
         if was_sure and not self.is_sure:
@@ -106,7 +104,7 @@ class Localiser:
         fit = whole.fit(glimpse.place, guess, 1.5 if whole.cloud.planar else 1)
         gained = worth(fit, whole.bar - _LENIENCE)
         self._credit = min(self._credit / (1 + 3 * is_upset) + gained, _CREDIT)
-        excess = (fit or whole.judged(glimpse.place, guess)).contradiction - self._usual
+        excess = (fit or whole.judged(glimpse.place, guess)).free_space_violation - self._usual
         if excess > _CONTRADICTED:
             self._give_up(_ADRIFT if is_upset and gained < 0 else _CHALLENGED)
         elif self._credit <= 0:
@@ -157,7 +155,7 @@ class Localiser:
         last, count = trail[-1], MOST_RIVALS[whole.cloud.planar]
         if self._stance is _OFF_THE_MAP and (prior := self._prior(last)):
             there = whole.judged(last.place, inverse(whole.pose) @ prior.pose)
-            if there.contradiction < self._usual + _CONTRADICTED:
+            if there.free_space_violation < self._usual + _CONTRADICTED:
                 return whole.guesses(last.place, plan_of(trail), prior, count)
             self._stance = _STRAYED
         guesses = whole.guesses(last.place, plan_of(trail), None, count)
@@ -204,7 +202,7 @@ class Localiser:
     def _take(self, found: Candidate, glimpse: Glimpse) -> None:
         self.T_map_odom, self.is_sure = found.pose @ inverse(glimpse.pose), True
         self.covariance = in_own_axes(found.fit.match.covariance, found.pose)
-        self._usual, self._sure_at = found.fit.contradiction, glimpse.travel
+        self._usual, self._sure_at = found.fit.free_space_violation, glimpse.travel
         self._credit, self._leads, self.rivals = _CREDIT / 2, [], 0
         self._trail.clear()
 
@@ -218,10 +216,10 @@ class Localiser:
             return WholeCloud(self._device, cloud, scales.match_spacing)
         if not (grid.cells == OCCUPIED).any():
             raise InputError("the map shows no obstacles at a laser's height, to localise by")
-        spacing = Scales.derive(True, scales.reach, 0.0).match_spacing
+        spacing = Scales.derive(True, scales.typical_range, 0.0).match_spacing
         return WholeGrid(self._device, grid, scales.match_spacing if scales.planar else spacing)
 
-    def _glimpse(self, seen: Observation, view: View, whole: WholeMap) -> Glimpse:
+    def _glimpse(self, seen: Keyframe, view: View, whole: WholeMap) -> Glimpse:
         """In a grid, a 3D scan is what it would draw there."""
         device, planar = self._device, whole.cloud.planar
         points = seen.points
@@ -230,7 +228,7 @@ class Localiser:
         if planar and not seen.scales.planar:
             points, pose, spacing = hits_of(view.rays), view.pose, whole.cloud.spacing
         cloud = Cloud(device, device.upload(points), spacing, planar, np.zeros(3))
-        thinned = cloud.thinned(spacing / 2 if planar else spacing).points
+        thinned = cloud.downsampled(spacing / 2 if planar else spacing).points
         cloud = Cloud(device, thinned, spacing, planar, np.zeros(3), len(thinned))
         up: Array = pose[2, :3] if seen.up is None else seen.up @ pose[:3, :3]
         return Glimpse(Place(cloud, up), pose, seen.travel)

@@ -127,7 +127,7 @@ class LoopCloser:
     def _closure_nearby(self, submap: Submap, odometry: Reckoning, node: int) -> Tie | None:
         place, (guess, covariance) = self._place(submap), odometry.seen_from(node)
         shift, turn = math.sqrt(covariance[:3, :3].trace()), math.sqrt(covariance[5, 5])
-        if 3 * (shift + turn * place.cloud.lever) > 8 * submap.spacing:
+        if 3 * (shift + turn * place.cloud.rotation_scale) > 8 * submap.spacing:
             self._waited += 1  # a loop is likely, so the finder is asked sooner
             return None
         fit = self._place(self._atlas.submaps[node]).fit(place, guess, 3)
@@ -145,7 +145,7 @@ class LoopCloser:
             found = self._weighed(ranked(places, trail, spots), submap, odometry)
             self._searches += 1
             self._wait, self._waited = min(1.3 * self._wait + 0.3, _MOST_WAIT), 0.0
-        alive = [each for each in found[:4] if each.fit.evidence.odds > places.bar]
+        alive = [each for each in found[:4] if each.fit.evidence.log_odds > places.bar]
         self._leads = [(each.node, each.fit.pose @ inverse(submap.pose)) for each in alive]
         if not (lead(found) > _DECISIVE and _is_strong((best := found[0]).fit)):
             return None
@@ -262,7 +262,7 @@ class LoopCloser:
 def _is_strong(fit: Fit) -> bool:
     """Firmness is what a bare corridor lacks."""
     evidence = fit.evidence
-    is_firm = min(evidence.support) > _FIRM[evidence.planar] * evidence.weight
+    is_firm = min(evidence.information) > _FIRM[evidence.planar] * evidence.weight
     return is_firm and fit.match.overlap > _LEAST_OVERLAP and not fit.match.fault
 
 

@@ -12,8 +12,8 @@ from .atlas import View
 from .builder import Builder
 from .canvas import Canvas
 from .hints import Hint
+from .keyframe import Continuity, Keyframe
 from .localiser import Localiser
-from .observation import Observation
 from .occupancy import EMPTY, LONGEST_RAY, GridMap
 from .rays import Persistence, ground_rays, laser_rays
 from .stored import StoredMap
@@ -27,8 +27,8 @@ class Correction(NamedTuple):
     """What other threads read: it is replaced whole."""
 
     T_map_odom: Pose = np.eye(4)
-    verified: int = -1
-    """The tracker's count of upsets when an opened map bore this out; negative if none does."""
+    verified_scan: int = -1
+    """The index of the scan at which an opened map bore this out; negative if none does."""
     covariance: Array | None = None
     """Of the pose in an opened map, along its own axes, once one has been found."""
 
@@ -47,8 +47,8 @@ class Mapper:
         """The first counts what has changed the maps."""
         resolution = base.grid.resolution if base else settings.map_resolution
         self._canvas, self._persistence = Canvas(device, resolution, base), Persistence(1.0)
-        self._last: Observation | None = None
-        self._young: list[tuple[Observation, View]] | None = []
+        self._last: Keyframe | None = None
+        self._young: list[tuple[Keyframe, View]] | None = []
         self._is_level = False
 
     @property
@@ -66,13 +66,17 @@ class Mapper:
     def closing_seconds(self) -> float:
         return self.builder.closing_seconds if self.builder else 0.0
 
-    def add(self, seen: Observation, hurried: bool = False) -> None:
+    def add(self, seen: Keyframe, hurried: bool = False) -> None:
         """Take in a scan. A mapper that is `hurried` does not search."""
         if self._last is None:
             self._begin(seen)
-        elif seen.is_restart:
+        elif seen.continuity is Continuity.RESTART:
             self._break_off()
-        elif seen.is_jolt and self.builder is not None and self.localiser is None:
+        elif (
+            seen.continuity is Continuity.SUSPECTED_KIDNAPPING
+            and self.builder is not None
+            and self.localiser is None
+        ):
             self.builder.note_jolt(seen.travel)
             self._follow(self.builder)
             self.log.break_off()
@@ -83,7 +87,7 @@ class Mapper:
         if self.localiser is not None:
             fix = self._localise(self.localiser, seen, view, hurried)
         if builder is not None:
-            if not seen.is_keyframe:
+            if seen.is_intermediate:
                 view.rays = self._persistence.lasting(view.rays, view.pose)
             elif self._young is not None:
                 self._young = [*self._young, (seen, view)] if len(self._young) < _YOUNG else None
@@ -116,7 +120,7 @@ class Mapper:
     def relocalise(self) -> None:
         if self.localiser is not None:
             self.localiser.forget()
-            self.correction = self.correction._replace(verified=-1)
+            self.correction = self.correction._replace(verified_scan=-1)
 
     def move_to(self, device: Device) -> None:
         self.device = self._canvas.device = device
@@ -155,7 +159,7 @@ class Mapper:
         ends = np.array([(e.first, e.second) for e in atlas.closures()], int).reshape(-1, 2)
         return np.asarray(atlas.graph.poses[:, :3, 3][ends])
 
-    def _begin(self, seen: Observation) -> None:
+    def _begin(self, seen: Keyframe) -> None:
         canvas, settings = self._canvas, self.settings
         canvas.resolution = canvas.resolution or seen.scales.map_resolution
         self._persistence = Persistence(3 * canvas.resolution)
@@ -173,7 +177,7 @@ class Mapper:
             self._follow(self.builder)
         self.log.break_off()
 
-    def _level(self, builder: Builder, seen: Observation) -> None:
+    def _level(self, builder: Builder, seen: Keyframe) -> None:
         """While the map is young, or when gravity first shows, turn the map to be level."""
         if seen.up is None or (self._young is None and self._is_level):
             return
@@ -187,12 +191,12 @@ class Mapper:
                     vars(view).update(vars(self._view(earlier)))
 
     def _localise(
-        self, localiser: Localiser, seen: Observation, view: View, hurried: bool
+        self, localiser: Localiser, seen: Keyframe, view: View, hurried: bool
     ) -> tuple[Pose, Array] | None:
         was_sure, builder = localiser.is_sure, self.builder
         localiser.add(seen, view, hurried)
         if not localiser.is_sure or (found := localiser.T_map_odom) is None:
-            self.correction = self.correction._replace(verified=-1)
+            self.correction = self.correction._replace(verified_scan=-1)
             if was_sure and builder is None:
                 self.log.break_off()
             return None
@@ -201,8 +205,8 @@ class Mapper:
             was_sure if builder is None else builder.is_on_main
         ):
             self._break_off()  # odometry has gone wrong unawares
-        self.correction = Correction(found, seen.upsets, localiser.covariance)
-        if builder is None and (seen.is_keyframe or not was_sure):
+        self.correction = Correction(found, seen.scan_index, localiser.covariance)
+        if builder is None and (not seen.is_intermediate or not was_sure):
             self.log.add_tie(seen.travel, 0, found)
         return found, localiser.covariance
 
@@ -213,13 +217,13 @@ class Mapper:
             self.stray_pieces = len(np.unique(atlas.pieces)) - 1
         while builder.ties:
             self.log.add_tie(*builder.ties.pop(0))
-        if self.correction.verified < 0:
+        if self.correction.verified_scan < 0:
             self.correction = self.correction._replace(T_map_odom=builder.T_map_odom)
         if builder.moves != self._moves:
             self._moves, self.changes = builder.moves, self.changes + 1
             self._canvas.wipe()
 
-    def _view(self, seen: Observation) -> View:
+    def _view(self, seen: Keyframe) -> View:
         limit = LONGEST_RAY * self._canvas.resolution
         if seen.scales.planar:
             return View(laser_rays(seen.points, seen.clear_to, limit), seen.pose)
@@ -227,7 +231,7 @@ class Mapper:
         is_placed = self.opened is None or self.correction.covariance is not None
         up = self.correction.T_map_odom[2, :3] if is_placed or seen.up is None else seen.up
         place = translation(seen.pose[:3, 3]) @ turn_upright(up).T
-        level, limit = inverse(place) @ seen.pose, min(limit, 5 * seen.scales.reach)
+        level, limit = inverse(place) @ seen.pose, min(limit, 5 * seen.scales.typical_range)
         return View(
             ground_rays(self.device, seen.points, level, seen.height, limit, self.settings), place
         )

@@ -23,8 +23,8 @@ class Fit(NamedTuple):
         return self.match.pose
 
     @property
-    def contradiction(self) -> float:
-        return self.evidence.contradiction
+    def free_space_violation(self) -> float:
+        return self.evidence.free_space_violation
 
 
 class Place:
@@ -41,7 +41,7 @@ class Place:
         """From above, in the level frame."""
         cloud = self.cloud
         return (
-            cloud.thinned(cloud.spacing).host
+            cloud.downsampled(cloud.spacing).host
             if cloud.planar
             else top_view.plan_of(cloud.sparse, self.tilt)
         )
@@ -51,7 +51,9 @@ class Place:
         if self.cloud.planar:
             return [flat]
         theirs = transform(flat @ other.tilt, other.cloud.coarse.host)
-        ours = transform(self.tilt, self.around(inverse(self.tilt) @ flat, other.cloud.lever))
+        ours = transform(
+            self.tilt, self.around(inverse(self.tilt) @ flat, other.cloud.rotation_scale)
+        )
         lifts = top_view.heights(theirs, ours, 3 * other.cloud.spacing, 2)
         return [inverse(self.tilt) @ translation((0, 0, z)) @ flat @ other.tilt for z in lifts]
 

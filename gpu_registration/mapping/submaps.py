@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cloud.downsampling import first_in_each_voxel, take
 from ..cloud.motion import move
 from ..cloud.scales import Scales
-from ..cloud.thinning import first_in_each_voxel, take
 from ..compute.device import Device
-from ..geometry import Array, Pose, in_own_axes, inverse
+from ..geometry import Array, Pose, inverse
 from .atlas import Submap, View
 
 _MOST_KEYFRAMES = 14
@@ -65,10 +65,3 @@ class SubmapBuilder:
         self._key_views.clear()
         self._other_views.clear()
         self.fresh = 0
-
-
-def drift(scales: Scales, travel: float, slack: Array, pose: Pose) -> Array:
-    """The covariance of odometry over `travel`, along the axes of the `pose` that it ends at."""
-    shift, turn = (0.08 * scales.voxel, 0.004) if scales.planar else (0.02 * scales.voxel, 0.002)
-    share = max(travel / scales.submap_step, 0.25)
-    return np.diag([shift**2 * share] * 3 + [turn**2 * share] * 3) + in_own_axes(slack, pose)

@@ -8,9 +8,9 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from ..cloud.cloud import Cloud
+from ..cloud.downsampling import downsample
 from ..cloud.scan import as_xyz
-from ..cloud.sight import Sighting
-from ..cloud.thinning import thin
+from ..cloud.visibility import VisibilityCounts
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, transform, translation
 from ..registration.ars import Prior
@@ -37,7 +37,10 @@ class WholeMap(Place):
         centred = device.upload(as_xyz(points - middle))
         super().__init__(
             Cloud(
-                device, thin(device, centred, spacing / 2 if planar else spacing), spacing, planar
+                device,
+                downsample(device, centred, spacing / 2 if planar else spacing),
+                spacing,
+                planar,
             )
         )
         self._near = functools.lru_cache(_REMEMBERED)(self._points_near)
@@ -60,13 +63,13 @@ class WholeMap(Place):
         return self._near(round(pose[0, 3] / size), round(pose[1, 3] / size), size)
 
     def _evidence(self, match: Match) -> Evidence:
-        source, sight = match.source, match.source.sight
-        near = source.device.upload(self.around(match.pose, source.lever))
+        source, sight = match.source, match.source.visibility
+        near = source.device.upload(self.around(match.pose, source.rotation_scale))
         assert sight is not None
         theirs = sight.compare(near, inverse(match.pose), THROUGH * source.spacing)
         return match.fit._replace(ours=self._sighting(match) or theirs, theirs=theirs)
 
-    def _sighting(self, match: Match) -> Sighting | None:
+    def _sighting(self, match: Match) -> VisibilityCounts | None:
         """Where the source's points lie among the map's free space, if it knows any."""
         return None
 
@@ -74,7 +77,7 @@ class WholeMap(Place):
         """Places in the level frame, and how far from one a sensor can be."""
         device, size = self.cloud.device, 12 * self.cloud.spacing
         flat = device.upload(transform(self.tilt, self._thinned[0]) * (1, 1, 0))
-        return device.download(thin(device, flat, size)), 2 * size
+        return device.download(downsample(device, flat, size)), 2 * size
 
     @functools.cached_property
     def _search(self) -> PlanSearch:
@@ -84,7 +87,7 @@ class WholeMap(Place):
     @functools.cached_property
     def _thinned(self) -> tuple[Array, cKDTree]:
         points = (
-            self.cloud.thinned(self.cloud.spacing) if self.cloud.planar else self.cloud.coarse
+            self.cloud.downsampled(self.cloud.spacing) if self.cloud.planar else self.cloud.coarse
         ).host
         return points, cKDTree(points[:, :2])
 
@@ -111,13 +114,13 @@ class WholeGrid(WholeMap):
         )
         self._free, self._resolution = free, grid.resolution
 
-    def _sighting(self, match: Match) -> Sighting | None:
+    def _sighting(self, match: Match) -> VisibilityCounts | None:
         cells = transform(self._to_cells @ match.pose, match.source.host).astype(int)
         kinds = self._kinds.take(
             np.ravel_multi_index((cells[:, 1], cells[:, 0]), self._kinds.shape, "clip")
         )
         unknown, clear, on = np.bincount(kinds, minlength=3).tolist()
-        return Sighting(clear, on, unknown) if self._has_free_space else None
+        return VisibilityCounts(clear, on, unknown) if self._has_free_space else None
 
     @functools.cached_property
     def _has_free_space(self) -> bool:
@@ -140,7 +143,7 @@ class WholeCloud(WholeMap):
 
     def by_features(self, other: Place) -> list[Pose]:
         """In one part of the map at a time, each in its turn."""
-        points, size = self._thinned[0], other.cloud.lever
+        points, size = self._thinned[0], other.cloud.rotation_scale
         parts = np.unique(np.round(points[:, :2] / (2 * size)), axis=0, return_counts=True)
         centres = parts[0][parts[1] > 0.3 * np.quantile(parts[1], 0.9)] * 2 * size
         self._turn += 1

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..cloud.cloud import Cloud
+from ..cloud.downsampling import downsample
 from ..cloud.motion import move
 from ..cloud.scan import as_points, as_xyz, extent_of, sample, usable
-from ..cloud.thinning import thin
 from ..compute.device import Device
 from ..compute.selection import faster_device, on_device
 from ..errors import InputError, SettingError
@@ -159,9 +159,9 @@ def _centred(
     is_remote = np.abs(centre).max() > 200 * radius
     if is_remote:  # shift it in float64
         shifted = points[usable(points)] - centre[: points.shape[1]]
-        centred = thin(device, device.upload(as_xyz(shifted)), spacing)
+        centred = downsample(device, device.upload(as_xyz(shifted)), spacing)
     else:
-        thinned = thin(device, device.upload(as_xyz(points)), spacing)
+        thinned = downsample(device, device.upload(as_xyz(points)), spacing)
         centred = move(device, thinned, translation(-centre))
-    sane = thin(device, centred, spacing / 16, min(1e4 * radius, 1e12))
+    sane = downsample(device, centred, spacing / 16, min(1e4 * radius, 1e12))
     return Cloud(device, sane, spacing, planar, None if is_remote else -centre)

@@ -51,13 +51,13 @@ def _measure(
         reach = _trimmed_reach(source, target, pose, reach, trim)
     arguments = [source.points, pose, target.points, *target.grid.arguments, reach, scale]
     if method != "icp":
-        arguments += [1 / source.lever, target.surfaces]
+        arguments += [1 / source.rotation_scale, target.surfaces]
     if method in ("gicp", "nicp"):
         arguments += [source.surfaces]
     if method == "nicp":
         arguments += target.image
     sums = source.device.reduce(_KERNELS[method], len(source), *arguments)
-    return Equations(sums, source.planar, source.lever)
+    return Equations(sums, source.planar, source.rotation_scale)
 
 
 def _trimmed_reach(source: Cloud, target: Cloud, pose: Pose, reach: float, trim: float) -> float:

@@ -8,13 +8,13 @@ firmly the weakest one is held, and contradiction: points in space that the othe
 import math
 from typing import NamedTuple
 
-from ..cloud.sight import Sighting
+from ..cloud.visibility import VisibilityCounts
 
 MARGIN = 2.0
 """Nats by which a winner must lead its best distinct rival: odds of about seven to one."""
-HELD = 0.5
+MIN_INFORMATION = 0.5
 """The support, in points on a clean surface facing it, below which a direction is unobserved."""
-FIRM = 3 * HELD
+FIRM_INFORMATION = 3 * MIN_INFORMATION
 """The support along every direction, with which the motion is seen for sure."""
 
 
@@ -24,7 +24,7 @@ class _Weights(NamedTuple):
     base: float
     agreement: float
     firmness: float
-    contradiction: float
+    free_space_violation: float
     overlap: float
 
 
@@ -42,13 +42,13 @@ class Evidence(NamedTuple):
     """How many of the points lie on a surface."""
     weight: float
     """The same, each counted by how clean its surface is and how well it fits."""
-    support: list[float]
+    information: list[float]
     """For each principal direction of motion, the weight that resists it."""
     near: list[float]
-    """What `support` would be if every point near a surface lay on it."""
-    ours: Sighting
+    """What `information` would be if every point near a surface lay on it."""
+    ours: VisibilityCounts
     """Where the points lie among what the other side saw."""
-    theirs: Sighting | None = None
+    theirs: VisibilityCounts | None = None
     """Where the other side's points lie among what the scan saw, if that has been looked at."""
 
     @property
@@ -57,10 +57,10 @@ class Evidence(NamedTuple):
 
     @property
     def is_degenerate(self) -> bool:
-        return min(self.support) < HELD
+        return min(self.information) < MIN_INFORMATION
 
     @property
-    def contradiction(self) -> float:
+    def free_space_violation(self) -> float:
         """The share of either side's points that the other saw through, whichever is greater."""
         sightings = self.ours, self.theirs or self.ours
         return max(each.through / (each.through + each.on + _FEW) for each in sightings)
@@ -71,25 +71,32 @@ class Evidence(NamedTuple):
 
         A direction that few points speak for is given the benefit of all the others.
         """
-        few, overall = 0.002 * self.points + 0.5, (sum(self.support) + 0.5) / (sum(self.near) + 1)
-        pairs = zip(self.support, self.near, strict=True)
+        few, overall = (
+            0.002 * self.points + 0.5,
+            (sum(self.information) + 0.5) / (sum(self.near) + 1),
+        )
+        pairs = zip(self.information, self.near, strict=True)
         return [(support + few * overall) / (near + few) for support, near in pairs]
 
     @property
-    def odds(self) -> float:
+    def log_odds(self) -> float:
         """The log of how much likelier this evidence is from a right pose than from a wrong one."""
         weights, agreements = _WEIGHTS[self.planar], self.agreements
         agreement = (min(agreements) + sum(agreements) / len(agreements)) / 2
-        conflicts = conflict(self.ours) + _USUAL_CONFLICT, conflict(self.theirs or self.ours)
+        conflicts = (
+            violation_share(self.ours) + _USUAL_CONFLICT,
+            violation_share(self.theirs or self.ours),
+        )
         return (
             weights.base
             + weights.agreement * (agreement - _CHANCE * self.weight / (self.agreeing + 1))
-            + weights.firmness * math.log1p(min(self.support))
+            + weights.firmness * math.log1p(min(self.information))
             + weights.overlap * math.log(self.overlap + 0.01)
-            - weights.contradiction * math.log(conflicts[0] * (conflicts[1] + _USUAL_CONFLICT))
+            - weights.free_space_violation
+            * math.log(conflicts[0] * (conflicts[1] + _USUAL_CONFLICT))
         )
 
 
-def conflict(sighting: Sighting) -> float:
+def violation_share(sighting: VisibilityCounts) -> float:
     """The share of the points in view that lie in free space; a fifth where none is in view."""
     return (sighting.through + 1) / (sighting.through + sighting.on + 5)

@@ -6,9 +6,9 @@ import functools
 import numpy as np
 
 from ..cloud.cloud import Cloud
-from ..cloud.sight import Sighting
+from ..cloud.visibility import VisibilityCounts
 from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, inverse, separation
-from .judgement import MARGIN, Evidence, conflict
+from .judgement import MARGIN, Evidence, violation_share
 from .optimiser import UNOBSERVED_VARIANCE, WEAK, Equations
 
 _LEAST_OVERLAP = 0.2  # of the smaller cloud, and
@@ -17,7 +17,7 @@ _NEAR, _ON, THROUGH = 2.5, 0.6, 1.5  # spacings: near a surface, on it, and clea
 # Nats. A pair has no prediction to bear it out, so it takes more than a tracked scan does.
 _ENOUGH = {True: 10.0, False: 2.5}
 _CERTAIN = 14.0
-_UNSEEN = Sighting(through=2, on=98)  # what is assumed of a cloud that has no one viewpoint
+_UNSEEN = VisibilityCounts(through=2, on=98)  # what is assumed of a cloud that has no one viewpoint
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,9 +39,9 @@ class Match:
             "assess_pairs",
             len(source),
             *(source.points, self.pose, target.points, *target.grid.arguments),
-            *(_NEAR * spacing, _ON * spacing, 1 / source.lever, target.surfaces),
+            *(_NEAR * spacing, _ON * spacing, 1 / source.rotation_scale, target.surfaces),
         )
-        return Equations(sums, source.planar, source.lever)
+        return Equations(sums, source.planar, source.rotation_scale)
 
     @functools.cached_property
     def fit(self) -> Evidence:
@@ -62,7 +62,7 @@ class Match:
     def evidence(self) -> Evidence:
         ours = _sighting(self.target, self.source, self.pose)
         theirs = _sighting(self.source, self.target, inverse(self.pose))
-        assumed = max(_UNSEEN, ours or theirs or _UNSEEN, key=conflict)
+        assumed = max(_UNSEEN, ours or theirs or _UNSEEN, key=violation_share)
         return self.fit._replace(ours=ours or assumed, theirs=theirs or assumed)
 
     @property
@@ -71,7 +71,7 @@ class Match:
 
     @property
     def score(self) -> float:
-        return self.evidence.odds
+        return self.evidence.log_odds
 
     @property
     def fault(self) -> str:
@@ -82,7 +82,9 @@ class Match:
         if evidence.is_degenerate:
             return "the shared surfaces leave the pose free to slide, like a plane or a corridor"
         if self.score < _ENOUGH[evidence.planar]:
-            free = max(conflict(evidence.ours), conflict(evidence.theirs or evidence.ours))
+            free = max(
+                violation_share(evidence.ours), violation_share(evidence.theirs or evidence.ours)
+            )
             return (
                 f"the evidence is thin: in the worst direction {min(evidence.agreements):.0%} of "
                 f"nearby surfaces coincide, and {free:.0%} of the points lie in space seen free"
@@ -112,17 +114,17 @@ class Match:
         return observed + UNOBSERVED_VARIANCE * unobserved
 
 
-def _sighting(viewer: Cloud, other: Cloud, pose: Pose) -> Sighting | None:
-    if viewer.sight is None:
+def _sighting(viewer: Cloud, other: Cloud, pose: Pose) -> VisibilityCounts | None:
+    if viewer.visibility is None:
         return None
     points = other.points if other.planar else other.coarse.points
-    return viewer.sight.compare(points, pose, THROUGH * viewer.spacing)
+    return viewer.visibility.compare(points, pose, THROUGH * viewer.spacing)
 
 
 def is_apart(a: Pose, b: Pose, cloud: Cloud, spacings: float = 3.0) -> bool:
     """Whether two poses put `cloud` in different places."""
     distance, angle = separation(a, b)
-    return distance + angle * cloud.lever > spacings * cloud.spacing
+    return distance + angle * cloud.rotation_scale > spacings * cloud.spacing
 
 
 def best_of(matches: list[Match]) -> Match:

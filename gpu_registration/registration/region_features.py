@@ -29,6 +29,6 @@ def placements(
 def _keypoints(cloud: Cloud, region_radius: float, most: int) -> Keypoints:
     """Unless it is set, the region leaves out the sparse twentieth that lies furthest out."""
     points = cloud.host
-    centre = cloud.viewpoint if region_radius and cloud.sight else points.mean(axis=0)
+    centre = cloud.viewpoint if region_radius and cloud.visibility else points.mean(axis=0)
     distances = np.linalg.norm(points - centre, axis=1)
     return describe(cloud, distances <= (region_radius or np.quantile(distances, 0.95)), most)

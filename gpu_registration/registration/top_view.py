@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..cloud.cloud import Cloud
-from ..cloud.thinning import thin
+from ..cloud.downsampling import downsample
 from ..geometry import Array, Pose, flattened, translation, turn_upright
 from . import ars
 
@@ -36,7 +36,7 @@ def plan_of(cloud: Cloud, tilt: Pose) -> Array:
     device, normals = cloud.device, cloud.device.download(cloud.surfaces)[:, :3]
     upright = (np.abs(normals @ tilt[2, :3]) < 0.5) & normals.any(axis=1)
     flat = cloud.host[upright] @ (tilt[:3, :3].T * (1, 1, 0))
-    return device.download(thin(device, device.upload(flat), cloud.spacing))
+    return device.download(downsample(device, device.upload(flat), cloud.spacing))
 
 
 def levelling(cloud: Cloud, up: Array) -> Pose:

@@ -14,8 +14,8 @@ from ..sensors.messages import CLOUD, SCAN_TYPES, modern_type
 from ..sensors.topics import foreign_packets, is_lidar
 from ..settings import Settings
 from ..throttle import Throttle
-from .graph import offered
-from .inputs import Inputs
+from .inputs.graph import offered
+from .inputs.lidars import Inputs
 
 _REPEAT = 30.0  # seconds between two log lines about one thing
 _STANDS = 2.5  # seconds for which a trouble stays in the diagnostics

@@ -19,12 +19,12 @@ from rclpy.task import Future
 from std_srvs.srv import Empty, Trigger
 
 from ..errors import InputError, RegistrationError, one_line
-from ..files.maps import open_map
-from ..odometry.pipeline import Pipeline
+from ..files.maps.opening import open_map
+from ..pipeline.pipeline import Pipeline
 from ..sensors.messages import frame_of, pose_of
 from ..sensors.receiver import Receiver
-from .echo import EchoGuard
 from .health import Health
+from .inputs.echo import EchoGuard
 from .parameters import declared_settings
 from .worker import Worker
 
@@ -82,7 +82,7 @@ class RegistrationNode(Node):
 
     async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         """The executor goes on meanwhile."""
-        saving = self._worker.keeper.save(self._worker.pipeline, Path(self.settings.map_folder))
+        saving = self._worker.map_saver.save(self._worker.pipeline, Path(self.settings.map_folder))
         self._saves.append((saving, answer := Future(executor=self.executor)))
         response.success, response.message = await answer
         return response
@@ -98,7 +98,7 @@ class RegistrationNode(Node):
             error = saving.exception()
             answer.set_result((False, one_line(error)) if error else saving.result())
         try:
-            self._worker.tend()
+            self._worker.on_timer()
             if self._echo is not None and self._ticks % 2 == 0:
                 self._echo.check()
         except Exception as error:  # tracking goes on without them

@@ -8,22 +8,22 @@ from rclpy.node import Node
 
 from ..cloud.scan import Scan
 from ..errors import RegistrationError, one_line
-from ..odometry.doubts import cause, remedy
-from ..odometry.estimate import Estimate
-from ..odometry.pipeline import Pipeline
+from ..pipeline.doubts import cause, remedy
+from ..pipeline.estimate import Estimate
+from ..pipeline.pipeline import Pipeline
 from ..sensors.messages import PACKET, modern_type
 from ..sensors.receiver import Receiver
 from ..sensors.rig import UnusableLidar
 from ..sensors.transforms import MissingTransform
 from .convert import TIME, ros_time, to_ros
-from .frames import Frames
-from .imu_input import ImuInput
-from .inbox import Arrival, Inbox
-from .inputs import Inputs
-from .keeper import Keeper
-from .outputs import Outputs
+from .inputs.imu import ImuInput
+from .inputs.inbox import Arrival, Inbox
+from .inputs.lidars import Inputs
+from .inputs.polling import Report
+from .outputs.frames import Frames
+from .outputs.map_saver import MapSaver
+from .outputs.topics import Outputs
 from .rewinds import Rewinds
-from .taps import Report
 
 _log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Worker(threading.Thread):
         self._outputs = Outputs(node, pipeline.settings)
         self.inputs = Inputs(node, receiver, self.inbox, report, may_upgrade)
         self._imu = ImuInput(node, receiver, lambda sample: self.pipeline.add_imu(sample), report)
-        self.keeper = Keeper(node.get_fully_qualified_name(), pipeline.settings)
+        self.map_saver = MapSaver(node.get_fully_qualified_name(), pipeline.settings)
         self._rewinds, self._is_simulated = Rewinds(), node.get_parameter("use_sim_time").value
         self.figures: dict[str, object] = {}
         self.rejected = 0
@@ -63,7 +63,7 @@ class Worker(threading.Thread):
                 why = str(error) if known else f"{type(error).__name__}: {one_line(error)}"
                 self._report(f"rejected {why[:16]}", f"rejected a scan: {why}")
 
-    def tend(self) -> None:
+    def on_timer(self) -> None:
         """What is due a few times a second, scans or none. From the executor's thread."""
         inputs = self.inputs
         inputs.discover()
@@ -72,7 +72,7 @@ class Worker(threading.Thread):
         self._imu.drain()
         self.frames.listen()
         with self._renewing:
-            self.keeper.tend(self.pipeline)
+            self.map_saver.on_timer(self.pipeline)
             self._outputs.publish_maps(self.pipeline)
 
     def reset(self, why: str) -> None:
@@ -81,7 +81,7 @@ class Worker(threading.Thread):
             self.pipeline = Pipeline(old.settings, background=True, opened=old.mapper.opened)
             self.inputs.followed = self._receiver.rig.first = None
             self._rewinds = Rewinds()
-            self.keeper.retire(old)
+            self.map_saver.retire(old)
         _log.info("starting a new map: %s", why)
 
     def close(self) -> None:
@@ -89,8 +89,8 @@ class Worker(threading.Thread):
         self.inbox.close()
         self.join()
         self.frames.close()
-        self.keeper.retire(self.pipeline)
-        self.keeper.close()
+        self.map_saver.retire(self.pipeline)
+        self.map_saver.close()
 
     def _register(self, arrival: Arrival) -> None:
         kind, message, topic = arrival.kind, arrival.message, arrival.lidar[0]

@@ -8,7 +8,7 @@ from ..cloud.scan import Scan, as_xyz
 from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
 from ..mapping.stored import Base, StoredMap
-from ..odometry.pipeline import Pipeline
+from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on
 from ..registration.spectrum import linear_spectrum, pairwise_spectrum
 from ..sensors.laser import decode_laser

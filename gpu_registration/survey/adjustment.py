@@ -124,7 +124,7 @@ def _refined(station: Station, target: Cloud, start: Pose) -> Match:
 def _covariance(match: Match) -> Pose:
     """A pair is never surer than its residual. The factor has only gross errors dropped."""
     shift = match.equations.rmse / 2 + 1e-4 * match.source.spacing
-    floor = np.diag([shift**2] * 3 + [(shift / match.source.lever) ** 2] * 3)
+    floor = np.diag([shift**2] * 3 + [(shift / match.source.rotation_scale) ** 2] * 3)
     return 100 * (in_own_axes(match.covariance, match.pose) + floor)
 
 

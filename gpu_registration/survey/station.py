@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ..cloud.cloud import Cloud
+from ..cloud.downsampling import downsample
 from ..cloud.scan import as_xyz, extent_of, sample, usable
-from ..cloud.thinning import thin
 from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
 from ..geometry import Array, Pose
@@ -39,7 +39,11 @@ class Station:
     def cloud(self, device: Device, spacing: float) -> Cloud:
         viewpoint = None if self.centre.any() else np.zeros(3)
         return Cloud(
-            device, thin(device, device.upload(self.matched), spacing), spacing, False, viewpoint
+            device,
+            downsample(device, device.upload(self.matched), spacing),
+            spacing,
+            False,
+            viewpoint,
         )
 
 
@@ -55,11 +59,11 @@ def prepare(
     )
     spacing = _FINER * settings.voxel_size or _spacing(device, shown, radius)
     if settings.subsample:
-        shown = device.download(thin(device, device.upload(shown), spacing / _FINER))
+        shown = device.download(downsample(device, device.upload(shown), spacing / _FINER))
     matched = shown
     if settings.remove_vegetation and len(shown):
         on_device = device.upload(shown)
-        judged = Cloud(device, thin(device, on_device, spacing / 2), spacing / 2, False)
+        judged = Cloud(device, downsample(device, on_device, spacing / 2), spacing / 2, False)
         matched = shown.compress(~is_vegetation(judged, on_device), axis=0)
     return Station(name, centre, spacing, shown, matched, rough_pose)
 
@@ -69,5 +73,5 @@ def _spacing(device: Device, points: Array, radius: float) -> float:
     spacing = max(radius, 1e-5) * max(1 / 60, 1.5 / math.sqrt(len(points) + 1))
     some = device.upload(points[:: len(points) // _CHUNK | 1])
     for _ in range(2):
-        spacing *= max(math.sqrt(len(thin(device, some, spacing)) / _MATCHED_POINTS), 1)
+        spacing *= max(math.sqrt(len(downsample(device, some, spacing)) / _MATCHED_POINTS), 1)
     return spacing

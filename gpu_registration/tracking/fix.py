@@ -30,7 +30,7 @@ class Doubt(enum.IntEnum):
 class Fix(NamedTuple):
     state: State
     evidence: Evidence
-    odds: float
+    log_odds: float
     """Those of the evidence."""
     score: float
     """The log of its odds against being wrong: those of the evidence, and of the prediction."""

@@ -24,7 +24,7 @@ class Usual(NamedTuple):
     """How good its fixes are here. Among trees the best are worse than a wrong one indoors."""
 
     score: float = math.inf
-    odds: float = math.inf
+    log_odds: float = math.inf
     spread: float = 0.0
 
     @property
@@ -33,19 +33,19 @@ class Usual(NamedTuple):
 
     @property
     def least_odds(self) -> float:
-        return self.odds - max(_LEAST_DROP, _DROP_SPREADS * self.spread)
+        return self.log_odds - max(_LEAST_DROP, _DROP_SPREADS * self.spread)
 
     def is_jolted_by(self, fix: Fix) -> bool:
-        return fix.odds < self.least_odds - _LEAST_DROP < math.inf
+        return fix.log_odds < self.least_odds - _LEAST_DROP < math.inf
 
     def learnt(self, fix: Fix) -> "Usual":
-        odds = fix.odds
+        odds = fix.log_odds
         if self.score == math.inf:
             return Usual(odds, odds)
         return Usual(
             self.score + _RATE * (fix.score - self.score),
-            self.odds + _RATE * (odds - self.odds),
-            self.spread + _RATE / 2 * (abs(odds - self.odds) - self.spread),
+            self.log_odds + _RATE * (odds - self.log_odds),
+            self.spread + _RATE / 2 * (abs(odds - self.log_odds) - self.spread),
         )
 
 

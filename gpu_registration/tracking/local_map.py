@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..cloud.cloud import Cloud
+from ..cloud.downsampling import take
 from ..cloud.scales import Scales
 from ..cloud.scan import as_xyz
-from ..cloud.sight import Sights, stride_for
-from ..cloud.thinning import take
+from ..cloud.visibility import VisibilityImages, stride_for
 from ..compute.device import Buffer, Device
 from ..geometry import (
     ALL_AXES,
@@ -51,8 +51,8 @@ class LocalMap:
         self.device, self.scales, self._most_iterations = device, scales, most_iterations
         self.keyframes: collections.deque[Keyframe] = collections.deque(maxlen=_KEPT)
         self._voxels = VoxelMap(device, scales, _SURFACES[scales.planar])
-        self._sights = Sights(device, scales.planar, _SIGHTS[scales.planar])
-        self._body: Sights | None = None
+        self._sights = VisibilityImages(device, scales.planar, _SIGHTS[scales.planar])
+        self._body: VisibilityImages | None = None
         self._furthest, self._limit = 0.0, math.inf
         self._sighted: tuple[object, ...] = ()  # the sights, as seen from the voxels' corner
 
@@ -86,7 +86,7 @@ class LocalMap:
             fine=scales.tolerance,
             precision=_PRECISION * stride,
             most_iterations=self._most_iterations,
-            lever=scales.reach,
+            lever=scales.typical_range,
             unties=scales.planar and not len(prior.inertial),
             independent=_INDEPENDENT[scales.planar],
             half_sweep=sweep.half * abs(sweep.order),
@@ -104,11 +104,11 @@ class LocalMap:
         axes = PLANAR_AXES if scales.planar else ALL_AXES
         evidence = Evidence(
             *(scales.planar, len(points), solution.agreeing, solution.weight),
-            support=[solution.support[k] for k in axes],
+            information=[solution.support[k] for k in axes],
             near=[solution.near[k] for k in axes],
             ours=solution.sighting,
         )
-        odds = evidence.odds
+        odds = evidence.log_odds
         score = odds + prediction.plausibility(solution.error, scales)
         rmse = math.sqrt(solution.squared_error / max(solution.agreeing, 1))
         return Fix(solution.state(), evidence, odds, score, rmse)
@@ -127,13 +127,13 @@ class LocalMap:
     def _find_body(self, points: Buffer, eye: Array, pose: Pose) -> None:
         """The robot's own posts, a cart, a follower: whatever has come along since the last."""
         scales, (distance, angle) = self.scales, separation(self.keyframes[-1].pose, pose)
-        moved = distance + angle * scales.reach
+        moved = distance + angle * scales.typical_range
         telling = min(2 * scales.tolerance, moved / 4) if self._body else 0.0
         carried = self._sights.carried(points, eye, scales.tolerance, _CLOSE, telling)
         if len(carried) < _LEAST_BODY[scales.planar]:
             self._body = None
         else:
-            self._body = self._body or Sights(self.device, scales.planar, 2)
+            self._body = self._body or VisibilityImages(self.device, scales.planar, 2)
             self._body.add(take(self.device, points, carried), eye, np.eye(4), 2 * scales.spacing)
 
     @functools.cached_property

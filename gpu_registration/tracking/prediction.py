@@ -39,7 +39,10 @@ class Prediction(NamedTuple):
         """
         surprise, spread, size2 = 1.0, 1.0, (scales.voxel / 2) ** 2
         for k, off in enumerate(error[:6].tolist()):
-            variance, off = self.deviations[k] ** 2 + size2, off * (1 if k < 3 else scales.reach)
+            variance, off = (
+                self.deviations[k] ** 2 + size2,
+                off * (1 if k < 3 else scales.typical_range),
+            )
             surprise = surprise * (1 + off * off / (3 * variance))
             spread = spread * variance / size2
         return -math.log(surprise) - min(math.log(spread) / 2, _ANYWHERE)

@@ -7,7 +7,7 @@ import numpy as np
 from ..cloud.scales import Scales
 from ..compute.device import Buffer, Device
 from ..geometry import Array, Pose, error_between
-from ..registration.judgement import FIRM, MARGIN, conflict
+from ..registration.judgement import FIRM_INFORMATION, MARGIN, violation_share
 from ..settings import Settings
 from .fix import Doubt, Fix
 from .lidar import Usual
@@ -52,9 +52,11 @@ class ScanToMap(Matcher):
         is_vague, ample = deviation > _VAGUE[planar], _AMPLE[planar]
         if not is_vague and tracked.score > max(min(usual.least_score, ample), MARGIN):
             return self._judged([tracked], prediction)
-        enough = max(min(usual.least_odds, ample - MARGIN), MARGIN + tracked.odds - tracked.score)
+        enough = max(
+            min(usual.least_odds, ample - MARGIN), MARGIN + tracked.log_odds - tracked.score
+        )
         found = Search(local, sweep, prediction).ranked(tracked, solution.weakest_shift(), enough)
-        if tracked.evidence.is_degenerate and tracked.odds > usual.least_odds:
+        if tracked.evidence.is_degenerate and tracked.log_odds > usual.least_odds:
             # Poses that differ only where nothing is observed are one: the prediction decides.
             found = [
                 f for f in found if f.pose is tracked.pose or not f.evidence.is_degenerate
@@ -79,15 +81,17 @@ class ScanToMap(Matcher):
         moved = self.scales.apart(drawn, fix.pose, 0.5) / self.scales.keyframe_step
         is_novel = evidence.overlap < _NOVEL[evidence.planar]
         if fix.doubt is Doubt.UNSURE:  # as through a doorway, where the view changes in a step
-            is_parting = is_novel and fix.odds > 0 and min(evidence.support) > FIRM
+            is_parting = (
+                is_novel and fix.log_odds > 0 and min(evidence.information) > FIRM_INFORMATION
+            )
             return moved > (1 if is_parting else 3)
         return moved > 1 or (is_novel and (moved > 0.25 or _is_new_view(fix)))
 
     def _looks_elsewhere(self, fix: Fix, prediction: Prediction) -> bool:
         """As the second half of a turn does: nothing speaks for it, and nothing against it."""
-        is_steady = max(prediction.deviations[3:]) < _STEADY_TURN * self.scales.reach
+        is_steady = max(prediction.deviations[3:]) < _STEADY_TURN * self.scales.typical_range
         is_steady &= self.scales.apart(fix.pose, prediction.state.pose) < self.scales.voxel
-        return is_steady and _is_new_view(fix) and conflict(fix.evidence.ours) < 0.5
+        return is_steady and _is_new_view(fix) and violation_share(fix.evidence.ours) < 0.5
 
     def _judged(self, found: list[Fix], prediction: Prediction) -> Fix:
         """The best, which needs a margin over each distinct rival and over there being none."""
@@ -103,14 +107,17 @@ class ScanToMap(Matcher):
         ]
         if not errors and best.score > _SURE:
             return best._replace(doubt=doubt)
-        covariance, lever = best.state.covariance.copy(), np.repeat([1, scales.reach / 2], 3)
+        covariance, lever = (
+            best.state.covariance.copy(),
+            np.repeat([1, scales.typical_range / 2], 3),
+        )
         for error, chance in errors:
             covariance[:6, :6] += chance * np.outer(error, error)
         if best.score <= _SURE:
             covariance[:6, :6] += prediction.state.covariance[:6, :6] / 2
         furthest = max((np.linalg.norm(error * lever) for error, _ in errors), default=0.0)
         furthest = max(furthest, max(prediction.deviations[:3]) * (best.score <= _SURE))
-        doubt = Doubt.LOOK_ALIKE if furthest > _ELSEWHERE * scales.reach else Doubt.UNSURE
+        doubt = Doubt.LOOK_ALIKE if furthest > _ELSEWHERE * scales.typical_range else Doubt.UNSURE
         return best._replace(state=best.state._replace(covariance=covariance), doubt=doubt)
 
 

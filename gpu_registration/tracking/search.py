@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..cloud.sight import Sights
+from ..cloud.visibility import VisibilityImages
 from ..geometry import Array, Pose, exp, flattened, inverse, separation
 from ..registration.ars import Prior, placements_near
 from ..registration.judgement import MARGIN
@@ -49,7 +49,7 @@ class Search:
         for starts in self._ever_wider(tracked.pose, weakest):
             found += map(self._both_ways, self._refined(starts))
             found = self._distinct(sorted(found, key=rank, reverse=True))
-            if found[0].odds > enough:
+            if found[0].log_odds > enough:
                 break
             enough = min(enough, max(enough - _RESIGNATION, _SOUND))
         return found
@@ -63,10 +63,12 @@ class Search:
         (target, anchor), expected = self._map.surroundings, prediction.state.pose
         source = scales.cloud(sweep.device, sweep.straightened(sweep.dense, prediction.state.twist))
         distance, angle = separation(expected, prediction.before)
-        shift = min(_SIGMAS * max(deviations[:3]) / scales.reach + _UNFORESEEN_SHIFT, 2)
-        turn = _SIGMAS * deviations[5] / scales.reach + _UNFORESEEN_TURN
+        shift = min(_SIGMAS * max(deviations[:3]) / scales.typical_range + _UNFORESEEN_SHIFT, 2)
+        turn = _SIGMAS * deviations[5] / scales.typical_range + _UNFORESEEN_TURN
         prior = Prior(
-            inverse(anchor) @ expected, distance + shift * scales.reach, min(angle + turn, math.pi)
+            inverse(anchor) @ expected,
+            distance + shift * scales.typical_range,
+            min(angle + turn, math.pi),
         )
 
         def placed(poses: list[Pose]) -> list[Start]:
@@ -81,7 +83,7 @@ class Search:
             level = prior._replace(pose=flattened(prior.pose))
             yield placed(next(global_guesses(source, target, level)))
         if prior.angle < math.pi:  # the stamps may hide a gap
-            anywhere = Prior(prior.pose, max(prior.distance, scales.reach), math.pi)
+            anywhere = Prior(prior.pose, max(prior.distance, scales.typical_range), math.pi)
             yield placed(next(global_guesses(source, target, anywhere)))
         yield from map(placed, guesses)
 
@@ -97,7 +99,7 @@ class Search:
             starts.append((tracked @ exp([*shift.tolist(), 0, 0, 0]), basin / 2))
         for axis in () if scales.planar else (3, 4, 5):
             if (deviation := prediction.deviations[axis]) > basin * scales.voxel / 2:
-                turn = 1.5 * min(deviation / scales.reach, _MOST_TILT) * np.eye(6)[axis]
+                turn = 1.5 * min(deviation / scales.typical_range, _MOST_TILT) * np.eye(6)[axis]
                 starts += [(expected @ exp((sign * turn).tolist()), wide) for sign in (-1, 1)]
         return starts
 
@@ -119,15 +121,15 @@ class Search:
         points = cloud.points if scales.planar else cloud.coarse.points
         theirs = sight.compare(points, inverse(fix.pose) @ anchor, 2 * scales.tolerance)
         evidence = fix.evidence._replace(theirs=theirs)
-        odds = evidence.odds
-        return fix._replace(evidence=evidence, odds=odds, score=fix.score + odds - fix.odds)
+        odds = evidence.log_odds
+        return fix._replace(evidence=evidence, log_odds=odds, score=fix.score + odds - fix.log_odds)
 
     @functools.cached_property
-    def _rigid_sight(self) -> Sights:
+    def _rigid_sight(self) -> VisibilityImages:
         return self._sight_at(np.zeros(6))
 
-    def _sight_at(self, twist: Array) -> Sights:
-        sweep, sight = self._sweep, Sights(self._sweep.device, self._scales.planar)
+    def _sight_at(self, twist: Array) -> VisibilityImages:
+        sweep, sight = self._sweep, VisibilityImages(self._sweep.device, self._scales.planar)
         sight.add(
             sweep.straightened(sweep.dense, twist), sweep.eye, np.eye(4), self._scales.spacing
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.sight import Sighting
+from ..cloud.visibility import VisibilityCounts
 from ..geometry import Array, Pose
 from .state import State
 
@@ -82,7 +82,7 @@ class Solution:
         self.directions = row[_AT["directions"]].reshape(6, 6)
         tallies = row[_AT["tallies"]].tolist()
         self.paired, self.agreeing, self.squared_error, self.cost, self.weight = tallies[:5]
-        self.sighting = Sighting(*tallies[5:])
+        self.sighting = VisibilityCounts(*tallies[5:])
         """Of a solve with all points."""
 
     @property

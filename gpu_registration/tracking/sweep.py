@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cloud.downsampling import take
 from ..cloud.motion import deskew, move
 from ..cloud.scales import Scales
 from ..cloud.scan import Scan
-from ..cloud.thinning import take
-from ..compute.device import Buffer, Device, Thinning
+from ..compute.device import Buffer, Device, Downsampling
 from ..geometry import Array, Pose
 from ..settings import Settings
 from .lidar import Lidar
@@ -73,14 +73,14 @@ class Sweep(NamedTuple):
         points, times = scan.on(device, max(scan.size // _ENOUGH - 1, 0) | 1, bool(half))
         share = min(max((lidar.points or scan.size) / _PLENTY, 0.1), 1) ** 0.8
         voxels = scales.spacing, 0.0 if scales.planar else scales.voxel * share
-        how = Thinning(
+        how = Downsampling(
             *voxels, max(settings.min_range, 1e-9), min(settings.max_range, lidar.horizon)
         )
         eye, joint = _ORIGIN, scan.mount_twist if half else None
         if scan.mount is not None:
             into_base = scan.mount * _FLATTENING[scales.planar]  # a laser is flat only once mounted
             how, eye = how if joint is not None else how._replace(pose=into_base), into_base[:3, 3]
-        points, times, (some, both) = device.thinned(points, times, how)
+        points, times, (some, both) = device.downsampled(points, times, how)
         if joint is not None and scan.mount is not None:
             points = move(device, deskew(device, points[:both], times, 0.0, joint), into_base)
         dense = sparse = TimedPoints(points[:some], times[:some] if half else None)

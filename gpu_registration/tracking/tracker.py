@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.scales import Scales, reach_of
+from ..cloud.scales import Scales, typical_range_of
 from ..cloud.scan import Scan, horizon_of, sample
 from ..compute.device import Device
 from ..geometry import Pose, error_between, inverse, log, orthonormal
-from ..registration.judgement import FIRM
+from ..registration.judgement import FIRM_INFORMATION
 from ..registration.methods import check_method
 from ..settings import Settings
 from .fix import Doubt, Fix
@@ -136,7 +136,7 @@ class Tracker:
 
     def _place(self, matcher: Matcher, forecast: Forecast, span: Span) -> tuple[Forecast, Fix]:
         most, sweep = most_change(abs(span.seconds) + span.unseen), forecast.sweep
-        prediction = Prediction.of(forecast.state, most, self._placed, matcher.scales.reach)
+        prediction = Prediction.of(forecast.state, most, self._placed, matcher.scales.typical_range)
         fix = matcher.place(sweep, prediction, self.lidar.usual)
         if forecast.bend is None and self._is_reversed(matcher, sweep, prediction, fix, span):
             forecast = forecast._replace(sweep=sweep._replace(order=-sweep.order))
@@ -151,13 +151,13 @@ class Tracker:
             doubt = Doubt.UNSURE if is_far else doubt
         # A twist that was lost along a corridor is not found again by a laser's first few points.
         self._is_loose = fix.evidence.is_degenerate or (
-            self._is_loose and min(fix.evidence.support) < FIRM
+            self._is_loose and min(fix.evidence.information) < FIRM_INFORMATION
         )
         doubt = doubt or (Doubt.UNOBSERVED if self._is_loose and self.planar else Doubt.NONE)
         is_jolt = self.lidar.usual.is_jolted_by(fix)
         doubt = max(doubt, Doubt.UNSURE) if is_jolt and not fix.evidence.is_degenerate else doubt
         if is_sure := fix.doubt < Doubt.UNSURE:
-            is_seen = min(fix.evidence.support) > FIRM
+            is_seen = min(fix.evidence.information) > FIRM_INFORMATION
             self.predictor = self.predictor.learnt(forecast, state, is_seen)
             # Until the twist has been seen, what seems usual may be a pose that is stuck.
             usual = self.lidar.usual
@@ -184,7 +184,7 @@ class Tracker:
 
     def _tidied(self, state: State, scan: Scan) -> State:
         """Look at what changes slowly: the reach, and the rounding errors in the pose."""
-        self._reach *= (reach_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
+        self._reach *= (typical_range_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
         return state._replace(pose=orthonormal(state.pose))
 
     def _coast(self, forecast: Forecast, step: float, doubt: Doubt) -> Tracked:
@@ -215,7 +215,10 @@ class Tracker:
         some = sample(scan.points)
         if len(some) < FEWEST_POINTS:
             return Tracked(self.state, Doubt.BLIND)
-        reach, kind = reach_of(some), ScanToMap if self.settings.method == "auto" else ScanToScan
+        reach, kind = (
+            typical_range_of(some),
+            ScanToMap if self.settings.method == "auto" else ScanToScan,
+        )
         scales = Scales.derive(self.planar, reach, self.settings.voxel_size)
         sweep = self._thin(scan, scales)._replace(order=self.lidar.order)
         if len(sweep.dense.points) < FEWEST_POINTS:
@@ -244,7 +247,10 @@ class Tracker:
             self._founders = founders
             return None
         self._founders = ()
-        if len(founders) == 2 and sweep.smear(fix.state.twist, scales.reach) < scales.tolerance / 4:
+        if (
+            len(founders) == 2
+            and sweep.smear(fix.state.twist, scales.typical_range) < scales.tolerance / 4
+        ):
             return None
         trial = self.copy()
         trial.slack = self.slack.before_stretch()
@@ -265,8 +271,8 @@ class Tracker:
             return False
         twist = log(inverse(prediction.before) @ fix.pose) / span.seconds
         # A map that was deskewed the wrong way bears that out, until the twist has changed by more.
-        drawn = max(sweep.smear(lidar.drawn_twist, scales.reach), scales.tolerance / 4)
-        if fix.doubt or sweep.smear(twist - lidar.drawn_twist, scales.reach) < drawn:
+        drawn = max(sweep.smear(lidar.drawn_twist, scales.typical_range), scales.tolerance / 4)
+        if fix.doubt or sweep.smear(twist - lidar.drawn_twist, scales.typical_range) < drawn:
             return False
         held = prediction.holding(fix.pose, twist)
         ours, other = (matcher.misfit(sweep._replace(order=k * sweep.order), held) for k in (1, -1))
@@ -281,7 +287,9 @@ class Tracker:
     def _rescaled(self) -> Matcher | None:
         """The matcher, with scales that suit how far the sensor now sees."""
         matcher = self.matcher
-        if matcher and abs(math.log(self._reach / matcher.scales.reach)) > math.log(_RESCALE):
+        if matcher and abs(math.log(self._reach / matcher.scales.typical_range)) > math.log(
+            _RESCALE
+        ):
             scales = Scales.derive(self.planar, self._reach, self.settings.voxel_size)
             if scales.voxel == matcher.scales.voxel:
                 matcher.rescale(scales)

@@ -13,7 +13,7 @@ from gpu_registration import Odometry, RegistrationError, register
 from gpu_registration.compute import catalogue, cuda, cuda_source
 from gpu_registration.compute.selection import checked_gpu, open_device
 from gpu_registration.mapping.occupancy import OCCUPIED
-from gpu_registration.odometry.pipeline import Pipeline
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.ouster import Assembler
 from gpu_registration.sensors.ouster_metadata import parse_metadata
 from gpu_registration.sensors.ouster_packets import to_scan

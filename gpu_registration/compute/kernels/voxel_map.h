@@ -4,7 +4,7 @@
 // points arrive. Poses carry only the fraction of a voxel; `origin` has the whole part, which
 // keeps float32 exact however far the robot goes.
 #pragma once
-#include "sight.h"
+#include "visibility.h"
 #include "solver.h"
 
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many

@@ -19,7 +19,7 @@ T* out_of_bounds(int index, int size) {
 
 #include "arguments.h"
 #include "pool.h"
-#include "thinning.h"
+#include "downsampling.h"
 #include "kernel_list.h"  // written by setup.py: the headers, and FOR_EACH_KERNEL
 
 namespace {
@@ -194,17 +194,17 @@ PyObject* prefix_sum(PyObject*, PyObject* const* objects, Py_ssize_t count) {
   Py_RETURN_NONE;
 }
 
-PyObject* thin(PyObject*, PyObject* const* objects, Py_ssize_t count) {
+PyObject* downsample(PyObject*, PyObject* const* objects, Py_ssize_t count) {
   if (count != 10) return PyErr_Format(PyExc_TypeError, "thin takes 10 arguments");
   Arguments reader;
-  Thinning t{};
+  Downsampling t{};
   auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
   if (!read_all(t.points, t.times, t.fine, t.coarse, t.near, t.far, t.pose, t.kept, t.kept_times, t.counts)) return nullptr;
   i64 room = i64(t.points.size) * (t.coarse > 0 ? 2 : 1);
   if (t.kept.size < room || t.counts.size < 2 || (t.times.size && (t.times.size != t.points.size || t.kept_times.size < room)))
     return PyErr_Format(PyExc_ValueError, "the arrays of thin do not match");
   PyThreadState* state = t.points.size > 50000 ? PyEval_SaveThread() : nullptr;
-  Loop<thin_in_order, false, 0, const Thinning*>::chosen()(0, 1, nullptr, &t);
+  Loop<downsample_in_order, false, 0, const Downsampling*>::chosen()(0, 1, nullptr, &t);
   if (state) PyEval_RestoreThread(state);
   Py_RETURN_NONE;
 }
@@ -216,7 +216,7 @@ PyObject* vector_level(PyObject*, PyObject*) { return PyUnicode_FromString(LEVEL
 PyMethodDef methods[] = {
     FOR_EACH_KERNEL(METHOD)
     {"prefix_sum", FAST(&prefix_sum), nullptr},
-    {"thin", FAST(&thin), nullptr},
+    {"downsample", FAST(&downsample), nullptr},
     {"wait", wait, METH_NOARGS, nullptr},
     {"vector_level", vector_level, METH_NOARGS, nullptr},
     {},

@@ -1,0 +1,28 @@
+"""Voxel thinning. It keeps real points, the first of each voxel, so they stay on their surface."""
+
+import numpy as np
+
+from ..compute.device import Buffer, Device, Downsampling, table_size
+
+_USUAL = Downsampling(1.0)
+
+
+def first_in_each_voxel(device: Device, points: Buffer, voxel: float) -> Buffer:
+    """Their indices, in order. Points that are zero, not finite or out of range are left out."""
+    count = len(points)
+    keys, flags = device.empty(count, np.int64), device.zeros(count, np.int32)
+    device.map("voxel_keys", count, points, 1 / voxel, _USUAL.near, _USUAL.far, keys)
+    owners = device.zeros(table_size(1.05 * count), np.int32)
+    device.map("flag_first_of_key", count, keys, owners, flags)
+    return device.flagged(flags)
+
+
+def take(device: Device, points: Buffer, indices: Buffer) -> Buffer:
+    taken = device.empty((len(indices), 3))
+    device.map("take_points", len(indices), points, indices, taken)
+    return taken
+
+
+def downsample(device: Device, points: Buffer, voxel: float, far: float = _USUAL.far) -> Buffer:
+    kept, _, (count, _) = device.downsampled(points, device.empty(0), Downsampling(voxel, far=far))
+    return kept[:count]

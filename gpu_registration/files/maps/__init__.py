@@ -1,0 +1,1 @@
+"""Saving maps and results, and opening them again."""

@@ -1,0 +1,1 @@
+"""Recordings of every kind, as scans and IMU samples in order."""

@@ -1,0 +1,105 @@
+"""The public `Odometry`: it checks a caller's arrays, and feeds them to the pipeline."""
+
+import numbers
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .cloud.scan import ImuSample, Scan, as_points
+from .errors import InputError
+from .files.maps.opening import open_map
+from .files.maps.results import Results
+from .geometry import Array
+from .mapping.trajectory import Trajectory
+from .pipeline.estimate import Estimate
+from .pipeline.pipeline import Pipeline
+from .pipeline.summary import summary_of
+from .registration.api import as_pose
+from .settings import Settings
+
+
+class Odometry:
+    """Follows a robot by its lidars, wheels and IMU. Takes the settings of docs/settings.md."""
+
+    def __init__(self, **settings: Any) -> None:
+        parsed = Settings.parse(settings)
+        self._pipeline = Pipeline(parsed, opened=open_map(parsed))
+        self._imu_mount = np.eye(4)
+
+    def add_scan(
+        self,
+        points: ArrayLike,
+        stamp: float,
+        point_times: ArrayLike | None = None,
+        *,
+        mount: ArrayLike | None = None,
+        wheel_pose: ArrayLike | None = None,
+        frame: str = "",
+    ) -> Estimate:
+        """Place the next scan: (n, 2) or (n, 3) points in metres, taken at `stamp` seconds.
+
+        `point_times` are seconds after `stamp`. With a `mount` (T_base_sensor), poses are the
+        base's. `wheel_pose` is the sensor's pose by wheel odometry, used if `wheel_odometry` is on.
+        Several lidars are told apart by `frame`, and each needs its `mount`.
+        """
+        array = as_points(points, "points")
+        wheels = wheel_pose if self._pipeline.settings.wheel_odometry else None
+        scan = Scan(
+            array,
+            _as_stamp(stamp),
+            None if point_times is None else _as_times(point_times, len(array)),
+            frame=str(frame),
+            mount=None if mount is None else as_pose(mount, "mount"),
+            wheel_pose=None if wheels is None else as_pose(wheels, "wheel_pose"),
+        )
+        return self._pipeline.add(scan)
+
+    def add_imu(
+        self, stamp: float, gyro: ArrayLike, accel: ArrayLike, mount: ArrayLike | None = None
+    ) -> None:
+        """Take an IMU's sample. Those up to a sweep's end come before its `add_scan`.
+
+        Its units, its delay and its `mount` (T_base_imu) are found if they have to be.
+        """
+        values = *_as_vector(gyro, "gyro"), *_as_vector(accel, "accel")
+        if mount is not None and not np.array_equal(mount, self._imu_mount):
+            self._imu_mount = as_pose(mount, "mount").copy()
+        given = None if mount is None else self._imu_mount
+        self._pipeline.add_imu(ImuSample(_as_stamp(stamp), values, given))
+
+    def trajectory(self) -> Trajectory:
+        """The stamps, poses and lost flags of all scans so far, with loops closed."""
+        self._pipeline.ask(lambda mapper: mapper.finish())
+        return self._pipeline.ask(lambda mapper: mapper.trajectory()).result()
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write what `run` writes, which `map=` opens again. Tracking can go on afterwards."""
+        results = self._pipeline.ask(Results.of).result()
+        results.save(Path(folder).expanduser(), summary_of(self._pipeline))
+
+
+def _as_stamp(stamp: float) -> float:
+    if not isinstance(stamp, float | numbers.Real):
+        raise InputError(f"stamp must be a number of seconds, not {stamp!r:.60}")
+    return float(stamp)
+
+
+def _as_vector(vector: Any, name: str) -> tuple[float, float, float]:
+    try:
+        x, y, z = vector.tolist() if isinstance(vector, np.ndarray) else vector
+        return x + 0.0, y + 0.0, z + 0.0
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be three numbers, not {vector!r:.60}") from None
+
+
+def _as_times(point_times: ArrayLike, count: int) -> Array:
+    times = np.asarray(point_times)
+    if times.shape != (count,) or times.dtype.kind not in "fiu":
+        raise InputError(
+            f"point_times must be {count} numbers, one a point, "
+            f"not {times.dtype} of shape {times.shape}"
+        )
+    return times

@@ -1,0 +1,109 @@
+"""The published topics: odometry for each scan, and the maps now and then."""
+
+import concurrent.futures
+import functools
+import time
+from typing import Any
+
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+from nav_msgs.msg import OccupancyGrid, Odometry, Path
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+
+from ...geometry import in_own_axes, inverse, transform
+from ...mapping.mapper import Mapper
+from ...mapping.occupancy import GridMap
+from ...pipeline.estimate import Estimate
+from ...pipeline.pipeline import Pipeline
+from ...settings import Settings
+from ..compat import create_cloud_xyz32
+from ..convert import packed, ros_time
+from ..inputs.polling import LATCHED
+from .frames import set_pose
+
+_PATH_KEYFRAMES = 2000
+_MAP_PERIOD = 1.0  # seconds; longer where a map takes over a fifth of that to make
+
+
+class Outputs:
+    def __init__(self, node: Node, settings: Settings) -> None:
+        self._settings = settings
+        self._odom = node.create_publisher(Odometry, "~/odom", 100)
+        self._aligned = node.create_publisher(PointCloud2, "~/aligned_points", 2)
+        self._grid = node.create_publisher(OccupancyGrid, "map", LATCHED)
+        self._path = node.create_publisher(Path, "~/path", 1)
+        self._cloud = node.create_publisher(PointCloud2, "~/cloud_map", 1)
+        if settings.map:
+            self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
+        opened = Header(stamp=node.get_clock().now().to_msg(), frame_id=settings.map_frame)
+        self._header = opened if settings.map else None  # of the latest scan, in the map frame
+        self._gridded: tuple[int, int] | None = None
+        self._shown: tuple[object, ...] = ()
+        self._job: concurrent.futures.Future[None] | None = None
+        self._due = 0.0
+
+    def publish_scan(self, pipeline: Pipeline, estimate: Estimate, stamp: Any, frame: str) -> None:
+        message = Odometry(child_frame_id=frame)
+        message.header.stamp, message.header.frame_id = stamp, self._settings.odom_frame
+        set_pose(message.pose.pose.position, message.pose.pose.orientation, estimate.pose)
+        linear, angular = message.twist.twist.linear, message.twist.twist.angular
+        linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = estimate.twist.tolist()
+        message.pose.covariance = estimate.covariance.ravel()
+        message.twist.covariance = estimate.twist_covariance.ravel()
+        self._odom.publish(message)
+        self._header = Header(stamp=stamp, frame_id=self._settings.map_frame)
+        if estimate.localised and (covariance := pipeline.mapper.correction.covariance) is not None:
+            found = PoseWithCovarianceStamped(header=self._header)
+            set_pose(found.pose.pose.position, found.pose.pose.orientation, estimate.map_pose)
+            found.pose.covariance = in_own_axes(covariance, estimate.map_pose.T).ravel()
+            self._pose.publish(found)
+        if self._aligned.get_subscription_count():
+            T_map_odom = estimate.map_pose @ inverse(estimate.pose)
+            points = transform(T_map_odom, pipeline.aligned_points())
+            self._aligned.publish(create_cloud_xyz32(self._header, points))
+
+    def publish_maps(self, pipeline: Pipeline) -> None:
+        """Have the mapper's thread publish them, if they have changed or have a new subscriber."""
+        if self._job is not None and self._job.done():
+            job, self._job = self._job, None
+            job.result()
+        listeners = self._path.get_subscription_count(), self._cloud.get_subscription_count()
+        state = (
+            id(pipeline),
+            pipeline.mapper.changes,
+            listeners,
+            listeners[0] and pipeline.mapper.log.count,
+        )
+        if self._header and not self._job and state != self._shown and time.monotonic() > self._due:
+            self._shown = state
+            self._job = pipeline.ask(functools.partial(self._publish_maps, self._header))
+
+    def _publish_maps(self, header: Header, mapper: Mapper) -> None:
+        started = time.monotonic()
+        if self._gridded != (id(mapper), mapper.changes):  # Nav2 resets its costmaps for each
+            self._gridded = id(mapper), mapper.changes
+            self._grid.publish(_grid_message(header, mapper.grid()))
+        if self._path.get_subscription_count():
+            self._path.publish(_path_message(header, mapper))
+        if self._cloud.get_subscription_count():
+            self._cloud.publish(create_cloud_xyz32(header, mapper.cloud()))
+        self._due = started + max(_MAP_PERIOD, 5 * (time.monotonic() - started))
+
+
+def _grid_message(header: Header, grid: GridMap) -> OccupancyGrid:
+    message = OccupancyGrid(header=header, data=packed("b", grid.cells))
+    info = message.info
+    info.map_load_time, info.resolution = header.stamp, float(grid.resolution)
+    info.height, info.width = grid.cells.shape
+    info.origin.position.x, info.origin.position.y = grid.origin
+    return message
+
+
+def _path_message(header: Header, mapper: Mapper) -> Path:
+    stamps, poses, _ = mapper.trajectory(_PATH_KEYFRAMES, keyframes=True)
+    headers = [Header(stamp=ros_time(each), frame_id=header.frame_id) for each in stamps.tolist()]
+    steps = [PoseStamped(header=each) for each in headers]
+    for step, pose in zip(steps, poses, strict=True):
+        set_pose(step.pose.position, step.pose.orientation, pose)
+    return Path(header=header, poses=steps)

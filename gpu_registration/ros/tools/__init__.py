@@ -1,0 +1,1 @@
+"""Programs beside the node: the player, the demonstration and a node on loopback."""
