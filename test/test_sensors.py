@@ -11,7 +11,6 @@ from gpu_registration import RegistrationError
 from gpu_registration.sensors import messages
 from gpu_registration.sensors.laser import decode_echoes, decode_laser
 from gpu_registration.sensors.point_cloud import decode_cloud
-from gpu_registration.sensors.timeline import Timeline, Verdict
 from gpu_registration.sensors.transforms import MissingTransform, TransformTree
 
 CODES = {"i2": 3, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
@@ -157,10 +156,3 @@ def test_a_cycle_or_a_nan_in_tf_does_no_harm():
     for parent, child, x in (("a", "b", 1), ("b", "a", -1), ("a", "b", np.nan)):
         tree.add(link(0, parent, child, pose((x, 0, 0))), static=True)
     assert tree.lookup("a", "b", 0)[0, 3] == pytest.approx(1)
-
-
-def test_stamps_are_told_apart_and_gaps_are_counted():
-    timeline = Timeline()
-    assert [timeline.accept(t) for t in (100.0, 100.1, 100.2, 100.3, 100.7)] == [0, 0, 0, 0, 3]
-    verdicts = [timeline.judge(stamp) for stamp in (100.8, 100.7, 100.5, 5.0, 1e6)]
-    assert verdicts == [Verdict.NEXT, Verdict.LATE, Verdict.LATE, Verdict.JUMP, Verdict.JUMP]

@@ -19,10 +19,10 @@ from ..geometry import Array, Pose, in_own_axes, inverse, separation, transform,
 from ..mapping.keyframe import Continuity, Keyframe, ScanPose
 from ..mapping.mapper import Mapper
 from ..mapping.stored import StoredMap
+from ..sensors.time_base import TimeBase
 from ..settings import Settings
 from ..throttle import Throttle
 from ..tracking.alignment import Mark
-from ..tracking.clock import Clocks
 from ..tracking.fix import Doubt
 from ..tracking.hindsight import Hindsight
 from ..tracking.imu_log import ImuLog
@@ -58,7 +58,7 @@ class Pipeline:
         self._handed = 0.0, self.tracker.slack.total
         self.doubts = Doubts()
         self._seconds = {"tracking": 0.0, "mapping": 0.0}
-        self._clocks, self._mention = Clocks(), Throttle(_log.info)
+        self._clocks, self._mention = TimeBase(), Throttle(_log.info)
         self._hindsight, self._logged = Hindsight(), 0
         self._first: Scan | None = None
         self._warn, self._imu_stages = Throttle(_log.warning), set[int]()

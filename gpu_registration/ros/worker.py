@@ -14,6 +14,7 @@ from ..pipeline.pipeline import Pipeline
 from ..sensors.messages import PACKET, modern_type
 from ..sensors.receiver import Receiver
 from ..sensors.rig import UnusableLidar
+from ..sensors.time_base import RewindDetector
 from ..sensors.transforms import MissingTransform
 from .convert import TIME, ros_time, to_ros
 from .inputs.imu import ImuInput
@@ -23,7 +24,6 @@ from .inputs.polling import Report
 from .outputs.frames import Frames
 from .outputs.map_saver import MapSaver
 from .outputs.topics import Outputs
-from .rewinds import Rewinds
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +42,8 @@ class Worker(threading.Thread):
         self.inputs = Inputs(node, receiver, self.inbox, report, may_upgrade)
         self._imu = ImuInput(node, receiver, lambda sample: self.pipeline.add_imu(sample), report)
         self.map_saver = MapSaver(node.get_fully_qualified_name(), pipeline.settings)
-        self._rewinds, self._is_simulated = Rewinds(), node.get_parameter("use_sim_time").value
+        self._rewinds = RewindDetector()
+        self._is_simulated = node.get_parameter("use_sim_time").value
         self.figures: dict[str, object] = {}
         self.rejected = 0
         self.latest: tuple[float, Estimate] | None = None
@@ -80,7 +81,7 @@ class Worker(threading.Thread):
             old = self.pipeline
             self.pipeline = Pipeline(old.settings, background=True, opened=old.mapper.opened)
             self.inputs.followed = self._receiver.rig.first = None
-            self._rewinds = Rewinds()
+            self._rewinds = RewindDetector()
             self.map_saver.retire(old)
         _log.info("starting a new map: %s", why)
 

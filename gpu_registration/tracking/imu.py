@@ -126,6 +126,6 @@ class Imu(NamedTuple):
                 "m/s^2" if found.units[3] == 1 else "g" if found.units[3] > 1 else "mg"
             )
             figures["mount_from"] = "given" if found.is_given else "motion"
-            figures["time_offset"] = round(found.offset + self.log.clock, 4)
+            figures["time_offset"] = round(found.offset + self.log.clock.offset, 4)
             figures |= strapdown.figures(state, found) if is_whole else {}
         return figures

@@ -7,11 +7,10 @@ import numpy as np
 
 from ..cloud.scan import ImuSample
 from ..geometry import Array, Pose
+from ..sensors.time_base import SAMPLE_MEMORY, SampleClock
 
 GYRO, ACCEL = slice(0, 3), slice(3, 6)
-_MEMORY = 40.0  # seconds behind the scans
 _MOST_WAITING = 1 << 20  # samples, while no scan comes
-_RESTART = 1.0  # seconds back that are a new clock, and not a late sample
 _LONGEST_HOLE = 0.07  # seconds without a sample that can be bridged
 _SILENCE = 0.5  # seconds
 _FLAT_TOP = 4  # samples in a row at one extreme value, which a sensor in range does not give
@@ -34,8 +33,7 @@ class ImuLog:
         self.add = self._waiting.append
         self.mount: Pose | None = None
         self.count = 0
-        self.clock = 0.0
-        """Seconds from the scans' clock to the IMU's, where that is another one altogether."""
+        self.clock = SampleClock()
         self._rows = self._room = np.zeros((0, 13))  # the stamp, six values, and their integrals
 
     @property
@@ -48,20 +46,17 @@ class ImuLog:
             return
         new = [self._waiting.popleft() for _ in range(len(self._waiting))]
         self.mount, self.count = new[-1].mount, self.count + len(new)
-        kept, last = list[tuple[float, ...]](), self._rows[-1, 0] if len(self._rows) else -np.inf
-        for stamp, values, _ in new:
-            if stamp < last - _RESTART or stamp > last + _MEMORY:
-                kept, self._rows, last = [], self._room[:0], -np.inf
-            if stamp > last:
-                kept.append((last := stamp, *values))
+        kept, is_new_clock = self.clock.admit([sample.stamp for sample in new])
+        if is_new_clock:
+            self._rows = self._room[:0]
         if kept:
-            self._append(np.array(kept), now + self.clock - _MEMORY)
-        if not self._rows[0, 0] - _RESTART < now + self.clock < last + _RESTART:
-            self.clock = 0.0 if abs(last - now) < _RESTART else last - now
+            rows = np.array([(new[index].stamp, *new[index].values) for index in kept])
+            self._append(rows, now + self.clock.offset - SAMPLE_MEMORY)
+        self.clock.align(now, self._rows[0, 0])
 
     def integrals(self, times: Array) -> Array:
         """Of the six values up to each time. Past the last sample, their slope is taken to hold."""
-        rows, times = self._rows, times + self.clock
+        rows, times = self._rows, times + self.clock.offset
         index = np.searchsorted(rows[1:-1, 0], times)
         before, after = rows[index], rows[index + 1]
         since = (times - before[..., 0])[..., None]
@@ -70,11 +65,11 @@ class ImuLog:
         return np.asarray(before[..., 7:] + since * (values + share * (after[..., 1:7] - values)))
 
     def covers(self, start: float) -> bool:
-        return len(self._rows) > 2 and self._rows[0, 0] < start + self.clock
+        return len(self._rows) > 2 and self._rows[0, 0] < start + self.clock.offset
 
     def inspect(self, start: float, end: float, units: Array) -> tuple[Fault | None, Array]:
         """What spoils a span, and the variance of one sample over its period, in SI `units`."""
-        stamps, start, end = self._rows[:, 0], start + self.clock, end + self.clock
+        stamps, start, end = self._rows[:, 0], start + self.clock.offset, end + self.clock.offset
         first, last = stamps.searchsorted((start, end)).tolist()
         rows, unknown = self._rows[max(min(first - 1, last - 4), 0) : last + 1], np.zeros(6)
         if end - stamps[-1] > _LONGEST_HOLE or len(rows) < 3:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ..geometry import Array, Pose, exp, interpolate
+from ..sensors.time_base import stamps_hold
 from . import strapdown
 from .alignment import Mark
 from .imu import Imu
@@ -10,8 +11,6 @@ from .motion import Motion
 from .state import State
 from .sweep import Sweep
 from .wheels import Wheels
-
-_STAMPS_HOLD = 0.2  # of a step, by which stamps may be off for an IMU's samples to be found by them
 
 
 class Span(NamedTuple):
@@ -52,7 +51,7 @@ class Predictor(NamedTuple):
         seconds, start, end, unseen = span
         motion, imu, noise = self.motion, self.imu, None
         usual = motion.aged(state, abs(seconds), unseen)
-        if imu.log.is_heard and abs(end - start - seconds) < _STAMPS_HOLD * abs(seconds) + 1e-3:
+        if imu.log.is_heard and stamps_hold(end - start, seconds):
             imu, noise = imu.inspected(min(start, end - sweep.half), end + sweep.half, state)
         after = Predictor(motion, imu, self.wheels.read(*wheels, usual))
         if noise is None:

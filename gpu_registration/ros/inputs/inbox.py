@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Any, NamedTuple
 
-from ...sensors.timeline import Timeline, Verdict
+from ...sensors.time_base import JUMPS, LiveStream, Verdict
 
 _LONGEST_WAIT = 0.25  # seconds behind, before all but each lidar's newest scan are dropped
 _MOST_WAITING = 16
@@ -26,7 +26,7 @@ class Arrival(NamedTuple):
 
 @dataclasses.dataclass
 class _Stream:
-    timeline: Timeline = dataclasses.field(default_factory=Timeline)
+    stamps: LiveStream = dataclasses.field(default_factory=LiveStream)
     held: Arrival | None = None
     count: int = 0
 
@@ -48,14 +48,14 @@ class Inbox:
             held, stream.held = stream.held, None
             if held is not None:
                 confirmed = 0 < arrival.stamp - held.stamp < _HOLD
-                if confirmed and stream.timeline.judge(arrival.stamp) is Verdict.JUMP:
+                if confirmed and stream.stamps.judge(arrival.stamp) in JUMPS:
                     self._accept(stream, held)
                 else:
                     self.late += 1
-            verdict = stream.timeline.judge(arrival.stamp)
+            verdict = stream.stamps.judge(arrival.stamp)
             if verdict is Verdict.NEXT:
                 self._accept(stream, arrival)
-            elif verdict is Verdict.JUMP:
+            elif verdict in JUMPS:
                 stream.held = arrival
             else:
                 self.late += 1
@@ -91,7 +91,7 @@ class Inbox:
     def _accept(self, stream: _Stream, arrival: Arrival | None) -> None:
         if arrival is None:
             return
-        self.missing += stream.timeline.accept(arrival.stamp)
+        self.missing += stream.stamps.accept(arrival.stamp)
         if stream.count % self._stride == 0:
             self._waiting.append(arrival._replace(time=time.monotonic()))
         stream.held, stream.count = None, stream.count + 1
