@@ -2,7 +2,7 @@
 PYTHON ?= python3
 PIP = -m pip install --quiet --no-compile --disable-pip-version-check
 PYTEST = -m pytest --quiet --numprocesses 2 --dist worksteal
-KERNELS = $(wildcard gpu_registration/compute/kernels/* gpu_registration/compute/native/*)
+KERNELS = $(wildcard $(addprefix gpu_registration/compute/,kernels/* filter/* native/*))
 SOURCES = $(shell find gpu_registration -name "*.py")
 # A sourced ROS brings pytest plugins of its own, which newer pytest refuses.
 export PYTEST_DISABLE_PLUGIN_AUTOLOAD = 1

@@ -34,6 +34,8 @@ class BuildKernels(build_ext):
         catalogue = runpy.run_path(f"{COMPUTE}/catalogue.py")
         Path(self.build_temp).mkdir(parents=True, exist_ok=True)
         Path(self.build_temp, "kernel_list.h").write_text(catalogue["cpu_kernel_list"]())
+        exports = runpy.run_path(f"{COMPUTE}/exports.py")
+        Path(self.build_temp, "export_list.h").write_text(exports["binding_source"]())
         extension.include_dirs += [self.build_temp, COMPUTE]
         version = subprocess.check_output([self.compiler.compiler_so[0], "--version"], text=True)
         if "clang" not in version:
@@ -48,7 +50,10 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed", "ros/*.xml"], f"{NAME}.compute": ["kernels/*.h", "native/*"]},
+    package_data={
+        NAME: ["py.typed", "ros/*.xml"],
+        f"{NAME}.compute": ["*.pyi", "kernels/*.h", "filter/*.h", "native/*"],
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),

@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from gpu_registration.tracking.voxel_map import VoxelMap
 from helpers import assert_near, follow, moved, pose, poses_of
 
 from gpu_registration import Odometry, RegistrationError
@@ -12,7 +13,6 @@ from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
 from gpu_registration.simulation.world import World, box, polyline
-from gpu_registration.tracking.voxel_map import VoxelMap
 
 
 @pytest.mark.kernels

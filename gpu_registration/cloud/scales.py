@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from ..compute import algebra
 from ..compute.device import Buffer, Device
-from ..geometry import Array, Pose, separation
+from ..geometry import Array, Pose
 from .cloud import Cloud
 
 _ROOM = 3.0  # metres
@@ -53,10 +54,9 @@ class Scales:
         """The coarsest of a few round sizes that suits the voxel."""
         return max(size for size in (0.05, 0.1, 0.2) if size <= max(self.voxel / 4, 0.05))
 
-    def apart(self, a: Pose, b: Pose, share: float = 1.0) -> float:
-        """How far apart two poses put a point, at so large a share of the reach."""
-        distance, angle = separation(a, b)
-        return distance + angle * self.typical_range * share
+    def displacement(self, a: Pose, b: Pose, range_share: float = 1.0) -> float:
+        """How far apart two poses put a point, at so large a share of the typical range."""
+        return algebra.displacement(a, b, self.typical_range * range_share)
 
     def cloud(self, device: Device, points: Buffer) -> Cloud:
         """For matching with other clouds."""

@@ -14,15 +14,9 @@ from ..errors import InputError
 from ..geometry import Array, Pose, inverse, translation
 
 MOST_SCAN_POINTS = 1 << 24
-_SHELL = 0.002  # of the range: how alike the points at a sensor's full range are
-_SHELL_SHARE = 0.03  # of the points, and
-_SHELL_SPREAD = math.cos(math.radians(10))  # how far apart, beyond what a flat wall could give
 _THIN = 0.1  # of the range: how far the heights of merged or tilted lasers may differ
 _SLICE = 0.15  # metres above and below a laser, within which a cloud shows the same walls
 _CURVE = 0.05  # of the range: the usual step between neighbouring beams of a laser
-
-
-_NONE = np.zeros(0, np.float32)
 
 
 class Packets(Protocol):
@@ -60,14 +54,6 @@ class Scan:
     @property
     def size(self) -> int:
         return len(self.points if self.packets is None else self.packets)
-
-    def on(self, device: Device, every: int, with_times: bool) -> tuple[Buffer, Buffer]:
-        """Every so many of the points, and their times or an empty array."""
-        if self.packets is not None:
-            points, times = self.packets.decoded(device, every)
-            return points, times if with_times else times[:0]
-        times = self.point_times[::every] if with_times and self.point_times is not None else _NONE
-        return device.upload(as_xyz(self.points[::every])), device.upload(times)
 
     def in_full(self) -> "Scan":
         """With its packets decoded, on the host, and without the beams that hit nothing."""
@@ -144,23 +130,6 @@ def sample(points: Array, count: int = 1024) -> Array:
         if len(picked) > count // 8:
             return np.asarray(picked)
     return points.compress(usable(points), axis=0)
-
-
-def horizon_of(points: Array) -> float:
-    """The range from which on points are no returns; infinite for most scans.
-
-    Some drivers put a beam that hit nothing at full range. No real surface is that round.
-    """
-    some = points[(_shares(128) * len(points)).astype(int)] if len(points) > 256 else points
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = np.einsum("ij,ij->i", some, some)
-        limit = float(squares.max(initial=0, where=squares < 1e30)) * (1 - _SHELL) ** 2
-        if np.count_nonzero(furthest := squares > limit) < max(_SHELL_SHARE * len(some), 4):
-            return math.inf
-    shell = some[furthest & (squares < 1e30)]
-    if len(shell) < 4 or np.sum(shell.mean(axis=0) ** 2) > _SHELL_SPREAD**2 * limit:
-        return math.inf
-    return math.sqrt(limit) * (1 - _SHELL)
 
 
 def is_thin(points: Array) -> bool:

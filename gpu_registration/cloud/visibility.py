@@ -64,15 +64,13 @@ class VisibilityImages:
         """What a kernel takes to look up points whose frame has `pose`."""
         return self._to_latest @ pose, self._to_eyes, self._latest, self._beams, *self._shape
 
-    def carried(
-        self, points: Buffer, eye: Array, margin: float, close: float, telling: float
-    ) -> Buffer:
+    def carried(self, points: Buffer, margin: float, close: float, telling: float) -> Buffer:
         """The indices of those of the latest view's `points` that travel with the sensor."""
         flags = self._device.empty(len(points), np.int32)
         self._device.map(
             "flag_carried",
             len(points),
-            *(points, max(len(points) // (3 * _SAMPLE), 1), eye.tolist(), self._to_eyes),
+            *(points, max(len(points) // (3 * _SAMPLE), 1), self._eye, self._to_eyes),
             *(self._latest, self._beams, *self._shape, margin, close, telling, flags),
         )
         return self._device.flagged(flags)

@@ -14,7 +14,7 @@ FOLDER = Path(__file__).parent
 _DECLARATION = re.compile(
     r"^(?P<tiled>TILED_)?(?:MAP|SCATTER|REDUCE|SOLVE)"
     r"(?:\((?P<grain>\d+)(?:, (?P<width>\d+))?\))? (?P<name>\w+)\(int \w+,(?: float\* sums,)?"
-    r"(?P<solves> const Guess& guess,)?(?P<parameters>[^)]*)\)",
+    r"(?P<solves> ScanSums<float>& sums, const LinearisationPoint& at,)?(?P<parameters>[^)]*)\)",
     re.MULTILINE,
 )
 

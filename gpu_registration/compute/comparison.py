@@ -10,13 +10,14 @@ import numpy as np
 
 from ..geometry import Array
 from . import catalogue
+from .algebra import Problem, Solution
 from .cpu import CpuDevice
 from .device import Device
 
 _LAUNCHES = 3  # of each kernel
 _TOLERATED = 0.02  # share of values; rounding moves a few points into the next cell
 # Where a hash table puts an entry depends on the order of the work-items: compare these sorted.
-_UNORDERED = {"count_buckets", "claim_voxels", "carry_voxels"}
+_UNORDERED = {"count_buckets", "claim_voxels", "copy_voxels"}
 _FLOATS = {"locate_returns"}  # whose large integers are the bits of floats
 _SCRATCH = {"owners", "slots", "touched", "scratch", "moments", "new_moments", "new_patches"}
 
@@ -54,13 +55,17 @@ class ComparingDevice(CpuDevice):
             self._launch(super().reduce, self._other.reduce, kernel, items, arguments)
         )
 
-    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
+    def solve(
+        self, kernel: str, items: int, problems: list[Problem], *arguments: object
+    ) -> list[Solution]:
         """Compares the poses and twists that are found."""
-        solved = []
+        solved: list[list[Solution]] = []
 
         def on(device: Any, kernel: str, items: int, *arguments: object) -> Array:
-            solved.append(device.solve(kernel, items, problems.copy(), *arguments))
-            return np.asarray(solved[-1][:, :18])
+            solved.append(device.solve(kernel, items, problems, *arguments))
+            return np.array(
+                [_pose_and_twist(*each) for each in zip(problems, solved[-1], strict=True)]
+            )
 
         both = (functools.partial(on, device) for device in (super(), self._other))
         self._launch(next(both), next(both), kernel, items, arguments)
@@ -102,6 +107,11 @@ class ComparingDevice(CpuDevice):
                 shares.append(_differing(*(map(np.sort, both) if kernel in _UNORDERED else both)))
         record.differing = max(record.differing, *shares)
         return sums
+
+
+def _pose_and_twist(problem: Problem, solution: Solution) -> Array:
+    position = solution.pose[:3, 3] - problem.origin
+    return np.concatenate([solution.pose[:3, :3].ravel(), position, solution.twist])
 
 
 def _differing(ours: Array, theirs: Array, slack: float = 1e-3) -> float:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import DeviceError, one_line
 from ..geometry import Array
+from .algebra import Problem, Solution
 from .device import Buffer, Device, Downsampling, Shape
 
 _REUSED_BYTES = 16 << 20
@@ -75,9 +76,10 @@ class CpuDevice(Device):
     def reduce(self, kernel: str, items: int, *arguments: object) -> Array:
         return np.frombuffer(self._kernels[kernel](self.threads, items, *arguments))
 
-    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
-        self._kernels[kernel](self.threads, items, problems, *arguments)
-        return problems
+    def solve(
+        self, kernel: str, items: int, problems: list[Problem], *arguments: object
+    ) -> list[Solution]:
+        return self._kernels[kernel](self.threads, items, problems, *arguments)
 
     def prefix_sum(self, values: Buffer) -> Buffer:
         starts = np.empty(len(values) + 1, np.int32)

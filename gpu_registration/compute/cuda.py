@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..errors import DeviceError, one_line
 from ..geometry import Array
 from . import catalogue, cuda_source
+from .algebra import Problem, Solution
 from .device import Buffer, Device, Shape
 from .nvrtc import load_from_wheels
 
@@ -105,12 +106,16 @@ class CudaDevice(Device):
             self._launch(kernel, blocks, threads, *common, *_packed(kernel, arguments))
             return self.download(self._sums[:width])
 
-    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
+    def solve(
+        self, kernel: str, items: int, problems: list[Problem], *arguments: object
+    ) -> list[Solution]:
         """A block to a problem, so that all its iterations take one launch."""
-        solved = self.upload(problems, np.float64)
-        common = np.int32(items), solved, *_packed(kernel, arguments)
-        self._launch(kernel, len(problems), self._most_threads, *common)
-        return self.download(solved)
+        asked = self.upload(np.frombuffer(b"".join(map(bytes, problems))), np.float64)
+        answers = self.empty((len(problems), Solution.nbytes // 8), np.float64)
+        packed = _packed(kernel, arguments)
+        blocks = len(problems)
+        self._launch(kernel, blocks, self._most_threads, np.int32(items), asked, answers, *packed)
+        return [Solution.from_bytes(row.tobytes()) for row in self.download(answers)]
 
     def prefix_sum(self, values: Buffer) -> Buffer:
         count = len(values)

@@ -33,7 +33,7 @@ def source(names: tuple[str, ...] = ()) -> str:
 
 def _entry(kernel: Kernel) -> str:
     declared = ["int items", *(["double* scratch", "int* finished"] if kernel.width else [])]
-    declared += ["double* problems"] if kernel.solves else []
+    declared += ["const double* problems", "double* solutions"] if kernel.solves else []
     passed = []
     for parameter in kernel.parameters:
         name, element = f"{parameter.name}_", parameter.element
@@ -49,9 +49,9 @@ def _entry(kernel: Kernel) -> str:
             passed.append(name)
     tiled, arguments = str(kernel.tiled).lower(), ", ".join(passed)
     if kernel.solves:
-        call = f"{kernel.name}(i, sums, guess, {arguments});"
-        item = f"[&](int i, float* sums, const Guess& guess) {{ {call} }}"
-        body = f"solve_items(items, (Problem*)problems, {item});"
+        call = f"{kernel.name}(i, sums, at, {arguments});"
+        item = f"[&](int i, ScanSums<float>& sums, const LinearisationPoint& at) {{ {call} }}"
+        body = f"solve_items(items, (const Problem*)problems, (Solution*)solutions, {item});"
     elif kernel.width:
         item = f"[&](int i, float* sums) {{ {kernel.name}(i, sums, {arguments}); }}"
         body = f"reduce_items<{tiled}, {kernel.width}>(items, scratch, finished, {item});"

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..geometry import Array, Pose
+from .algebra import Problem, Solution
 
 # An array on a device. Algorithms may take its `len`, slice off rows and hand it to kernels.
 Buffer: TypeAlias = Any
@@ -54,8 +55,10 @@ class Device(ABC):
         """Run a REDUCE kernel and return its sums."""
 
     @abstractmethod
-    def solve(self, kernel: str, items: int, problems: Array, *arguments: object) -> Array:
-        """Run a SOLVE kernel on each row of `problems` (kernels/solver.h), and give them back."""
+    def solve(
+        self, kernel: str, items: int, problems: list[Problem], *arguments: object
+    ) -> list[Solution]:
+        """Run a SOLVE kernel on each of the problems, until it is solved."""
 
     @abstractmethod
     def prefix_sum(self, values: Buffer) -> Buffer:

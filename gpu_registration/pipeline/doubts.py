@@ -2,32 +2,35 @@
 
 import dataclasses
 
-from ..tracking.fix import Doubt
+from ..tracking.status import TrackingStatus
 
 _CAUSES = {
-    Doubt.UNOBSERVED: "nothing in view fixes the motion in some direction, as in a bare corridor",
-    Doubt.UNSURE: "the scans fit poorly, or fit another pose nearby about as well",
-    Doubt.LOOK_ALIKE: "the scans fit more than one place",
-    Doubt.UNEXPLAINED: "nothing explains the scans",
-    Doubt.BLIND: "scans have no usable returns",
+    TrackingStatus.UNOBSERVED: (
+        "nothing in view fixes the motion in some direction, as in a bare corridor"
+    ),
+    TrackingStatus.UNSURE: "the scans fit poorly, or fit another pose nearby about as well",
+    TrackingStatus.AMBIGUOUS: "the scans fit more than one place",
+    TrackingStatus.UNEXPLAINED: "nothing explains the scans",
+    TrackingStatus.BLIND: "scans have no usable returns",
 }
 _REMEDIES = {
-    Doubt.UNOBSERVED: "a longer range or a wider view",
-    Doubt.UNSURE: "more scans a second or a wider view",
-    Doubt.LOOK_ALIKE: "shorter gaps between scans",
-    Doubt.UNEXPLAINED: "more scans a second, or fewer moving things in view",
+    TrackingStatus.UNOBSERVED: "a longer range or a wider view",
+    TrackingStatus.UNSURE: "more scans a second or a wider view",
+    TrackingStatus.AMBIGUOUS: "shorter gaps between scans",
+    TrackingStatus.UNEXPLAINED: "more scans a second, or fewer moving things in view",
 }
-_MOST_STRETCHES = 100  # that are listed of each kind
+_MAX_STRETCHES = 100  # that are listed for each status
 
 
-def cause(doubt: Doubt) -> str:
-    return _CAUSES[doubt]
+def cause(status: TrackingStatus) -> str:
+    return _CAUSES[status]
 
 
-def remedy(doubt: Doubt, has_wheels: bool) -> str:
-    if doubt is Doubt.BLIND:
+def remedy(status: TrackingStatus, has_wheels: bool) -> str:
+    if status is TrackingStatus.BLIND:
         return "check that the lidar is not covered, and min_range and max_range"
-    return f"{'' if has_wheels else 'wheel odometry, '}{_REMEDIES[doubt]} would help"
+    wheels = "" if has_wheels else "wheel odometry, "
+    return f"{wheels}{_REMEDIES[status]} would help"
 
 
 @dataclasses.dataclass
@@ -37,18 +40,21 @@ class Tally:
     """The first and the last stamp of each."""
 
 
-class Doubts(dict[Doubt, Tally]):
-    """The doubtful scans of a run, by cause."""
+class Doubts(dict[TrackingStatus, Tally]):
+    """The scans of a run that were degenerate or lost, by status."""
 
-    _open: list[float] | None = None
-    latest = Doubt.NONE
+    def __init__(self) -> None:
+        super().__init__()
+        self.latest = TrackingStatus.TRACKED
+        self._stretch: list[float] = []
 
-    def note(self, stamp: float, doubt: Doubt) -> None:
-        if doubt:
-            tally = self.setdefault(doubt, Tally())
+    def note(self, stamp: float, status: TrackingStatus) -> None:
+        if status is not TrackingStatus.TRACKED:
+            tally = self.setdefault(status, Tally())
             tally.scans += 1
-            if doubt is not self.latest or self._open is None:
-                self._open = [stamp, stamp]
-                tally.stretches += [self._open][: _MOST_STRETCHES - len(tally.stretches)]
-            self._open[1] = stamp
-        self.latest = doubt
+            if status is not self.latest:
+                self._stretch = [stamp, stamp]
+                if len(tally.stretches) < _MAX_STRETCHES:
+                    tally.stretches.append(self._stretch)
+            self._stretch[1] = stamp
+        self.latest = status

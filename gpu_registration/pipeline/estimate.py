@@ -5,9 +5,10 @@ import functools
 
 import numpy as np
 
+from ..compute import algebra
+from ..compute.algebra import State
 from ..geometry import Array, Pose, in_own_axes
 from ..registration.optimiser import HELD_VARIANCE, UNOBSERVED_VARIANCE
-from ..tracking.state import POSE, TWIST
 
 
 @dataclasses.dataclass
@@ -29,8 +30,8 @@ class Estimate:
     """The scan left some motion open, as along a corridor, or fits another pose about as well."""
     localised: bool
     """`map_pose` is verified in the map that was opened."""
-    _covariance: Array = dataclasses.field(repr=False)
-    _slack: Array = dataclasses.field(repr=False)
+    _state: State = dataclasses.field(repr=False)
+    _drift: Array = dataclasses.field(repr=False)
 
     @functools.cached_property
     def covariance(self) -> Array:
@@ -38,12 +39,13 @@ class Estimate:
 
         It is the uncertainty against the surroundings, plus all that doubtful stretches have left.
         """
-        return _bounded(in_own_axes(self._covariance[POSE, POSE], self.pose.T) + self._slack)
+        against_map = in_own_axes(algebra.pose_covariance(self._state), self._state.pose.T)
+        return _bounded(against_map + self._drift)
 
     @functools.cached_property
     def twist_covariance(self) -> Array:
         """6x6, of `twist`."""
-        return _bounded(self._covariance[TWIST, TWIST])
+        return _bounded(algebra.twist_covariance(self._state))
 
 
 def _bounded(covariance: Array) -> Array:

@@ -15,25 +15,26 @@ from ..cloud.scan import MOST_SCAN_POINTS, ImuSample, Scan, is_of_lasers, is_thi
 from ..compute.device import Device
 from ..compute.selection import after_fault, faster_device, open_device
 from ..errors import DeviceError, InputError
-from ..geometry import Array, Pose, in_own_axes, inverse, separation, transform, translation
-from ..mapping.keyframe import Continuity, Keyframe, ScanPose
+from ..geometry import Array, Pose, inverse, transform, translation
 from ..mapping.mapper import Mapper
 from ..mapping.stored import StoredMap
 from ..sensors.time_base import TimeBase
 from ..settings import Settings
 from ..throttle import Throttle
-from ..tracking.alignment import Mark
-from ..tracking.fix import Doubt
-from ..tracking.hindsight import Hindsight
-from ..tracking.imu_log import ImuLog
-from ..tracking.tracker import Tracked, Tracker
+from ..tracking.imu.buffer import ImuBuffer
+from ..tracking.imu.calibration import StampedPose
+from ..tracking.imu.findings import imu_findings
+from ..tracking.imu.smoothing import AttitudeSmoother, UncorrectedScan
+from ..tracking.state import Tracked, TrackerState
+from ..tracking.tracker import Tracker
 from .doubts import Doubts
 from .estimate import Estimate
+from .handover import Handover
 from .mapping_queue import MappingQueue
 
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
-_REDRAW_AT_REST = 0.5  # seconds; what has walked away is then cleared from the grid
+_ABSURD = 1e18  # no stamp or reading is this large, and squares of larger ones would overflow
 
 
 class Pipeline:
@@ -48,48 +49,76 @@ class Pipeline:
     ) -> None:
         self.settings = settings
         self.device = device or open_device(settings.device, settings.threads)
-        self._imu, self._may_choose = ImuLog(), device is None
-        self.tracker = Tracker(self.device, settings, False, self._imu)
+        self._may_choose_device = device is None
+        self._time_base = TimeBase()
+        self._imu = ImuBuffer()
+        self._tracker = Tracker(self.device, settings, planar=False, imu=self._imu)
+        self.state = self._tracker.initial_state()
+        """The tracker's. It is replaced whole, so any thread may read it."""
+        self._smoother = AttitudeSmoother(self._imu, self._tracker.tuning.imu)
+        self._handover = Handover(has_opened_map=opened is not None)
         self._queue = MappingQueue(self.device, settings, opened, background)
         self.mapper = self._queue.mapper
+
+        self.latest: tuple[Scan, Tracked] | None = None
+        self._first_scan: Scan | None = None
         self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
-        self.counts |= {} if opened is None else {"localised": 0}
-        self._last_break, self._continuity = 0, Continuity.TRACKED
-        self._handed = 0.0, self.tracker.slack.total
+        if opened is not None:
+            self.counts["localised"] = 0
         self.doubts = Doubts()
-        self._seconds = {"tracking": 0.0, "mapping": 0.0}
-        self._clocks, self._mention = TimeBase(), Throttle(_log.info)
-        self._hindsight, self._logged = Hindsight(), 0
-        self._first: Scan | None = None
-        self._warn, self._imu_stages = Throttle(_log.warning), set[int]()
-        self._last: tuple[Scan, Tracked] | None = None
-        self._pose = np.eye(4)
-        self._travel = self._since_drawn = 0.0
+        self._tracking_seconds = 0.0
+        self._mention = Throttle(_log.info)
+        self._warn = Throttle(_log.warning)
+        self._imu_stages_mentioned: set[bool] = set()
 
     def add(self, scan: Scan) -> Estimate:
         started = time.perf_counter()
         scan = self._checked(scan)
-        step, before = self._clocks.advance(scan.lidar, scan.stamp), self.tracker.copy()
+        interval = self._time_base.advance(scan.lidar, scan.stamp)
+
+        # Tracking changes nothing but the device's memory, so after a fault it is simply done again.
         try:
-            tracked, seen = self._track(scan, step)
+            state, tracked, points = self._track(scan, interval)
         except DeviceError as error:
-            self.device = after_fault(error, self.settings.threads)
-            self.tracker = before.on(self.device)
-            tracked, seen = self._track(scan, step)
-        estimate = self._estimate(scan, tracked)
-        self._count(estimate, tracked)
-        self._seconds["tracking"] += time.perf_counter() - started
-        self._hand_over(estimate, seen)
+            self._use_device(after_fault(error, self.settings.threads), self._tracker.planar)
+            self.state = self._tracker.adopt(self.state)
+            state, tracked, points = self._track(scan, interval)
+        self.state = state
+        self.latest = scan, tracked
+
+        handover = self._handover
+        entry = handover.add_scan(scan.stamp, state, tracked, interval)
+        keyframe = None
+        if points is not None:
+            tuning = self._tracker.tuning.keyframe
+            keyframe = handover.take_keyframe(scan, points, state, tracked, tuning)
+        self._tracking_seconds += time.perf_counter() - started
+        self._queue.add(entry, keyframe)
+        if self._imu.is_heard:
+            self._smooth_attitudes(scan, tracked)
+            self._report_imu()
+
         correction = self.mapper.correction
-        estimate.map_pose = correction.T_map_odom @ estimate.pose
-        if correction.verified_scan >= self._last_break and not estimate.lost:
-            estimate.localised = True
-            self.counts["localised"] += 1
+        status = tracked.status
+        estimate = Estimate(
+            stamp=scan.stamp,
+            pose=tracked.state.pose,
+            map_pose=correction.T_map_odom.dot(entry.pose),
+            twist=tracked.state.twist,
+            overlap=tracked.overlap,
+            lost=status.is_lost,
+            recovered=tracked.is_recovered,
+            degenerate=status.is_degenerate,
+            localised=correction.verified_scan >= entry.last_break and not status.is_lost,
+            _state=tracked.state,
+            _drift=handover.total_drift,
+        )
+        self._count(estimate, tracked)
         return estimate
 
     def add_imu(self, sample: ImuSample) -> None:
         """Safe from any thread."""
-        if self.settings.imu and abs(sample.stamp) + sum(map(abs, sample.values)) < 1e18:
+        if self.settings.imu and math.hypot(sample.stamp, *sample.values) < _ABSURD:
             self._imu.add(sample)
 
     def ask(self, question: Callable[[Mapper], _T]) -> "concurrent.futures.Future[_T]":
@@ -97,172 +126,146 @@ class Pipeline:
         return self._queue.ask(question)
 
     def set_pose(self, T_map_base: Pose) -> None:
-        T_map_odom = T_map_base @ inverse(self._pose)
-        self._queue.set_pose(T_map_odom)
+        self._queue.set_pose(T_map_base @ inverse(self._handover.pose))
 
     def aligned_points(self) -> Array:
-        """The latest scan, thinned, in the odom frame."""
-        if self._last is None or (sweep := self._last[1].sweep) is None:
+        """The latest scan, downsampled, in the odom frame."""
+        if self.latest is None or (sweep := self.latest[1].sweep) is None:
             return np.zeros((0, 3))
-        state, mount = self.tracker.state, self._last[0].mount
-        lift = 0.0 if mount is None else mount[2, 3] - sweep.eye[2]  # a laser is tracked at z = 0
-        points = self.device.download(sweep.straightened(sweep.dense, state.twist))
-        return transform(translation((0, 0, lift)) @ state.pose, points)
+        state = self.state.filter
+        mount = self.latest[0].mount
+        # A laser is tracked at z = 0, and is shown at its own height.
+        height = 0.0 if mount is None else mount[2, 3] - sweep.sensor_origin[2]
+        points = self.device.download(sweep.deskewed(sweep.map_points, state.twist))
+        return transform(translation((0, 0, height)) @ state.pose, points)
 
     @property
     def has_wheels(self) -> bool:
-        return self.tracker.predictor.wheels.used > 0
+        return self.state.models.wheels.steps > 0
 
     def findings(self) -> dict[str, object]:
         """What has been found out about the sensors."""
-        (_, imu, wheels), order = self.tracker.predictor, self.tracker.lidar.order
-        return {
-            "wheel_steps": wheels.used,
-            "wheel_glitches": wheels.glitches,
-            "point_times_reversed": order < 0,
+        state = self.state
+        findings = {
+            "wheel_steps": state.models.wheels.steps,
+            "wheel_glitches": state.models.wheels.glitches,
+            "point_times_reversed": state.lidar.order < 0,
             **self._queue.findings(),
-            **({"imu": imu.findings(self.tracker.state)} if imu.log.is_heard else {}),
         }
+        if self._imu.is_heard:
+            findings["imu"] = imu_findings(self._imu, state.models.imu, state.filter)
+        return findings
 
     def seconds(self) -> dict[str, float]:
         """The time spent in each stage."""
         closing = self.mapper.closing_seconds
-        mapping = self._queue.seconds - closing
-        return {"tracking": self._seconds["tracking"], "mapping": mapping, "loop_closure": closing}
+        return {
+            "tracking": self._tracking_seconds,
+            "mapping": self._queue.seconds - closing,
+            "loop_closure": closing,
+        }
 
     def close(self) -> None:
         self._queue.close()
 
+    def _track(self, scan: Scan, interval: float) -> tuple[TrackerState, Tracked, Array | None]:
+        """All that a scan asks of the device: the tracker's step, and any points for the mapper."""
+        state, tracked = self._tracker.step(self.state, scan, interval)
+        tuning = self._tracker.tuning.keyframe
+        return state, tracked, self._handover.points_to_map(state, tracked, interval, tuning)
+
     def _checked(self, scan: Scan) -> Scan:
-        """Until a scan is usable, each decides anew whether this is 2D or 3D."""
-        points = scan.points
+        """The scan as the kind, 2D or 3D, that the run has begun with."""
         if not math.isfinite(scan.stamp):
             raise InputError(f"a scan's stamp must be a finite number of seconds, not {scan.stamp}")
-        if len(points) > MOST_SCAN_POINTS:
-            raise InputError(f"a scan has {len(points)} points; the limit is {MOST_SCAN_POINTS}")
-        if self.tracker.matcher is None and len(sample(points)):
-            planar = is_of_lasers(points)
-            if self._may_choose:
-                trial = functools.partial(_trial, self.settings, scan, planar)
-                self.device = faster_device(self.settings, "tracking", scan.size, trial)
-            self.tracker = Tracker(self.device, self.settings, planar, self._imu)
-            self._first = scan
-        planar = self.tracker.planar
-        first = self._first or scan
-        if scan.lidar != first.lidar and not (scan.mount is None and first.mount is None):
+        if len(scan.points) > MOST_SCAN_POINTS:
+            count = len(scan.points)
+            raise InputError(f"a scan has {count} points; the limit is {MOST_SCAN_POINTS}")
+        has_begun = self.state.matcher is not None
+        if not has_begun and len(sample(scan.points)):
+            self._begin_with(scan)
+
+        planar = self._tracker.planar
+        first = self._first_scan or scan
+        has_mounts = scan.mount is not None or first.mount is not None
+        if has_mounts and scan.lidar != first.lidar:
             scan = like(first, scan, planar)
-            points = scan.points
-        if planar == (points.shape[1] == 2) or not len(points) or self.tracker.matcher is None:
-            is_deep = planar and points.shape[1] == 3
-            return dataclasses.replace(scan, points=points[:, :2]) if is_deep else scan
-        if planar and is_thin(points):
-            return dataclasses.replace(scan, points=points[:, :2])
-        raise InputError(f"a {2 + planar}D scan cannot follow {3 - planar}D scans")
+        count, dimensions = scan.points.shape
+        is_free = not has_begun or not count
+        if planar and dimensions == 3:
+            if not (is_free or is_thin(scan.points)):
+                raise InputError("a 3D scan cannot follow 2D scans")
+            return dataclasses.replace(scan, points=scan.points[:, :2])
+        if not planar and dimensions == 2 and not is_free:
+            raise InputError("a 2D scan cannot follow 3D scans")
+        return scan
 
-    def _track(self, scan: Scan, step: float) -> tuple[Tracked, Keyframe | None]:
-        """The tracker's step, and what of it is worth drawing."""
-        tracker = self.tracker
-        tracked = tracker.track(scan, step)
-        sweep, state, keyframe = tracked.sweep, tracker.state, tracked.keyframe
-        self._since_drawn += step
-        continuity = max(
-            Continuity.RESTART * tracked.is_restart,
-            Continuity.SUSPECTED_KIDNAPPING * tracked.is_jolt,
-            int(tracked.doubt >= Doubt.UNSURE or tracked.recovered),
-        )
-        self._last_break = self._logged if continuity else self._last_break
-        self._continuity = Continuity(max(self._continuity, continuity))
-        is_due = self._since_drawn > _REDRAW_AT_REST and tracked.doubt < Doubt.UNSURE
-        is_due |= self.mapper.opened is not None and bool(self._continuity)
-        if tracker.matcher is None or sweep is None or not (keyframe or is_due):
-            return tracked, None
-        self._since_drawn, clear_to = 0.0, scan.clear_to
-        since, self._continuity = self._continuity, Continuity.TRACKED
-        if keyframe is None:
-            points = self.device.download(sweep.straightened(sweep.dense, state.twist))
-        else:
-            points = keyframe.points
-        if scan.mount is not None:
-            points = points - sweep.eye.astype(np.float32)
-            clear_to = None if clear_to is None else clear_to @ scan.mount[:2, :2].T
-        return tracked, Keyframe(
-            *(scan.stamp, self._logged, points, clear_to, state.pose @ translation(sweep.eye)),
-            *(scan.height, tracker.matcher.scales, 0.0, tracker.slack.total, since),
-            is_intermediate=keyframe is None,
-            up=tracker.predictor.imu.up(state),
-        )
+    def _begin_with(self, scan: Scan) -> None:
+        """Until a scan is usable, each decides anew whether this is 2D or 3D, and on what device."""
+        planar = is_of_lasers(scan.points)
+        device = self.device
+        if self._may_choose_device:
+            trial = functools.partial(_trial, self.settings, scan, planar)
+            device = faster_device(self.settings, "tracking", scan.size, trial)
+        self._use_device(device, planar)
+        self.state = self._tracker.initial_state()
+        self._first_scan = scan
 
-    def _estimate(self, scan: Scan, tracked: Tracked) -> Estimate:
-        state, doubt, matcher = tracked.state, tracked.doubt, self.tracker.matcher
-        if matcher is not None:
-            distance, angle = separation(self._pose, state.pose)
-            self._travel += math.hypot(distance, angle * matcher.scales.typical_range / 4)
-        self._last, self._pose = (scan, tracked), state.pose
-        return Estimate(
-            stamp=scan.stamp,
-            pose=state.pose.copy(),
-            map_pose=state.pose,
-            twist=state.twist.copy(),
-            overlap=tracked.overlap,
-            lost=doubt.is_lost,
-            recovered=bool(tracked.recovered),
-            degenerate=bool(doubt) and not doubt.is_lost,
-            localised=False,
-            _covariance=state.covariance,
-            _slack=self.tracker.slack.total,
-        )
+    def _use_device(self, device: Device, planar: bool) -> None:
+        self._tracker = Tracker(device, self.settings, planar, self._imu)
+        self.device = device
+        self._queue.follow_tracker_to(device)
+
+    def _smooth_attitudes(self, scan: Scan, tracked: Tracked) -> None:
+        state = self.state
+        sweep = tracked.sweep
+        if sweep is not None and sweep.half and not sweep.is_imu_deskewed:
+            uncorrected = UncorrectedScan(
+                scan_index=self._handover.scan_count - 1,
+                stamp=scan.stamp,
+                pose=self._handover.pose,
+                middle=StampedPose(scan.stamp + sweep.middle, sweep.half, state.filter.pose),
+            )
+            self._smoother.add(uncorrected, state.models.imu)
+        corrections = self._smoother.take_corrections(state.models.imu, state.filter)
+        if corrections:
+            self._queue.amend(corrections)
 
     def _count(self, estimate: Estimate, tracked: Tracked) -> None:
-        self.counts["scans"] += 1
-        self.counts["lost"] += estimate.lost
-        self.counts["degenerate"] += estimate.degenerate
-        self.counts["recoveries"] += estimate.recovered
-        self.counts["deskewed"] += bool(tracked.sweep and tracked.sweep.half)
-        self.doubts.note(estimate.stamp, tracked.doubt)
-        if self.tracker.lidar.order < 0 and self.tracker.lidar.is_order_settled:
+        counts = self.counts
+        counts["scans"] += 1
+        if estimate.lost:
+            counts["lost"] += 1
+        if estimate.degenerate:
+            counts["degenerate"] += 1
+        if estimate.recovered:
+            counts["recoveries"] += 1
+        if estimate.localised:
+            counts["localised"] += 1
+        if tracked.sweep is not None and tracked.sweep.half:
+            counts["deskewed"] += 1
+        self.doubts.note(estimate.stamp, tracked.status)
+        if self.state.lidar.order < 0 and self.state.lidar.is_order_settled:
             self._mention("order", "the lidar sweeps against the order of its point times")
-        if self._imu.count:
-            self._report_imu()
 
     def _report_imu(self) -> None:
-        """One warning, however often it fails."""
-        imu, state = self.tracker.predictor.imu, self.tracker.state
-        if imu.fault is not None:
-            self._warn("imu", f"the IMU {imu.fault.value}; the lidar goes on alone meanwhile")
-        elif imu.found is not None and (stage := len(state.inertial)) not in self._imu_stages:
-            self._imu_stages.add(stage)
-            found = ", ".join(f"{name} {value}" for name, value in imu.findings(state).items())
-            _log.info("the IMU agrees with the lidar: %s", found)
-
-    def _hand_over(self, estimate: Estimate, seen: Keyframe | None) -> None:
-        travel = self._travel
-        if seen is not None:
-            scales, (before, slack) = seen.scales, self._handed
-            self._handed = travel, seen.step_covariance
-            shift = (0.08 if scales.planar else 0.02) * scales.voxel
-            turn = 0.004 if scales.planar else 0.002
-            step = np.diag([shift**2] * 3 + [turn**2] * 3) * (travel - before) / scales.submap_step
-            step += in_own_axes(seen.step_covariance - slack, seen.pose)
-            seen = seen._replace(travel=travel, step_covariance=step)
-        self._queue.follow_tracker_to(self.device)
-        flags = estimate.lost, estimate.degenerate
-        entry = ScanPose(estimate.stamp, self._pose, travel, *flags, self._last_break)
-        self._queue.add(entry, seen)
-        if self._imu.is_heard and (corrections := self._corrections(estimate)):
-            self._queue.amend(corrections)
-        self._logged += 1
-
-    def _corrections(self, estimate: Estimate) -> list[tuple[int, Pose]]:
-        tracker, imu = self.tracker, self.tracker.predictor.imu
-        sweep = self._last and self._last[1].sweep
-        if sweep and sweep.half and not sweep.is_bent:
-            mark = Mark(estimate.stamp + sweep.middle, sweep.half, tracker.state.pose)
-            self._hindsight.note(self._logged, estimate.stamp, self._pose, mark, imu)
-        return list(self._hindsight.corrections(imu, tracker.state, tracker.planar))
+        """One warning however often it fails, and one mention for each stage of its calibration."""
+        model = self.state.models.imu
+        state = self.state.filter
+        if model.fault is not None:
+            self._warn("imu", f"the IMU {model.fault.value}; the lidar goes on alone meanwhile")
+        elif model.calibration is not None and state.has_imu not in self._imu_stages_mentioned:
+            self._imu_stages_mentioned.add(state.has_imu)
+            findings = imu_findings(self._imu, model, state)
+            words = ", ".join(f"{name} {value}" for name, value in findings.items())
+            _log.info("the IMU agrees with the lidar: %s", words)
 
 
 def _trial(settings: Settings, scan: Scan, planar: bool, device: Device) -> None:
-    """One keyframe and two scans on it, which is about the usual mix."""
-    tracker = Tracker(device, settings, planar, ImuLog())
+    """What a device is timed on: one keyframe and two scans on it, which is about the usual mix."""
+    tracker = Tracker(device, settings, planar, ImuBuffer())
+    state = tracker.initial_state()
+    if planar:
+        scan = dataclasses.replace(scan, points=scan.points[:, :2])
     for _ in range(3):
-        tracker.track(dataclasses.replace(scan, points=scan.points[:, : 3 - planar]), 0.1)
+        state, _ = tracker.step(state, scan, 0.1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..cloud.cloud import Cloud
 from ..cloud.visibility import VisibilityCounts
+from ..compute.algebra import Fit
 from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, inverse, separation
 from .judgement import MARGIN, Evidence, violation_share
 from .optimiser import UNOBSERVED_VARIANCE, WEAK, Equations
@@ -53,10 +54,17 @@ class Match:
         real = (1 - WEAK * equations.weight / np.maximum(support, 1e-9)).clip(
             0
         )  # normals are noisy
-        return Evidence(
-            *(self.source.planar, len(self.source), equations.agreeing, equations.weight),
-            *((support * real * 3).tolist(), (near * real * 3).tolist(), _UNSEEN, _UNSEEN),
+        information, attainable = np.zeros((2, 6))
+        information[axes], attainable[axes] = support * real * 3, near * real * 3
+        fit = Fit(
+            is_planar=self.source.planar,
+            information=information,
+            attainable=attainable,
+            agreeing=equations.agreeing,
+            weight=equations.weight,
+            squared_error=equations.rmse**2 * max(equations.agreeing, 1),
         )
+        return Evidence.of(fit, len(self.source), _UNSEEN, _UNSEEN)
 
     @functools.cached_property
     def evidence(self) -> Evidence:
@@ -86,7 +94,7 @@ class Match:
                 violation_share(evidence.ours), violation_share(evidence.theirs or evidence.ours)
             )
             return (
-                f"the evidence is thin: in the worst direction {min(evidence.agreements):.0%} of "
+                f"the evidence is thin: in the worst direction {evidence.min_agreement:.0%} of "
                 f"nearby surfaces coincide, and {free:.0%} of the points lie in space seen free"
             )
         if self.rival is not None and self.rival.score > self.score - MARGIN / 2:
@@ -96,7 +104,7 @@ class Match:
     @property
     def is_astray(self) -> bool:
         """So poor that it is not worth going on from."""
-        return self.overlap < _LEAST_OVERLAP or min(self.fit.agreements) < 0.35
+        return self.overlap < _LEAST_OVERLAP or self.fit.min_agreement < 0.35
 
     @property
     def is_certain(self) -> bool:

@@ -1,76 +1,79 @@
-"""The state: a value that each step takes, and gives a new one of."""
+"""What the tracker carries from one scan to the next, and what it says of each."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
+from ..cloud.scan import Scan
+from ..compute.algebra import State
+from ..geometry import Array, Pose
+from .filter.prediction import Models
+from .matching.matcher import LocalKeyframe, Matcher
+from .scan.lidar import Lidar
+from .scan.sweep import Sweep
+from .status import TrackingStatus
 
-from ..geometry import PLANAR_AXES, Array, Pose, exp
 
-POSE, TWIST, SPIN = slice(0, 6), slice(6, 12), slice(9, 12)
-_IDENTITY = np.eye(12)
+class Outage(NamedTuple):
+    """The time since a scan was last registered."""
+
+    seconds: float = 0.0
+    lost_scans: int = 0
+    """Those among its scans that had returns, and still could not be registered."""
+    lost_seconds: float = 0.0
+    """From the first of those to the latest."""
 
 
-class State(NamedTuple):
-    pose: Pose
-    """T_odom_base."""
-    twist: Array
-    """Linear, then angular velocity, along the base's axes."""
-    covariance: Array
-    """Of pose and twist along the base's axes. The pose's is relative to the local map.
+class TrackerState(NamedTuple):
+    """A value: a step never changes one, so any can be gone back to.
 
-    An axis that cannot move, as the height of a laser, has a variance of exactly zero.
+    The matcher alone is changed in place, since it lies on the device. It is a cache of `keyframes`,
+    from which `Tracker.adopt` builds it anew.
     """
-    inertial: Array = np.zeros(0)
-    """With an IMU: its two biases, gravity in odom, a correction of its mount, its place, and how
-    late it is. `covariance` then goes on with those."""
 
-    def after(self, seconds: float) -> "State":
-        """Where the twist leads in so long, or came from."""
-        move = exp((self.twist * seconds).tolist())
-        (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = move.tolist()
-        # How an error of attitude shifts the pose: -R^T [t]x.
-        j, k, m = g * y - d * z, a * z - g * x, d * x - a * y
-        n, o, p = h * y - e * z, b * z - h * x, e * x - b * y
-        q, r, s = i * y - f * z, c * z - i * x, f * x - c * y
-        t, u, carry = seconds, seconds / 2, _IDENTITY.copy()
-        # fmt: off
-        carry.ravel()[:72] = (
-            a, d, g, j, k, m, t, 0, 0, u * j, u * k, u * m,
-            b, e, h, n, o, p, 0, t, 0, u * n, u * o, u * p,
-            c, f, i, q, r, s, 0, 0, t, u * q, u * r, u * s,
-            0, 0, 0, a, d, g, 0, 0, 0, t, 0, 0,
-            0, 0, 0, b, e, h, 0, 0, 0, 0, t, 0,
-            0, 0, 0, c, f, i, 0, 0, 0, 0, 0, t,
-        )
-        # fmt: on
-        if not len(self.inertial):
-            return State(self.pose @ move, self.twist, carry @ self.covariance @ carry.T)
-        covariance = self.covariance.copy()
-        covariance[:12] = carry @ covariance[:12]
-        covariance[:, :12] = covariance[:, :12] @ carry.T
-        return State(self.pose @ move, self.twist, covariance, self.inertial)
-
-    def given(self, part: slice, error: Array, noise: Array) -> "State":
-        """The Kalman update: a `part` was measured to be `error` away, with covariance `noise`."""
-        shared = self.covariance[part]
-        gain = np.linalg.solve(shared[:, part] + noise, shared).T
-        change = gain @ error
-        pose = self.pose @ exp(change[POSE].tolist())
-        covariance, inertial = self.covariance - gain @ shared, self.inertial + change[12:]
-        return State(pose, self.twist + change[TWIST], covariance, inertial)
-
-    def without_imu(self) -> "State":
-        return State(self.pose, self.twist, self.covariance[:12, :12].copy())
-
-    def anchored(self, slack: float = 0.0) -> "State":
-        """Once the local map has been drawn from here, the pose is within `slack` metres of it."""
-        scale = np.ones(len(self.covariance))
-        scale[POSE] = min(slack / (self.covariance[:3, :3].trace() + 1e-18) ** 0.5, 1)
-        return self._replace(covariance=self.covariance * scale * scale[:, None])
+    filter: State
+    """At the middle of the latest sweep, where an error in the twist cancels out."""
+    models: Models
+    matcher: Matcher | None
+    """None until a scan has been usable."""
+    keyframes: tuple[LocalKeyframe, ...]
+    lidar: Lidar
+    """That of the latest scan."""
+    other_lidars: Mapping[str, Lidar]
+    registered_pose: Pose
+    """Where a scan was last registered."""
+    time: float = 0.0
+    """Of `filter`, by the stamps."""
+    sweep_middle: float = 0.0
+    """Seconds from the latest scan's stamp to that time."""
+    typical_range: float = 0.0
+    """A running mean, which the matcher's scales follow in steps."""
+    match_status: TrackingStatus = TrackingStatus.TRACKED
+    """Of the latest scan."""
+    is_twist_open: bool = False
+    """Some direction went unobserved, and no scan has firmly shown it since."""
+    outage: Outage = Outage()
+    drifting_steps: int = 0
+    """How often in a row the local map has had to follow a doubtful pose."""
+    bootstrap: tuple[tuple[Scan, float], ...] = ()
+    """A new local map's first scans and their intervals, while the twist is still unknown."""
 
 
-def free_axes(planar: bool) -> Array:
-    """1 for each of the six axes along which the sensor can move."""
-    free = np.zeros(6)
-    free[PLANAR_AXES if planar else slice(None)] = 1
-    return free
+class Tracked(NamedTuple):
+    """The tracker's answer for one scan."""
+
+    state: State
+    """At the scan's stamp."""
+    status: TrackingStatus
+    overlap: float = 0.0
+    is_recovered: bool = False
+    """The prediction was wrong, and a search found the pose."""
+    sweep: Sweep | None = None
+    """Of a scan that was registered."""
+    keyframe: LocalKeyframe | None = None
+    """Of a scan that was inserted into the local map."""
+    drift: Array | None = None
+    """The 6x6 covariance, along the base's axes, that doubt of this scan leaves in odom for good."""
+    is_restart: bool = False
+    """The keyframe begins a new local map, which only the prediction ties to the last."""
+    is_suspect: bool = False
+    """The scan fits so much worse than usual that this may be a place that only looks alike."""

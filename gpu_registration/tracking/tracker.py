@@ -1,4 +1,4 @@
-"""The front end: one scan in, the state and any doubt of it out."""
+"""The front end. `Tracker.step` takes a state and a scan, and gives a new state and a pose."""
 
 import math
 from typing import NamedTuple
@@ -6,298 +6,423 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cloud.scales import Scales, typical_range_of
-from ..cloud.scan import Scan, horizon_of, sample
+from ..cloud.scan import Scan, sample
+from ..compute import algebra
+from ..compute.algebra import State
 from ..compute.device import Device
-from ..geometry import Pose, error_between, inverse, log, orthonormal
+from ..geometry import Array, Pose, error_between
 from ..registration.judgement import FIRM_INFORMATION
 from ..registration.methods import check_method
 from ..settings import Settings
-from .fix import Doubt, Fix
-from .imu import Imu
-from .imu_log import ImuLog
-from .lidar import Lidar
-from .matcher import Matcher
-from .motion import Motion, most_change
-from .prediction import Prediction
-from .predictor import Forecast, Predictor, Span
-from .scan_to_map import ScanToMap
-from .scan_to_scan import ScanToScan
-from .slack import Slack
-from .state import State
-from .sweep import Keyframe, Sweep
+from .filter.prediction import Predictor
+from .filter.prior import Prior, Span
+from .imu.buffer import ImuBuffer
+from .matching.matcher import LocalKeyframe, Matcher, MatchResult
+from .matching.point_order import order_advantage
+from .matching.scan_to_map import ScanToMap
+from .matching.scan_to_scan import ScanToScan
+from .scan.lidar import Lidar
+from .scan.sweep import Preprocessor, Sweep
+from .state import Outage, Tracked, TrackerState
+from .status import TrackingStatus
+from .tuning import tuning_for
 
-FEWEST_POINTS = 10
-MOST_LIDARS = 16
-_MOST_FOUNDERS = 4  # scans that wait for the first twist
-_PLAY = 0.2  # voxels; a map that is drawn from a drifting pose drifts with it, to within this
-_FORESEEN = 3.0  # deviations of a coasted pose, within which a doubtful fix is the better guess
-_RESCALE = 1.4  # times that the reach must change for the scales to follow
-_SELDOM = 3  # keyframes from one look at the reach to the next, and
-_REACH_RATE = 0.27  # how far each moves it
+Step = tuple[TrackerState, Tracked]
+_NO_OUTAGE = Outage()
 
 
-class Tracked(NamedTuple):
-    state: State
-    """At the scan's stamp."""
-    doubt: Doubt
-    overlap: float = 0.0
-    recovered: bool = False
-    sweep: Sweep | None = None
-    """Of a scan that was placed."""
-    keyframe: Keyframe | None = None
-    is_restart: bool = False
-    """The keyframe begins a new local map, which only the prediction ties to the last."""
-    is_jolt: bool = False
-    """The scan fits so much worse than usual that this may be a place that only looks alike."""
+class Registration(NamedTuple):
+    """A match, with the prior and the sweep that it was found from."""
+
+    prior: Prior
+    sweep: Sweep
+    match: MatchResult
 
 
 class Tracker:
-    """Its fields are values, bar the matcher. So a shallow copy is a point to go back to."""
+    """It holds only what never changes. All that it learns is in the `TrackerState`."""
 
-    def __init__(self, device: Device, settings: Settings, planar: bool, imu: ImuLog) -> None:
+    def __init__(self, device: Device, settings: Settings, planar: bool, imu: ImuBuffer) -> None:
         check_method(settings.method, planar)
-        self.device, self.settings, self.planar = device, settings, planar
-        self.predictor, self.slack = Predictor(Motion.unknown(planar), Imu(imu)), Slack()
-        self.state = self.predictor.motion.at_start(np.eye(4), 0.0)
-        """At the middle of the latest sweep."""
-        self.matcher: Matcher | None = None
-        self.lidar, self._frame = Lidar(), ""
-        """That of the latest scan."""
-        self._others: dict[str, Lidar] = {}
-        self._time = self._middle = self._reach = 0.0
-        self._placed, self._doubt, self._is_loose = self.state.pose, Doubt.NONE, False
-        self._unseen, self._lost = 0.0, (0.0, 0)
-        self._founders: tuple[tuple[Scan, float], ...] = ()
+        self.device = device
+        self.settings = settings
+        self.planar = planar
+        self.tuning = tuning_for(planar)
+        self._preprocessor = Preprocessor(device, settings, self.tuning.scan)
+        self._predictor = Predictor(self.tuning, imu)
 
-    def track(self, scan: Scan, step: float) -> Tracked:
-        """Place a scan whose stamp is `step` seconds after the last, of whichever lidar."""
-        is_same_lidar = self._turn_to(scan.lidar)
-        if (matcher := self._rescaled()) is None:
-            return self._start(scan, self.state.pose)
-        sweep = self._thin(scan, matcher.scales)
-        span, wheels = self._span(scan, sweep, step, is_same_lidar), (scan.wheels, step)
-        self.predictor, forecast = self.predictor.forecast(self.state, sweep, span, wheels)
-        if len(sweep.dense.points) < FEWEST_POINTS:
-            return self._coast(forecast, step, Doubt.BLIND)
-        forecast, fix = self._place(matcher, forecast, span)
-        if fix.doubt.is_lost and forecast.is_felt and not span.unseen:  # is the IMU to blame?
-            unaided = self.predictor.unaided(forecast.usual, sweep, span.seconds)
-            if not (second := self._place(matcher, unaided, span))[1].doubt:
-                forecast, fix = second
-                self.predictor = self.predictor._replace(imu=self.predictor.imu.struck())
-        if self._founders and (again := self._found_again(scan, step, forecast.sweep, fix)):
-            return again
-        if fix.doubt.is_lost:
-            return self._lose(matcher, scan, forecast, step, fix)
-        return self._update(matcher, scan, forecast, fix)
+    def initial_state(self) -> TrackerState:
+        origin = np.eye(4)
+        return TrackerState(
+            filter=self._unknown_motion(origin, typical_range=0.0),
+            models=self._predictor.initial_models(),
+            matcher=None,
+            keyframes=(),
+            lidar=Lidar(),
+            other_lidars={},
+            registered_pose=origin,
+        )
 
-    def copy(self) -> "Tracker":
-        same = object.__new__(Tracker)
-        vars(same).update(vars(self))
-        return same
+    def adopt(self, state: TrackerState) -> TrackerState:
+        """The state of a tracker on another device, with its local map built anew on this one."""
+        if state.matcher is None:
+            return state
+        return state._replace(matcher=self._new_matcher(state.matcher.scales, state.keyframes))
 
-    def on(self, device: Device) -> "Tracker":
-        """The same tracker on another device, from what the host holds."""
-        moved = self.copy()
-        moved.device = device
-        moved.matcher = self.matcher and self.matcher.redrawn(device, self.matcher.scales)
-        return moved
+    def step(self, state: TrackerState, scan: Scan, interval: float) -> Step:
+        """Register a scan whose stamp is `interval` seconds after the last, of whichever lidar."""
+        is_same_lidar = scan.lidar == state.lidar.name
+        if not is_same_lidar:
+            state = self._switch_lidar(state, scan.lidar)
+        if state.matcher is None:
+            return self._start_map(state, scan, state.filter.pose)
+        matcher = self._rescaled(state, state.matcher)
 
-    def _thin(self, scan: Scan, scales: Scales) -> Sweep:
-        """Until the twist is known, the map is as skewed as the scan, so neither is deskewed."""
-        lidar = self.lidar
-        if (mount := scan.mount) is not None:
-            scan, self.lidar = (
-                lidar.with_joint(scan),
-                lidar._replace(mounted=(scan.stamp, mount)),
+        # Downsample. Until the twist is known the map is as skewed as the scan, so neither is
+        # deskewed.
+        lidar, sweep = self._preprocessor.run(
+            scan, state.lidar, matcher.scales, deskews=not state.bootstrap
+        )
+        is_blind = len(sweep.map_points.points) < self.tuning.scan.min_points
+
+        # Predict, from the middle of the last sweep to that of this one.
+        middle = sweep.middle if len(sweep.map_points.points) else state.sweep_middle
+        seconds = interval + middle - state.sweep_middle
+        span = Span(
+            seconds=max(seconds, interval / 2) if is_same_lidar else seconds,
+            interval=interval,
+            start=state.time,
+            end=scan.stamp + middle,
+            coasted=state.outage.seconds,
+        )
+        models, prior = self._predictor.predict(
+            state.models, state.filter, span, sweep, scan.wheels
+        )
+        state = state._replace(
+            models=models, matcher=matcher, lidar=lidar, time=span.end, sweep_middle=middle
+        )
+        if is_blind:
+            return self._coast(state, prior, span, TrackingStatus.BLIND)
+
+        # Match, judge, and search where there is doubt.
+        state, registration = self._register(state, matcher, prior, sweep, span)
+        if state.bootstrap:
+            state, replayed = self._bootstrap(state, matcher, scan, interval, registration)
+            if replayed is not None:
+                return state, replayed
+
+        # Update, or coast and say so.
+        if registration.match.status.is_lost:
+            return self._coast_or_restart(state, matcher, scan, span, registration)
+        return self._update(state, matcher, scan, registration)
+
+    def _register(
+        self, state: TrackerState, matcher: Matcher, prior: Prior, sweep: Sweep, span: Span
+    ) -> tuple[TrackerState, Registration]:
+        """Match under the prior. If that fails, see whether the IMU is to blame."""
+        state, first = self._match(state, matcher, prior, sweep, span)
+        if not (first.match.status.is_lost and prior.uses_imu and not span.coasted):
+            return state, first
+        unaided = self._predictor.without_imu(state.models, prior, span)
+        state, second = self._match(state, matcher, unaided, sweep, span)
+        if second.match.status is not TrackingStatus.TRACKED:
+            return state, first
+        return state._replace(models=self._predictor.blame_imu(state.models)), second
+
+    def _match(
+        self, state: TrackerState, matcher: Matcher, prior: Prior, sweep: Sweep, span: Span
+    ) -> tuple[TrackerState, Registration]:
+        """Match; and again, if that shows the point times to run backwards."""
+        lidar = state.lidar
+        last_pose = state.registered_pose
+        if prior.sweep_path is not None:
+            sweep = sweep.deskewed_by_imu(prior.sweep_path.poses, prior.state.twist)
+        match = matcher.register(sweep, prior, lidar.baseline, last_pose)
+        if sweep.order and not sweep.is_imu_deskewed:
+            advantage = order_advantage(
+                matcher, lidar, sweep=sweep, prior=prior, match=match, since=(last_pose, span)
             )
-        if lidar.drawn is None or lidar.is_fresh or lidar.horizon < math.inf:
-            self.lidar = self.lidar._replace(horizon=horizon_of(scan.points), is_fresh=False)
-        order = 0 if self._founders else lidar.order
-        return Sweep.of(self.device, scan, scales, self.settings, order, self.lidar)
+            if advantage is not None:
+                lidar = lidar.with_order_evidence(advantage, self.tuning.point_order)
+                state = state._replace(lidar=lidar)
+            if lidar.order != sweep.order:
+                sweep = sweep._replace(order=lidar.order)
+                match = matcher.register(sweep, prior, lidar.baseline, last_pose)
+        return state, Registration(prior, sweep, match)
 
-    def _turn_to(self, frame: str) -> bool:
-        """Take up what is known of a lidar, and say whether the last scan was its own too."""
-        if is_same := frame == self._frame or self.matcher is None:
-            self._frame = frame
-        else:
-            others = {**self._others, self._frame: self.lidar}
-            self.lidar, self._frame = others.pop(frame, Lidar()), frame
-            self._others = dict(list(others.items())[-MOST_LIDARS:])
-        return is_same
+    def _update(
+        self, state: TrackerState, matcher: Matcher, scan: Scan, registration: Registration
+    ) -> Step:
+        """Take the match's posterior, learn from it, and insert a keyframe if one is due."""
+        prior, sweep, match = registration
+        posterior = match.state
+        evidence = match.evidence
+        models = state.models
+        lidar = state.lidar
 
-    def _span(self, scan: Scan, sweep: Sweep, step: float, is_same_lidar: bool) -> Span:
-        middle = sweep.middle if len(sweep.dense.points) else self._middle
-        seconds, start = step + middle - self._middle, self._time
-        self._middle, self._time = middle, scan.stamp + middle
-        return Span(
-            max(seconds, step / 2) if is_same_lidar else seconds, start, self._time, self._unseen
+        is_firm = evidence.min_information > FIRM_INFORMATION
+        is_twist_open = evidence.is_degenerate or (state.is_twist_open and not is_firm)
+        is_suspect = match.log_odds < lidar.baseline.suspect_log_odds
+        status = self._status(state, matcher, registration, is_twist_open, is_suspect)
+
+        if not match.status.is_unsure:
+            models = self._predictor.learn(models, prior, posterior, is_observed=is_firm)
+            # Until the twist has been observed, scores that seem usual may be of a pose that is stuck.
+            baseline = lidar.baseline
+            if models.motion.has_observed_twist:
+                baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)
+            lidar = lidar._replace(baseline=baseline, noise=match.rmse)
+        if self._predictor.has_imu and not state.bootstrap:
+            models, posterior = self._predictor.calibrate_imu(
+                models, posterior, time=state.time, sweep=sweep, is_sure=not match.status.is_unsure
+            )
+
+        keyframe = None
+        typical_range = state.typical_range
+        if lidar.keyframe_pose is None or matcher.wants_keyframe(match, lidar.keyframe_pose):
+            if lidar.keyframe_count % self.tuning.local_map.range_period == 0:
+                ratio = typical_range_of(sample(scan.points, 256)) / typical_range
+                typical_range *= ratio**self.tuning.local_map.range_rate
+            lidar, keyframe = self._insert_keyframe(matcher, lidar, sweep, posterior)
+
+        # A local map that follows a doubtful pose takes over that pose's error, as drift.
+        drift = None
+        drifting_steps = state.drifting_steps
+        if match.status is TrackingStatus.TRACKED:
+            drifting_steps = 0
+        elif (keyframe or match.status is TrackingStatus.UNOBSERVED) and not state.bootstrap:
+            drifting_steps += 1
+            posterior, drift = self._hand_error_to_map(posterior, matcher.scales, drifting_steps)
+
+        state = state._replace(
+            filter=posterior,
+            models=models,
+            keyframes=matcher.keyframes,
+            lidar=lidar,
+            registered_pose=posterior.pose,
+            typical_range=typical_range,
+            match_status=match.status,
+            is_twist_open=is_twist_open,
+            outage=_NO_OUTAGE,
+            drifting_steps=drifting_steps,
+        )
+        return state, Tracked(
+            state=_at_stamp(state, prior),
+            status=status,
+            overlap=evidence.overlap,
+            is_recovered=match.is_recovered,
+            sweep=sweep,
+            keyframe=keyframe,
+            drift=drift,
+            is_suspect=is_suspect,
         )
 
-    def _place(self, matcher: Matcher, forecast: Forecast, span: Span) -> tuple[Forecast, Fix]:
-        most, sweep = most_change(abs(span.seconds) + span.unseen), forecast.sweep
-        prediction = Prediction.of(forecast.state, most, self._placed, matcher.scales.typical_range)
-        fix = matcher.place(sweep, prediction, self.lidar.usual)
-        if forecast.bend is None and self._is_reversed(matcher, sweep, prediction, fix, span):
-            forecast = forecast._replace(sweep=sweep._replace(order=-sweep.order))
-            fix = matcher.place(forecast.sweep, prediction, self.lidar.usual)
-        return forecast, fix
-
-    def _update(self, matcher: Matcher, scan: Scan, forecast: Forecast, fix: Fix) -> Tracked:
-        state, doubt, scales, keyframe = fix.state, fix.doubt, matcher.scales, None
+    def _status(
+        self,
+        state: TrackerState,
+        matcher: Matcher,
+        registration: Registration,
+        is_twist_open: bool,
+        is_suspect: bool,
+    ) -> TrackingStatus:
+        """The match's own status, made worse by what the scans before it have left open."""
+        prior, _, match = registration
+        scales = matcher.scales
+        if is_suspect and not match.evidence.is_degenerate:
+            return TrackingStatus.UNSURE
+        if match.status is not TrackingStatus.TRACKED:
+            return match.status
         # The step from a pose that was a guess is as unsure as that was.
-        if self._doubt >= Doubt.UNSURE and not doubt:
-            is_far = scales.apart(forecast.state.pose, state.pose) > scales.voxel
-            doubt = Doubt.UNSURE if is_far else doubt
-        # A twist that was lost along a corridor is not found again by a laser's first few points.
-        self._is_loose = fix.evidence.is_degenerate or (
-            self._is_loose and min(fix.evidence.information) < FIRM_INFORMATION
+        if state.match_status.is_unsure:
+            if scales.displacement(prior.state.pose, match.pose) > scales.voxel:
+                return TrackingStatus.UNSURE
+        # A laser's first few points at the end of a corridor do not yet give the twist back.
+        if is_twist_open and self.planar:
+            return TrackingStatus.UNOBSERVED
+        return TrackingStatus.TRACKED
+
+    def _insert_keyframe(
+        self, matcher: Matcher, lidar: Lidar, sweep: Sweep, state: State
+    ) -> tuple[Lidar, LocalKeyframe]:
+        lidar = lidar.with_keyframe(
+            state,
+            points=len(sweep.map_points.points),
+            furthest=sweep.furthest_range,
+            voxel=matcher.scales.voxel,
+            tuning=self.tuning.point_order,
         )
-        doubt = doubt or (Doubt.UNOBSERVED if self._is_loose and self.planar else Doubt.NONE)
-        is_jolt = self.lidar.usual.is_jolted_by(fix)
-        doubt = max(doubt, Doubt.UNSURE) if is_jolt and not fix.evidence.is_degenerate else doubt
-        if is_sure := fix.doubt < Doubt.UNSURE:
-            is_seen = min(fix.evidence.information) > FIRM_INFORMATION
-            self.predictor = self.predictor.learnt(forecast, state, is_seen)
-            # Until the twist has been seen, what seems usual may be a pose that is stuck.
-            usual = self.lidar.usual
-            usual = usual if self.predictor.motion.top_speed is None else usual.learnt(fix)
-            self.lidar = self.lidar._replace(usual=usual, noise=fix.rmse)
-        if self.predictor.imu.log.count and not self._founders:
-            placed = state, self._time, forecast.sweep, is_sure, self.planar
-            self.predictor, state = self.predictor.lined_up(*placed)
-        if self.lidar.drawn is None or matcher.wants(fix, self.lidar.drawn):
-            state = self._tidied(state, scan) if self.lidar.keyframes % _SELDOM == 0 else state
-            keyframe = self._draw(matcher, forecast.sweep, state)
-        if not fix.doubt:
-            self.slack = self.slack.settled()
-        elif (keyframe or fix.doubt is Doubt.UNOBSERVED) and not self._founders:
-            anchored = state.anchored(_PLAY * scales.voxel)
-            self.slack = self.slack.gathered(state.covariance - anchored.covariance, state.pose)
-            state = anchored
-        self.state, self._placed, self._doubt = state, state.pose, fix.doubt
-        self._unseen, self._lost = 0.0, (0.0, 0)
-        at_stamp, overlap = self._at_stamp(forecast.bend), fix.evidence.overlap
-        return Tracked(
-            at_stamp, doubt, overlap, fix.recovered, forecast.sweep, keyframe, False, is_jolt
-        )
+        points = sweep.deskewed(sweep.map_points, state.twist)
+        matcher.insert(points, sweep.sensor_origin, state.pose, lidar.range_limit.metres)
+        return lidar, matcher.keyframes[-1]
 
-    def _tidied(self, state: State, scan: Scan) -> State:
-        """Look at what changes slowly: the reach, and the rounding errors in the pose."""
-        self._reach *= (typical_range_of(sample(scan.points, 256)) / self._reach) ** _REACH_RATE
-        return state._replace(pose=orthonormal(state.pose))
+    def _hand_error_to_map(self, state: State, scales: Scales, steps: int) -> tuple[State, Array]:
+        """The state relative to a map that has followed it, and the drift of this step.
 
-    def _coast(self, forecast: Forecast, step: float, doubt: Doubt) -> Tracked:
-        self.state, self._doubt, self._unseen = forecast.state, doubt, self._unseen + abs(step)
-        self._founders = ()
-        return Tracked(self._at_stamp(forecast.bend), doubt)
+        Over n such steps in a row the same error of speed goes on, so deviations add and not
+        variances. The n-th step then adds n^2 - (n - 1)^2 = 2 n - 1 times its own variance.
+        """
+        max_sigma = self.tuning.keyframe.max_sigma_to_map * scales.voxel
+        reset = algebra.reset_to_local_map(state, max_sigma)
+        removed = algebra.pose_covariance(state) - algebra.pose_covariance(reset)
+        return reset, (2 * steps - 1) * removed
 
-    def _lose(
-        self, matcher: Matcher, scan: Scan, forecast: Forecast, step: float, fix: Fix
-    ) -> Tracked:
+    def _coast(self, state: TrackerState, prior: Prior, span: Span, status: TrackingStatus) -> Step:
+        """Take the prediction as the pose, and leave the local map alone."""
+        outage = state.outage._replace(seconds=state.outage.seconds + abs(span.interval))
+        state = state._replace(filter=prior.state, match_status=status, outage=outage, bootstrap=())
+        return state, Tracked(_at_stamp(state, prior), status)
+
+    def _coast_or_restart(
+        self,
+        state: TrackerState,
+        matcher: Matcher,
+        scan: Scan,
+        span: Span,
+        registration: Registration,
+    ) -> Step:
         """Coast; and when that has lasted, start afresh where the scan was likeliest taken."""
-        coasted, (seconds, scans) = self._coast(forecast, step, fix.doubt), self._lost
-        self._lost = seconds, scans = seconds + step * bool(scans), scans + 1
-        if seconds < matcher.patience[0] or scans < matcher.patience[1]:
-            return coasted
-        error = error_between(coasted.state.pose, fix.pose)
-        is_foreseen = np.all(
-            error**2 <= _FORESEEN**2 * coasted.state.covariance.diagonal()[:6] + 1e-12
+        prior, _, match = registration
+        state, coasted = self._coast(state, prior, span, match.status)
+        outage = state.outage
+        outage = outage._replace(
+            lost_scans=outage.lost_scans + 1,
+            lost_seconds=outage.lost_seconds + span.interval if outage.lost_scans else 0.0,
         )
-        pose = fix.pose if is_foreseen or fix.doubt is Doubt.LOOK_ALIKE else coasted.state.pose
-        slack = self.slack.settled().gathered(coasted.state.covariance, pose)
-        started = self._start(scan, pose)
-        self.slack = slack.settled() if started.keyframe else self.slack
-        return started._replace(doubt=fix.doubt)
+        state = state._replace(outage=outage)
+        if not matcher.gives_up(outage.lost_seconds, outage.lost_scans):
+            return state, coasted
 
-    def _start(self, scan: Scan, pose: Pose, moving: State | None = None) -> Tracked:
-        """Begin a local map, if this scan can carry one, with the twist of `moving` or none."""
-        some = sample(scan.points)
-        if len(some) < FEWEST_POINTS:
-            return Tracked(self.state, Doubt.BLIND)
-        reach, kind = (
-            typical_range_of(some),
-            ScanToMap if self.settings.method == "auto" else ScanToScan,
+        covariance = algebra.pose_covariance(coasted.state)
+        error = error_between(coasted.state.pose, match.pose)
+        limits = self.tuning.match.restart_sigmas**2 * covariance.diagonal() + 1e-12
+        takes_match = match.status is TrackingStatus.AMBIGUOUS or np.all(error**2 <= limits)
+        pose = match.pose if takes_match else coasted.state.pose
+        state, started = self._start_map(state, scan, pose)
+        return state, started._replace(
+            status=match.status, drift=covariance if started.keyframe else None
         )
-        scales = Scales.derive(self.planar, reach, self.settings.voxel_size)
-        sweep = self._thin(scan, scales)._replace(order=self.lidar.order)
-        if len(sweep.dense.points) < FEWEST_POINTS:
-            return Tracked(self.state, Doubt.BLIND)
-        state = self.predictor.motion.at_start(pose, reach)
-        if moving is not None:
-            state = moving._replace(pose=pose).after(sweep.middle).anchored()
-        matcher, self.lidar = kind(self.device, scales, self.settings), self.lidar.forgetting()
-        keyframe = self._draw(matcher, sweep, state)
-        self.matcher, self.state, self._placed = matcher, state, state.pose
-        self.predictor = self.predictor.restarted(scan.wheels)
-        self._others = {frame: lidar.forgetting() for frame, lidar in self._others.items()}
-        self._time = scan.stamp + sweep.middle
-        self._middle, self._reach, self._doubt = sweep.middle, reach, Doubt.NONE
-        self._unseen, self._lost = 0.0, (0.0, 0)
-        self._founders = () if moving else ((scan, 0.0),)
-        return Tracked(self._at_stamp(), Doubt.NONE, 1.0, False, sweep, keyframe, True)
 
-    def _found_again(self, scan: Scan, step: float, sweep: Sweep, fix: Fix) -> Tracked | None:
-        """The first scans were drawn as if at rest. Once the twist is known, go over them again."""
-        assert self.matcher is not None
-        founders, scales = (*self._founders, (scan, step)), self.matcher.scales
-        # Only two sweeps of one lidar are skewed alike.
-        is_open = fix.doubt or scan.lidar != founders[0][0].lidar
-        if is_open and not fix.doubt.is_lost and len(founders) < _MOST_FOUNDERS:
-            self._founders = founders
-            return None
-        self._founders = ()
-        if (
-            len(founders) == 2
-            and sweep.smear(fix.state.twist, scales.typical_range) < scales.tolerance / 4
-        ):
-            return None
-        trial = self.copy()
-        trial.slack = self.slack.before_stretch()
-        trial._turn_to(founders[0][0].lidar)
-        trial._start(founders[0][0], self.matcher.keyframes[0].pose, fix.state)
-        tracked = [trial.track(*each) for each in founders[1:]][-1]
-        if tracked.doubt.is_lost:  # so skew was not what kept the scans apart
-            return None
-        vars(self).update(vars(trial))
-        return tracked
+    def _start_map(
+        self, state: TrackerState, scan: Scan, pose: Pose, moving: State | None = None
+    ) -> Step:
+        """Begin a local map at `pose`, if the scan can carry one.
 
-    def _is_reversed(
-        self, matcher: Matcher, sweep: Sweep, prediction: Prediction, fix: Fix, span: Span
-    ) -> bool:
-        """Try the other order of the point times, while that is open and would matter."""
-        lidar, scales = self.lidar, matcher.scales
-        if lidar.is_order_settled or not sweep.order or not 0 < sweep.half < 2 * span.seconds:
-            return False
-        twist = log(inverse(prediction.before) @ fix.pose) / span.seconds
-        # A map that was deskewed the wrong way bears that out, until the twist has changed by more.
-        drawn = max(sweep.smear(lidar.drawn_twist, scales.typical_range), scales.tolerance / 4)
-        if fix.doubt or sweep.smear(twist - lidar.drawn_twist, scales.typical_range) < drawn:
-            return False
-        held = prediction.holding(fix.pose, twist)
-        ours, other = (matcher.misfit(sweep._replace(order=k * sweep.order), held) for k in (1, -1))
-        self.lidar = lidar.with_order_tried(other - ours)
-        return self.lidar.order != sweep.order
+        The twist is that of `moving`. Without one it is unknown, and bootstrapping begins.
+        """
+        min_points = self.tuning.scan.min_points
+        returns = sample(scan.points)
+        if len(returns) < min_points:
+            return state, Tracked(state.filter, TrackingStatus.BLIND)
+        typical_range = typical_range_of(returns)
+        scales = Scales.derive(self.planar, typical_range, self.settings.voxel_size)
+        lidar, sweep = self._preprocessor.run(scan, state.lidar, scales, deskews=True)
+        if len(sweep.map_points.points) < min_points:
+            return state, Tracked(state.filter, TrackingStatus.BLIND)
 
-    def _draw(self, matcher: Matcher, sweep: Sweep, state: State) -> Keyframe:
-        matcher.add(sweep.straightened(sweep.dense, state.twist), sweep.eye, state.pose)
-        self.lidar = self.lidar.with_keyframe(state, len(sweep.dense.points))
-        return matcher.keyframes[-1]
+        if moving is None:
+            start = self._unknown_motion(pose, typical_range)
+        else:
+            start = algebra.extrapolate(moving.replace(pose=pose), sweep.middle)
+            start = algebra.reset_to_local_map(start, 0.0)
+        matcher = self._new_matcher(scales, ())
+        lidar, keyframe = self._insert_keyframe(matcher, lidar.for_new_map(), sweep, start)
+        state = TrackerState(
+            filter=start,
+            models=self._predictor.for_new_map(state.models, scan.wheels),
+            matcher=matcher,
+            keyframes=matcher.keyframes,
+            lidar=lidar,
+            other_lidars={name: each.for_new_map() for name, each in state.other_lidars.items()},
+            registered_pose=start.pose,
+            time=scan.stamp + sweep.middle,
+            sweep_middle=sweep.middle,
+            typical_range=typical_range,
+            is_twist_open=state.is_twist_open,
+            bootstrap=((scan, 0.0),) if moving is None else (),
+        )
+        return state, Tracked(
+            state=_at_stamp(state, None),
+            status=TrackingStatus.TRACKED,
+            overlap=1.0,
+            sweep=sweep,
+            keyframe=keyframe,
+            is_restart=True,
+        )
 
-    def _rescaled(self) -> Matcher | None:
+    def _bootstrap(
+        self,
+        state: TrackerState,
+        matcher: Matcher,
+        scan: Scan,
+        interval: float,
+        registration: Registration,
+    ) -> tuple[TrackerState, Tracked | None]:
+        """The first scans were taken as if at rest. Once the twist is known, replay them with it.
+
+        Gives the answer for this scan if there was a replay.
+        """
+        _, sweep, match = registration
+        scans = (*state.bootstrap, (scan, interval))
+        first_scan = scans[0][0]
+        # Only two sweeps of one lidar are skewed alike, and so show the twist.
+        shows_twist = match.status is TrackingStatus.TRACKED and scan.lidar == first_scan.lidar
+        may_wait = len(scans) < self.tuning.match.max_bootstrap_scans and not match.status.is_lost
+        if may_wait and not shows_twist:
+            return state._replace(bootstrap=scans), None
+
+        state = state._replace(bootstrap=())
+        if len(scans) == 2 and not sweep.is_distorted_by(match.state.twist, matcher.scales):
+            return state, None
+
+        replay = self._switch_lidar(state, first_scan.lidar)
+        replay, tracked = self._start_map(replay, first_scan, state.keyframes[0].pose, match.state)
+        drifts = []
+        for each_scan, each_interval in scans[1:]:
+            replay, tracked = self.step(replay, each_scan, each_interval)
+            if tracked.drift is not None:
+                drifts.append(tracked.drift)
+        if tracked.status.is_lost:  # so motion distortion was not what kept the scans apart
+            return state, None
+        return replay, tracked._replace(drift=np.sum(drifts, axis=0) if drifts else None)
+
+    def _switch_lidar(self, state: TrackerState, name: str) -> TrackerState:
+        """Take up what is known of another lidar."""
+        if state.matcher is None or name == state.lidar.name:
+            return state._replace(lidar=state.lidar._replace(name=name))
+        others = {**state.other_lidars, state.lidar.name: state.lidar}
+        lidar = others.pop(name, Lidar(name))
+        latest = list(others.items())[-self.tuning.scan.max_lidars :]
+        return state._replace(lidar=lidar, other_lidars=dict(latest))
+
+    def _rescaled(self, state: TrackerState, matcher: Matcher) -> Matcher:
         """The matcher, with scales that suit how far the sensor now sees."""
-        matcher = self.matcher
-        if matcher and abs(math.log(self._reach / matcher.scales.typical_range)) > math.log(
-            _RESCALE
-        ):
-            scales = Scales.derive(self.planar, self._reach, self.settings.voxel_size)
-            if scales.voxel == matcher.scales.voxel:
-                matcher.rescale(scales)
-            else:
-                self.matcher = matcher.redrawn(self.device, scales)
-        return self.matcher
+        change = abs(math.log(state.typical_range / matcher.scales.typical_range))
+        if change <= math.log(self.tuning.local_map.rescale_ratio):
+            return matcher
+        scales = Scales.derive(self.planar, state.typical_range, self.settings.voxel_size)
+        if scales.voxel != matcher.scales.voxel:
+            return self._new_matcher(scales, state.keyframes)
+        matcher.set_scales(scales)
+        return matcher
 
-    def _at_stamp(self, bend: Pose | None = None) -> State:
-        state = self.state.without_imu() if len(self.state.inertial) else self.state
-        state = state.after(-self._middle) if self._middle else state
-        return state if bend is None else state._replace(pose=state.pose @ bend)
+    def _new_matcher(self, scales: Scales, keyframes: tuple[LocalKeyframe, ...]) -> Matcher:
+        kind = ScanToMap if self.settings.method == "auto" else ScanToScan
+        matcher = kind(self.device, scales, self.settings, self.tuning)
+        for points, sensor_origin, pose, range_limit in keyframes:
+            matcher.insert(self.device.upload(points), sensor_origin, pose, range_limit)
+        return matcher
+
+    def _unknown_motion(self, pose: Pose, typical_range: float) -> State:
+        return algebra.initial_state(
+            pose, is_planar=self.planar, typical_range=typical_range, tuning=self.tuning.motion
+        )
+
+
+def _at_stamp(state: TrackerState, prior: Prior | None) -> State:
+    """The filter's state, taken back from the middle of the sweep to the scan's stamp."""
+    if not state.sweep_middle:
+        return state.filter
+    at_stamp = algebra.extrapolate(state.filter, -state.sweep_middle)
+    if prior is None or prior.sweep_path is None:
+        return at_stamp
+    return at_stamp.replace(pose=at_stamp.pose @ prior.sweep_path.stamp_correction)

@@ -95,7 +95,7 @@ def test_a_tracked_scan_takes_two_waits_and_twelve_launches_and_no_point_passes_
             pipeline.add_imu(sample)
         driver.waits = driver.launches = driver.fills = driver.bytes_down = 0
         pipeline.add(to_scan(*turn))
-        if pipeline._last[1].keyframe is None and pipeline._since_drawn:
+        if pipeline._handover._seconds_since_keyframe:
             costs.append((driver.waits, driver.launches + driver.fills, driver.bytes_down))
     assert pipeline.findings()["imu"]["status"] == "fused" and len(costs) > 3
     assert np.all(np.median(costs[-5:], axis=0) <= (2, 12, 4096)) and costs[-1][0] > 0

@@ -36,7 +36,7 @@ struct Pose {
 };
 
 // `p` after the screw motion (v, w). The series are good to 1e-4 for turns of up to a radian.
-constexpr float MOST_SCREW = 1.5f;  // radians; a faster spin within half a sweep is not believed
+constexpr float MAX_SCREW_ANGLE = 1.5f;  // radians; a faster spin within half a sweep is not believed
 FUNCTION Vec3 screwed(Vec3 p, Vec3 v, Vec3 w) {
   float s = norm2(w);
   float a = 1 - s * (1 / 6.f) * (1 - s * (1 / 20.f) * (1 - s * (1 / 42.f)));

@@ -4,7 +4,8 @@
 //   MAP(grain) name(int i, ...)                      items write to separate places
 //   SCATTER name(int i, ...)                         items share places, through the atomics below
 //   REDUCE(grain, width) name(int i, float* sums, ...)   items add to `width` sums
-//   SOLVE(grain) name(int i, float* sums, const Guess& guess, ...)   the same, until solver.h is done
+//   SOLVE(grain) name(int i, ScanSums<float>& sums, const LinearisationPoint& at, ...)
+//                                                    the same, pass after pass (scan_pass.h)
 //
 // `grain` is how many items are worth handing to another CPU thread: about 20 us of work.
 // On the CPU a SCATTER kernel runs on one thread, where its atomics are plain operations.
@@ -18,12 +19,20 @@
 #define TILED_MAP(grain) FUNCTION void
 #define TILED_REDUCE(grain, width) FUNCTION void
 
+// A struct that Python sees as an immutable class, with one field a line; and a function of the host
+// that Python can call. compute/exports.py reads both.
+#define RECORD struct
+#define EXPORTED inline
+
 #define PRAGMA(text) _Pragma(#text)
 #ifdef __CUDACC__
 #define FUNCTION __device__ __forceinline__
 #define UNROLL PRAGMA(unroll)
 #define SIMD(...)
 #define SIMD_OR_UNROLL UNROLL
+#define SIMD_OR_ROLLED ROLLED
+#define UNROLL_ON_CPU ROLLED
+#define CONSTANT __device__ constexpr
 #define EACH_LANE
 #define ROLLED PRAGMA(unroll 1)
 constexpr int LANES = 1;
@@ -32,6 +41,9 @@ constexpr int LANES = 1;
 #define UNROLL PRAGMA(GCC unroll 16)
 #define SIMD(...) PRAGMA(omp simd __VA_ARGS__)
 #define SIMD_OR_UNROLL SIMD()
+#define SIMD_OR_ROLLED SIMD()
+#define UNROLL_ON_CPU PRAGMA(GCC unroll 32)
+#define CONSTANT constexpr
 // For loops whose bodies hold structs, which `omp simd` would keep in memory.
 #define EACH_LANE PRAGMA(GCC ivdep) PRAGMA(GCC unroll 1)
 // For a loop that a GPU should not unroll, since that would spill its registers.

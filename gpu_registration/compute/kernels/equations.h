@@ -7,7 +7,7 @@
 
 // Sums 0..63 are an 8x8 matrix of second moments. The tallies follow.
 constexpr int MOMENTS = 64;
-enum { PAIRED, AGREEING, SQUARED_ERROR, COST, WEIGHT };
+enum { PAIRED, AGREEING, SQUARED_ERROR, COST, WEIGHT, TALLY_COUNT };
 
 template <int rows = 8>
 FUNCTION void add_moments(float* sums, const float (&row)[8], float weight) {
@@ -26,9 +26,10 @@ FUNCTION void add_residual(float* sums, Vec3 arm, Vec3 direction, float residual
   add_moments(sums, row, weight);
 }
 
-// Tallies a pair whose squared error is `error2`, and gives its Geman-McClure weight.
-FUNCTION float weigh(float* tallies, float error2, float scale) {
-  float scale2 = scale * scale, fit = scale2 / (scale2 + error2);
+// Tallies a pair whose squared error is `error2`, and gives its Geman-McClure weight under a
+// kernel whose squared scale is `scale2`.
+FUNCTION float weigh(float* tallies, float error2, float scale2) {
+  float fit = scale2 / (scale2 + error2);
   bool agrees = error2 < scale2;
   tallies[PAIRED] += 1;
   tallies[AGREEING] += agrees;

@@ -16,7 +16,7 @@ REDUCE(128, 120) assess_pairs(int i, float* sums, In<Vec3> source, Pose pose, In
   bool bare = norm2(n) == 0, beside = norm2(gap) > square(0.6f * reach);
   float residual = dot(n, gap), error2 = bare ? norm2(gap) / 4 : square(residual);
   if (beside && error2 < square(tolerance)) return;  // past the edge of the surface: no evidence
-  float fit = weigh(sums + MOMENTS, error2, tolerance);
+  float fit = weigh(sums + MOMENTS, error2, square(tolerance));
   float quality = bare ? 0 : CLEAN / (CLEAN + surfaces[j].curvature);
   float row[8] = {n.x, n.y, n.z, turn.x, turn.y, turn.z, residual, 1};
   add_moments(sums, row, quality * fit);

@@ -12,7 +12,7 @@ REDUCE(128, 72) match_points(int i, float* sums, In<Vec3> source, Pose pose, In<
   if (j < 0) return;
   Vec3 q = target[j] - pose.position();
   float row[8] = {p.x, p.y, p.z, q.x, q.y, q.z, 0, 1};
-  add_moments(sums, row, weigh(sums + MOMENTS, norm2(p - q), scale));
+  add_moments(sums, row, weigh(sums + MOMENTS, norm2(p - q), square(scale)));
 }
 
 REDUCE(128, 72) match_planes(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
@@ -24,7 +24,7 @@ REDUCE(128, 72) match_planes(int i, float* sums, In<Vec3> source, Pose pose, In<
   Vec3 normal = surfaces[j].normal, gap = moved - target[j];
   bool bare = norm2(normal) == 0;
   float residual = dot(normal, gap);
-  float weight = weigh(sums + MOMENTS, bare ? norm2(gap) / 4 : square(residual), scale);
+  float weight = weigh(sums + MOMENTS, bare ? norm2(gap) / 4 : square(residual), square(scale));
   if (!bare) add_residual(sums, p * per_lever, normal, residual, weight);
 }
 
@@ -42,14 +42,14 @@ REDUCE(128, 72) match_discs(int i, float* sums, In<Vec3> source, Pose pose, In<V
   Vec3 a = pose.rotate(source_surfaces[i].normal), b = surfaces[j].normal, gap = moved - target[j];
   if (norm2(a) == 0) a = b;
   if (norm2(b) == 0) b = a;
-  if (norm2(a) == 0) return void(weigh(sums + MOMENTS, norm2(gap) / 4, scale));
+  if (norm2(a) == 0) return void(weigh(sums + MOMENTS, norm2(gap) / 4, square(scale)));
   if (dot(a, b) < 0) b = b * -1;
   Vec3 across = unit(a + b), along = a - b;
   if (norm2(along) < 1e-6f) along = cross(across, fabsf(across.z) < 0.9f ? Vec3{0, 0, 1} : Vec3{1, 0, 0});
   along = unit(along);
   Vec3 axes[3] = {across, along, cross(across, along)};
   float cosine = lesser(dot(a, b), 1.f), shares[3] = {1 + cosine, 1 - cosine, 0};
-  float weight = weigh(sums + MOMENTS, square(dot(across, gap)), scale);
+  float weight = weigh(sums + MOMENTS, square(dot(across, gap)), square(scale));
   UNROLL
   for (int k = 0; k < 3; ++k) {
     // The floor keeps the noise of a normal from silencing a sound pair.

@@ -27,7 +27,7 @@ REDUCE(128, 72) match_projected(int i, float* sums, In<Vec3> source, Pose pose, 
   float ratio = (own.curvature + FLAT) / (other.curvature + FLAT), cosine = dot(a, b);
   if (fabsf(cosine) < LEAST_COSINE || greater(ratio, 1 / ratio) > MOST_CURVATURE_RATIO) return;
   if (cosine < 0) a = a * -1;
-  float weight = weigh(sums + MOMENTS, square(dot(b, gap)), scale);
+  float weight = weigh(sums + MOMENTS, square(dot(b, gap)), square(scale));
   add_residual(sums, arm, b, dot(b, gap), weight);
   UNROLL
   for (int k = 0; k < 3; ++k) {

@@ -67,7 +67,7 @@ MAP(16384) move_points(int i, In<Vec3> points, Pose pose, Out<Vec3> moved) {
 
 // Moves each point by a pose between two of `knots`, which are evenly spread from -half to half
 // about `instant`; and then by the screw that deskewing with a constant twist will undo.
-MAP(2048) bend_points(int i, In<Vec3> points, In<float> times, float instant, float half, In<Pose> knots,
+MAP(2048) deskew_along_path(int i, In<Vec3> points, In<float> times, float instant, float half, In<Pose> knots,
                       Vec3 velocity, Vec3 spin, Out<Vec3> bent) {
   float t = times[i] - instant, at = (t / half + 1) / 2 * (knots.size - 1);
   int k = clamp(floor_int(at), 0, knots.size - 2);

@@ -1,342 +1,250 @@
-// The iterated Kalman update, as a SOLVE kernel runs it: work-items add their residuals under a
-// Guess, and the Solver then takes one step. tracking/solver.py describes the problem.
+// The one solver: robust Gauss-Newton on a pose and twist, under a shrinking kernel scale. With a
+// prior it is the iterated error-state Kalman update. docs/estimator.md derives it.
 //
-// An error is twelve numbers: position, attitude, velocity and spin. Position is along the prior's
-// axes and the rest along the sensor's own.
+// A pass over the points gives the normal equations, and `advance` takes one step from them.
+// scan_pass.h runs both inside one launch; registration/solver.py alternates them from the host.
 #pragma once
-#include "equations.h"
+#include "problem.h"
 
-constexpr int POSE = 6, STATE = 12;
-constexpr double FURTHEST = 3;  // robust scales that one step may go: the pairs say nothing of beyond
-// Three blocks of 6 by 8 moments, times 1, t and t^2 for a point taken at time t; then these.
-enum { NEAR = 144, VOICES = 152, TALLIES = 160, SUMS = 168 };
+// A direction that less than this share of the weight resists is unobserved, if there is no prior.
+constexpr double UNOBSERVED_SHARE = 0.002;
+// Principal directions are found to this correlation. H keeps what is left, so steps stay exact.
+constexpr double DIRECTION_TOLERANCE = 0.01;
 
-// A GPU thread has registers only for the upper triangle, which is all that the Solver reads.
-FUNCTION void add_block(float* sums, const float (&row)[8], float weight) {
-#ifdef __CUDACC__
-  UNROLL
-  for (int k = 0; k < 8 * POSE; ++k)
-    if (k / 8 <= k % 8 && k % 8 < 7) sums[k] += weight * row[k / 8] * row[k % 8];
-#else
-  add_moments<POSE>(sums, row, weight);
-#endif
+// The large matrices of a step. On a GPU they lie in the block's shared memory.
+struct Workspace {
+  Matrix12 P;  // the prior's covariance
+  Matrix12 H;  // the information of the points
+  Matrix12 A;  // the system that gives the step
+};
+
+// Metres that a typical point moves for one unit of each part of the error.
+FUNCTION Vector12 metres_per_unit(const Problem& problem) {
+  Vector6 pose = stacked(constant<3>(1), constant<3>(problem.rotation_scale));
+  return stacked(pose, pose * problem.half_sweep);
 }
 
-// What the work-items are given. Time runs from -1 to 1 through the sweep.
-struct Guess {
-  Pose pose;
-  Vec3 velocity, spin;
-  float scale, per_lever, noise2;
-  float basis[POSE][8];  // its columns are the principal directions of the last pass
-  float weak_shift[8], weak_turn[8];  // how much of each is a shift and a turn; 0 unless it is weak
-  int stride;  // only every so many items are run
-  bool is_found;  // this is the answer, and a last pass tallies three things about it
+// The error e of the estimate against the prior. Its position is along the prior's axes.
+FUNCTION Vector12 error_against(const MotionPrior& prior, const Solution& estimate) {
+  Matrix3 to_prior = transpose(prior.pose.R);
+  Vector12 error;
+  error.rows(POSITION) = to_prior * (estimate.pose.p - prior.pose.p);
+  error.rows(ATTITUDE) = rotation_vector(to_prior * estimate.pose.R);
+  error.rows(TWIST) = estimate.twist - prior.twist;
+  return error;
+}
 
-  FUNCTION Vec3 straightened(Vec3 p, float time) const { return screwed(p, velocity * time, spin * time); }
+// How far the points are trusted along each principal direction, from 0 to 1.
+// With a prior, n inliers earn a^2 = n^2 / (n^2 + n_half^2). Without one, a direction is all or nothing.
+FUNCTION Vector6 attenuation(const Problem& problem, const NormalEquations& equations) {
+  return vector_of<6>([&](int k) {
+    if (!problem.has_prior) return equations.fit.information[k] > UNOBSERVED_SHARE * equations.fit.weight ? 1.0 : 0.0;
+    double n = equations.inliers[k];
+    double n_half = problem.tuning.half_trust_inliers;
+    return n / sqrt(n * n + n_half * n_half);
+  });
+}
 
-  // A residual along `normal` at the point `p`, both in the sensor's frame. A weak direction hears
-  // only normals that lean its way by more than they may be off: `doubt` is that angle, squared.
-  // Otherwise the noise of a thousand normals on a floor would add up to a wall.
-  FUNCTION void add(float* sums, Vec3 p, float time, Vec3 normal, float doubt, float residual,
-                    float quality, float fit) const {
-    Vec3 arm = p * per_lever, turn = cross(arm, normal);
-    float row[8], arm2 = norm2(arm);
-    SIMD_OR_UNROLL
-    for (int k = 0; k < 8; ++k) {
-      float along = normal.x * basis[0][k] + normal.y * basis[1][k] + normal.z * basis[2][k] +
-                    turn.x * basis[3][k] + turn.y * basis[4][k] + turn.z * basis[5][k];
-      along = along * along < doubt * (weak_shift[k] + weak_turn[k] * arm2) ? 0 : along;
-      sums[NEAR + k] += quality * along * along, sums[VOICES + k] += fit * along * along;
-      row[k] = k == 6 ? residual : k == 7 ? 1 : along;
-    }
-    sums[TALLIES + WEIGHT] += quality * fit;
-    add_block(sums, row, quality * fit);
-    if (time == 0) return;
-    add_block(sums + 48, row, quality * fit * time);
-    add_block(sums + 96, row, quality * fit * time * time);
+// The factor by which each of the prior's deviations grows. The prior is Student's t along each
+// axis, which reweighting turns into a Gaussian of   sigma'^2 = sigma^2 (nu + e^2 / sigma^2) / (nu + 1).
+FUNCTION Vector12 prior_inflation(const Problem& problem, const NormalEquations& equations, const Vector12& error) {
+  const SolverTuning& tuning = problem.tuning;
+  Vector12 variance = diagonal(problem.prior.covariance);
+  Vector12 student = vector_of<12>([&](int i) {
+    double nu = tuning.prior_freedom;
+    return sqrt((nu + error[i] * error[i] / greater(variance[i], 1e-30)) / (nu + 1));
+  });
+
+  // Only directions that the points hold firmly can show that the prediction was far off.
+  Vector6 looseness = vector_of<6>([&](int k) {
+    double ratio = equations.inliers[k] / tuning.firm_inliers;
+    return 1 / (1 + ratio * ratio * ratio * ratio);
+  });
+  Vector6 looseness_of_axis = times(equations.fit.directions, equations.fit.directions) * looseness;
+  Vector6 pose = vector_of<6>([&](int i) {
+    double limit = 1 / (looseness_of_axis[i] + 1e-9);
+    return variance[i] > 0 ? greater(lesser(student[i], limit), 1.0) : 1.0;
+  });
+
+  // The twist's grows with the pose's, up to what a body can do. A pose that is further off than
+  // that has jumped, and says the less of the twist the further it is.
+  Vector6 twist = vector_of<6>([&](int i) {
+    double twist_variance = variance[TWIST.first + i];
+    if (!(twist_variance > 0)) return 1.0;
+    constexpr double LEAST_LIMIT = 3;  // deviations, which any Gaussian allows
+    double limit = greater(problem.prior.max_twist_change[i] / sqrt(twist_variance), LEAST_LIMIT);
+    double from_pose = pose[i] < limit ? pose[i] : limit * limit / pose[i];
+    double from_sweep = i < ANGULAR.first ? 1 : student[TWIST.first + i];  // skew shows turns far better
+    return clamp(greater(from_pose, from_sweep), 1.0, limit);
+  });
+  return stacked(pose, twist);
+}
+
+// Removes the prior's correlation between a weak direction and all others, as far as the points are
+// not trusted along it. A long, thin ellipse that lies a little askew to a wall would otherwise turn
+// each centimetre across the wall into a decimetre along it.
+// With the projector Pi = U D onto that direction, in the pose and in the twist:
+//   P <- P - (1 - a) (C + C^T),   C = Pi P (I - Pi)^T.
+FUNCTION void decouple_weak_directions(const Problem& problem, const Matrix6& directions, const Vector6& trust,
+                                       Matrix12& P) {
+  constexpr double FULL_TRUST = 0.98;
+  Vector6 unit = metres_per_unit(problem).rows(POSE);
+  Vector6 is_free = free_axes(problem.is_planar);
+  ROLLED
+  for (int k = 0; k < 6; ++k) {
+    if (trust[k] > FULL_TRUST || is_free[k] == 0) continue;
+    auto U = Matrix<12, 2>::of([&](int i, int half) { return i / 6 == half ? directions(i % 6, k) / unit[i % 6] : 0.0; });
+    auto D = Matrix<2, 12>::of([&](int half, int j) { return j / 6 == half ? directions(j % 6, k) * unit[j % 6] : 0.0; });
+    Matrix<2, 12> DP = D * P;
+    Matrix<2, 12> rest = (DP - DP * transpose(D) * transpose(U)) * (1 - trust[k]);
+    P = P - symmetric(U * rest) * 2;
   }
-};
+}
 
-struct Problem {
-  using Scalar = double;
-  double pose[3][4], twist[6];  // where to start, and then the answer
-  double wide;                  // the robust scale to start from
-  double stride, rough_stride, last_stride;  // every so many items are run: at the fine scale, before, and after
-  double fine, precision, most_iterations, lever, half_sweep, noise2, independent, weak, few, firm, unties;
-  double prior_pose[3][4], prior_twist[6], most_change[6], covariance[STATE][STATE];
-  // The rest is only written.
-  double iterations, error[STATE], widening[STATE], posterior[STATE][STATE];
-  double support[POSE], near[POSE], directions[POSE][POSE], tallies[8];
-};
-
-struct Solver {
-  Guess guess;
-  double basis[POSE][POSE], blocks[3][POSE][POSE + 1], hessian[STATE][STATE + 1];
-  double system[STATE][2 * STATE + 1], step[STATE], last_step[STATE], unit[STATE], turn[3][3];
-  double prior[STATE][STATE], heard[POSE + 1], scale, last_size;
-  int axes[STATE], free, size;  // the axes that may move: `free` of the pose, `size` in all
-
-  FUNCTION void begin(Problem& p) {
-    free = 0;
-    ROLLED for (int a = 0; a < POSE; ++a)
-      if (p.covariance[a][a] > 0) axes[free++] = a;
-    size = p.half_sweep != 0 ? 2 * free : free;
-    for (int a = 0; a < free; ++a) axes[free + a] = axes[a] + POSE;
-    ROLLED for (int a = 0; a < STATE; ++a) unit[a] = (a % POSE < 3 ? 1 : p.lever) * (a < POSE ? 1 : p.half_sweep);
-    ROLLED for (int a = 0; a < POSE; ++a)
-      for (int k = 0; k < POSE; ++k) basis[a][k] = a == k;
-    guess = {};
-    scale = greater(p.wide, p.fine), last_size = 0, p.iterations = 0;
-    offer(p);
+// Sets H, and gives g, along the axes of the error. `to_prior_axes` is R_prior^T R.
+FUNCTION Vector12 information_and_gradient(const Problem& problem, const NormalEquations& equations,
+                                           const Vector6& trust, const Matrix3& to_prior_axes, Matrix12& H) {
+  // B takes a direction's coordinates in metres to the pose's own units, along the source's axes.
+  Vector6 unit = metres_per_unit(problem).rows(POSE);
+  Matrix6 B = Matrix6::of([&](int i, int k) { return unit[i] * equations.fit.directions(i, k) * trust[k]; });
+  Vector12 g{};
+  H = {};
+  H.block(POSE, POSE) = sandwich(B, equations.H[0]);
+  g.rows(POSE) = B * times(trust, equations.g[0]);
+  if (double h = problem.half_sweep; h != 0) {
+    Matrix6 mixed = sandwich(B, equations.H[1]) * h;
+    H.block(POSE, TWIST) = mixed;
+    H.block(TWIST, POSE) = mixed;
+    H.block(TWIST, TWIST) = sandwich(B, equations.H[2]) * (h * h);
+    g.rows(TWIST) = B * times(trust, equations.g[1]) * h;
   }
+  sandwich_in_place(to_prior_axes, POSITION, H);
+  g.rows(POSITION) = to_prior_axes * g.rows(POSITION);
+  return g;
+}
 
-  // Takes a step from the sums of a pass. False when it was the last.
-  FUNCTION bool advance(Problem& p, double* sums) {
-    ROLLED for (int k = 0; k < SUMS; ++k) sums[k] *= guess.stride;
-    if (guess.is_found) return p.tallies[5] = sums[0], p.tallies[6] = sums[1], p.tallies[7] = sums[2], false;
-    ROLLED for (int k = 0; k < NEAR; ++k)
-      if (int a = k % 48 / 8, b = k % 8; b < a) sums[k] = sums[k - 7 * (a - b)];
-    p.iterations += 1;
-    measure_error(p, sums);
-    shape_prior(p, sums);
-    gather(p, sums);
-    eliminate(p, false);
-    double moved = 0, onward = 0;
-    ROLLED for (int a = 0; a < STATE; ++a) {
-      double wanted = 0;
-      for (int b = 0; b < size; ++b) wanted += prior[a][axes[b]] * system[b][size];
-      step[a] = wanted - p.error[a];
-      moved += step[a] * step[a] * unit[a] * unit[a], onward += step[a] * last_step[a] * unit[a] * unit[a];
-    }
-    moved = sqrt(moved);
-    bool is_last = p.iterations >= p.most_iterations || !(moved < 1e9) ||
-                   (scale == p.fine && moved < p.precision * p.fine && p.iterations > 1);
-    // When steps shrink along one line, go straight to where they are heading (Aitken).
-    double boost = 1;
-    if (!is_last && last_size > 0 && moved > 0 && onward > 0.9 * moved * last_size)
-      boost = greater(1.0, lesser(1 / greater(1 - moved / last_size, 0.1), scale / moved));
-    boost = lesser(boost, FURTHEST * scale / greater(moved, 1e-30));
-    if (moved < 1e9) move(p, boost);
-    last_size = boost == 1 ? moved : 0;
-    if (is_last) {
-      report(p, sums), offer(p);
-      guess.stride = int(p.last_stride), guess.is_found = true;
-      return guess.stride > 0;
-    }
-    if (scale > p.fine && (moved * boost < 0.15 * scale || int(p.iterations) % 8 == 0))
-      scale = greater(p.fine, scale / 3), last_size = 0;
-    find_directions(p, sums);
-    offer(p);
-    return true;
-  }
+// The points measure the error with covariance   sigma^2 H^-1 + C,   C = sigma^2 / N in metres:
+// however many there are, they share some of their error, as if only N were independent.
+// The Kalman gain is then   K = P A^-1 H,   A = H (P + C) + sigma^2 I,
+// in which neither H nor P needs an inverse. This sets A.
+FUNCTION void set_system(const Problem& problem, double kernel_scale, Workspace& work) {
+  Vector12 unit = metres_per_unit(problem);
+  Vector12 C = vector_of<12>([&](int i) {
+    bool is_measured = problem.has_prior && unit[i] != 0 && work.P(i, i) > 0;
+    return is_measured ? problem.noise_variance / (problem.tuning.independent_points * unit[i] * unit[i]) : 0.0;
+  });
+  // While the kernel is wide, pairs are that much looser.
+  double excess = kernel_scale - problem.final_scale;
+  double sigma2 = problem.noise_variance + excess * excess;
+  work.A = work.H * work.P;
+  work.A = Matrix12::of([&](int i, int j) { return work.A(i, j) + work.H(i, j) * C[j] + (i == j ? sigma2 : 0.0); });
+}
 
- private:
-  FUNCTION void offer(const Problem& p) {
-    for (int k = 0; k < 12; ++k) guess.pose.m[k] = float(p.pose[k / 4][k % 4]);
-    double h = p.half_sweep;
-    guess.velocity = {float(p.twist[0] * h), float(p.twist[1] * h), float(p.twist[2] * h)};
-    guess.spin = {float(p.twist[3] * h), float(p.twist[4] * h), float(p.twist[5] * h)};
-    guess.spin = guess.spin * (MOST_SCREW / greater(norm(guess.spin), MOST_SCREW));
-    guess.noise2 = float(p.noise2);
-    guess.scale = float(scale), guess.per_lever = float(1 / p.lever), guess.stride = int(scale > p.fine ? p.rough_stride : p.stride);
-    ROLLED for (int k = 0; k < POSE * POSE; ++k) guess.basis[k / POSE][k % POSE] = float(basis[k / POSE][k % POSE]);
-  }
+// Without a prior, the estimate stands in for one that is as wide as the damping allows:
+// P = sigma^2 / lambda makes the update Levenberg's step, -(H + lambda I)^-1 g.
+FUNCTION void set_damping_as_prior(const Problem& problem, const Fit& fit, double kernel_scale, Matrix12& P) {
+  constexpr double LEAST_DAMPING = 1e-9;
+  double lambda = greater(problem.damping, LEAST_DAMPING) * greater(fit.weight, 1.0);
+  double excess = kernel_scale - problem.final_scale;
+  double variance = (problem.noise_variance + excess * excess) / lambda;
+  Vector6 unit = metres_per_unit(problem).rows(POSE);
+  Vector6 is_free = free_axes(problem.is_planar);
+  P = {};
+  P.block(POSE, POSE) = diagonal_matrix(vector_of<6>([&](int i) { return is_free[i] * variance / (unit[i] * unit[i]); }));
+}
 
-  // How many points speak for a direction, squared. Those on foliage count for a fraction.
-  FUNCTION static double voices2_of(const double* sums, int k) {
-    double voices = lesser(sums[VOICES + k], 6 * sums[9 * k]);
-    return voices * voices;
-  }
+// The multiple of a step to take. Steps that shrink along one line form a geometric series, so go
+// straight to its sum (Aitken). Both steps are in metres.
+FUNCTION double step_factor(const Vector12& step, const Vector12& last_step, double kernel_scale) {
+  constexpr double ALIGNED = 0.9;  // the cosine between two steps along one line
+  constexpr double MAX_FACTOR = 10;
+  double size = norm(step);
+  double last_size = norm(last_step);
+  if (!(dot(step, last_step) > ALIGNED * size * last_size)) return 1;
+  double series = 1 / greater(1 - size / last_size, 1 / MAX_FACTOR);
+  return greater(lesser(series, kernel_scale / size), 1.0);
+}
 
-  // The prior has the tails of Student's t along each axis: the further off the pose is found, the
-  // wider the prior is taken to be. The twist widens with it, up to what a body can do.
-  FUNCTION void measure_error(Problem& p, const double* sums) {
-    constexpr double FREEDOM = 4;
-    for (int a = 0; a < 3; ++a) {
-      p.error[a] = 0;
-      for (int b = 0; b < 3; ++b) {
-        p.error[a] += p.prior_pose[b][a] * (p.pose[b][3] - p.prior_pose[b][3]);
-        turn[a][b] = 0;
-        for (int k = 0; k < 3; ++k) turn[a][b] += p.prior_pose[k][a] * p.pose[k][b];
-      }
-    }
-    double x = (turn[2][1] - turn[1][2]) / 2, y = (turn[0][2] - turn[2][0]) / 2, z = (turn[1][0] - turn[0][1]) / 2;
-    double sine = sqrt(x * x + y * y + z * z), cosine = (turn[0][0] + turn[1][1] + turn[2][2] - 1) / 2;
-    double angle = sine < 0.1 && cosine > 0 ? sine * (1 + sine * sine / 6) : bearing(float(sine), float(cosine));
-    if (sine < 1e-12) z = sine = 1;
-    p.error[3] = x * angle / sine, p.error[4] = y * angle / sine, p.error[5] = z * angle / sine;
-    ROLLED for (int a = 0; a < POSE; ++a) p.error[POSE + a] = p.twist[a] - p.prior_twist[a];
-    ROLLED for (int a = 0; a < STATE; ++a) {
-      double variance = greater(p.covariance[a][a], 1e-30);
-      double own = sqrt((FREEDOM + p.error[a] * p.error[a] / variance) / (FREEDOM + 1));
-      if (a < POSE) {
-        double doubt = 1e-9;
-        for (int k = 0; k < POSE; ++k) {
-          double firmness = voices2_of(sums, k) / (p.firm * p.firm);
-          doubt += basis[a][k] * basis[a][k] / (1 + firmness * firmness);
-        }
-        own = lesser(own, 1 / doubt);
-      } else {
-        double most = greater(p.most_change[a - POSE] / sqrt(variance), 3.0), pose = p.widening[a - POSE];
-        own = lesser(greater(a < POSE + 3 ? 1 : own, pose < most ? pose : most * most / pose), most);
-      }
-      p.widening[a] = p.covariance[a][a] > 0 ? greater(own, 1.0) : 1;
-    }
-  }
+// Principal directions for the next pass. They start from this pass's, so few rotations are needed.
+FUNCTION void update_directions(const Problem& problem, const NormalEquations& equations, Solution& solution) {
+  Matrix6 information = equations.H[0];
+  solution.directions = equations.fit.directions;
+  diagonalise(information, solution.directions, DIRECTION_TOLERANCE);
+  double weak = problem.tuning.weak_share * equations.fit.weight;
+  solution.is_weak = vector_of<6>([&](int k) { return information(k, k) < weak ? 1.0 : 0.0; });
+}
 
-  // A direction that few points speak for is heard only in part. By as much, it is untied from the
-  // others in the prior: a long, thin ellipse that lies a little askew to a wall would otherwise
-  // turn each centimetre across the wall into a decimetre along it.
-  FUNCTION void shape_prior(const Problem& p, const double* sums) {
-    ROLLED for (int a = 0; a < STATE; ++a)
-      for (int b = 0; b < STATE; ++b) prior[a][b] = p.covariance[a][b] * p.widening[a] * p.widening[b];
-    ROLLED for (int n = 0; n < POSE; ++n) heard[n] = sqrt(voices2_of(sums, n) / (voices2_of(sums, n) + p.few * p.few));
-    for (int n = 0; n < free && p.iterations > 1 && p.unties; ++n) {
-      int k = axes[n];
-      if (heard[k] > 0.98) continue;
-      double u[POSE], shared[2][STATE] = {}, own[2][2] = {}, cut = 1 - heard[k];
-      for (int a = 0; a < POSE; ++a) u[a] = basis[a][k] / unit[a];
-      for (int a = 0; a < STATE; ++a)
-        for (int b = 0; b < STATE; ++b) shared[a / POSE][b] += basis[a % POSE][k] * unit[a % POSE] * prior[a][b];
-      for (int h = 0; h < 2; ++h)
-        for (int b = 0; b < STATE; ++b) own[h][b / POSE] += shared[h][b] * basis[b % POSE][k] * unit[b % POSE];
-      for (int a = 0; a < STATE; ++a)
-        for (int b = 0; b < STATE; ++b)
-          prior[a][b] -= cut * (u[a % POSE] * shared[a / POSE][b] + u[b % POSE] * shared[b / POSE][a] -
-                                2 * u[a % POSE] * u[b % POSE] * own[a / POSE][b / POSE]);
-    }
+FUNCTION void begin(const Problem& problem, Solution& solution) {
+  solution = {};
+  solution.pose = problem.start;
+  solution.twist = problem.prior.twist;
+  solution.scale = greater(problem.start_scale, problem.final_scale);
+  solution.directions = identity<6>();
+}
+
+// One iteration, from the equations of a pass at `solution.pose`.
+FUNCTION void advance(const Problem& problem, const NormalEquations& equations, Workspace& work, Solution& solution) {
+  constexpr double MAX_STEP = 3;  // kernel scales; the pairs say nothing of what lies further off
+  constexpr double SMALL_STEP = 0.15;  // kernel scales; after such a step the kernel shrinks
+  constexpr int PATIENCE = 8;  // iterations, after which it shrinks anyway
+  constexpr double SHRINKAGE = 3;
+  solution.iterations += 1;
+  solution.fit = equations.fit;
+  Vector6 trust = attenuation(problem, equations);
+
+  // The prior: the error e against it, and its covariance P.
+  Matrix3 prior_attitude = problem.has_prior ? problem.prior.pose.R : solution.pose.R;
+  Vector12 e{};
+  if (problem.has_prior) {
+    e = error_against(problem.prior, solution);
+    solution.inflation = prior_inflation(problem, equations, e);
+    work.P = scaled(problem.prior.covariance, solution.inflation);
+    bool has_directions = solution.iterations > 1;
+    if (problem.tuning.decouples_weak_directions && has_directions)
+      decouple_weak_directions(problem, equations.fit.directions, trust, work.P);
+  } else {
+    set_damping_as_prior(problem, equations.fit, solution.scale, work.P);
   }
 
-  // The normal equations, from the principal directions in metres back to the error's own axes.
-  FUNCTION void gather(const Problem& p, const double* sums) {
-    for (int block = 0; block < (size > free ? 3 : 1); ++block) {
-      double (&half)[POSE][POSE + 1] = blocks[block];
-      for (int a = 0; a < POSE; ++a) {
-        double row[POSE + 1] = {};
-        for (int k = 0; k < POSE; ++k) {
-          double share = basis[a][k] * heard[k];
-          heard[POSE] = heard[k];
-          for (int b = 0; b <= POSE && share != 0; ++b) row[b] += share * heard[b] * sums[48 * block + 8 * k + b];
-        }
-        for (int b = 0; b < POSE; ++b) {
-          half[a][b] = 0;
-          for (int k = 0; k < POSE; ++k) half[a][b] += row[k] * basis[b][k];
-        }
-        half[a][POSE] = row[POSE];
-      }
-    }
-    int count = size > free ? STATE : POSE;
-    for (int a = 0; a < count; ++a) {
-      for (int b = 0; b < count; ++b) hessian[a][b] = blocks[a / POSE + b / POSE][a % POSE][b % POSE] * unit[a] * unit[b];
-      hessian[a][STATE] = blocks[a / POSE][a % POSE][POSE] * unit[a];
-    }
-    for (int a = 0; a < count; ++a) to_prior_axes(hessian[a][0], hessian[a][1], hessian[a][2]);
-    for (int b = 0; b < count; ++b) to_prior_axes(hessian[0][b], hessian[1][b], hessian[2][b]);
-    to_prior_axes(hessian[0][STATE], hessian[1][STATE], hessian[2][STATE]);
-  }
+  // The update:   e' = P A^-1 (H e - g).
+  Matrix3 to_prior_axes = transpose(prior_attitude) * solution.pose.R;
+  Vector12 g = information_and_gradient(problem, equations, trust, to_prior_axes, work.H);
+  Vector12 y = work.H * e - g;
+  set_system(problem, solution.scale, work);
+  solve_in_place(work.A, y);
+  Vector12 step = work.P * y - e;
 
-  FUNCTION void to_prior_axes(double& x, double& y, double& z) const {
-    double u = x, v = y, w = z;
-    x = turn[0][0] * u + turn[0][1] * v + turn[0][2] * w;
-    y = turn[1][0] * u + turn[1][1] * v + turn[1][2] * w;
-    z = turn[2][0] * u + turn[2][1] * v + turn[2][2] * w;
-  }
+  Vector12 step_in_metres = times(step, metres_per_unit(problem));
+  double size = norm(step_in_metres);
+  bool is_finite = size < 1e9;
+  bool is_converged = solution.scale == problem.final_scale && size < problem.precision * problem.final_scale;
+  // With a prior the first pass ran without principal directions, so it cannot be the last.
+  bool may_end = solution.iterations > 1 || !problem.has_prior;
+  solution.is_final = (is_converged && may_end) || solution.iterations >= problem.max_iterations || !is_finite;
 
-  FUNCTION void to_own_axes(double& x, double& y, double& z) const {
-    double u = x, v = y, w = z;
-    x = turn[0][0] * u + turn[1][0] * v + turn[2][0] * w;
-    y = turn[0][1] * u + turn[1][1] * v + turn[2][1] * w;
-    z = turn[0][2] * u + turn[1][2] * v + turn[2][2] * w;
-  }
+  double factor = solution.is_final ? 1 : step_factor(step_in_metres, solution.last_step, solution.scale);
+  factor = lesser(factor, MAX_STEP * solution.scale / greater(size, 1e-30));
+  step = is_finite ? step * factor : Vector12{};
+  solution.pose.p = solution.pose.p + prior_attitude * step.rows(POSITION);
+  solution.pose.R = solution.pose.R * cayley(step.rows(ATTITUDE));
+  solution.twist = solution.twist + step.rows(TWIST);
+  solution.error = e + step;
+  solution.last_step = factor == 1 ? step_in_metres : Vector12{};
 
-  // The scan measures the error with covariance noise2 (H^-1 + I / independent): however many
-  // points there are, they share some of their error. Then the new error is P y, where
-  // (H (P + noise2 I / independent) + noise2 I) y = H e - g. Neither H nor P need have an inverse.
-  FUNCTION void eliminate(const Problem& p, bool with_gain) {
-    double own_noise2 = p.noise2 + (scale - p.fine) * (scale - p.fine);  // wide pairs are loose ones
-    int width = with_gain ? 2 * size + 1 : size + 1;
-    for (int a = 0; a < size; ++a) {
-      const double* row = hessian[axes[a]];
-      system[a][size] = -row[STATE];
-      for (int b = 0; b < size; ++b) {
-        int axis = axes[b];
-        double sum = p.noise2 * row[axis] / (p.independent * unit[axis] * unit[axis]) + (a == b) * own_noise2;
-        for (int k = 0; k < size; ++k) sum += row[axes[k]] * prior[axes[k]][axis];
-        system[a][b] = sum, system[a][size] += row[axis] * p.error[axis], system[a][size + 1 + b] = row[axis];
-      }
+  if (!solution.is_final) {
+    bool is_settled = size * factor < SMALL_STEP * solution.scale || solution.iterations % PATIENCE == 0;
+    if (solution.scale > problem.final_scale && is_settled) {
+      solution.scale = greater(problem.final_scale, solution.scale / SHRINKAGE);
+      solution.last_step = {};
     }
-    for (int a = 0; a < size; ++a) {
-      int pivot = a;
-      for (int b = a + 1; b < size; ++b) pivot = fabs(system[b][a]) > fabs(system[pivot][a]) ? b : pivot;
-      double per_pivot = 1 / system[pivot][a];
-      for (int k = a; k < width; ++k) {
-        double value = system[pivot][k] * per_pivot;
-        system[pivot][k] = system[a][k], system[a][k] = value;
-      }
-      for (int b = 0; b < size; ++b) {
-        double factor = b == a ? 0 : system[b][a];
-        for (int k = a; k < width; ++k) system[b][k] -= factor * system[a][k];
-      }
-    }
+    update_directions(problem, equations, solution);
+  } else if (problem.has_prior) {
+    // P' = P - K P = P - P A^-1 H P, and then along the answer's own axes.
+    set_system(problem, solution.scale, work);
+    solve_in_place(work.A, work.H);
+    work.A = work.H * work.P;
+    work.H = work.P * work.A;
+    solution.covariance = symmetric(work.P - work.H);
+    sandwich_in_place(transpose(to_prior_axes), POSITION, solution.covariance);
   }
-
-  FUNCTION void move(Problem& p, double boost) {
-    ROLLED for (int a = 0; a < STATE; ++a) last_step[a] = step[a], step[a] *= boost, p.error[a] += step[a];
-    // Cayley's transform is a rotation exactly, and needs no sine.
-    double x = step[3] / 2, y = step[4] / 2, z = step[5] / 2, k = 2 / (1 + x * x + y * y + z * z);
-    for (int a = 0; a < 3; ++a) {
-      double* row = p.pose[a];
-      double u = row[1] * z - row[2] * y, v = row[2] * x - row[0] * z, w = row[0] * y - row[1] * x;
-      row[0] += k * (u + v * z - w * y), row[1] += k * (v + w * x - u * z), row[2] += k * (w + u * y - v * x);
-      for (int b = 0; b < 3; ++b) row[3] += p.prior_pose[a][b] * step[b];
-    }
-    ROLLED for (int a = 0; a < POSE; ++a) p.twist[a] += step[POSE + a];
-  }
-
-  // Jacobi's rotations. They start from the last pass's directions, so few are needed.
-  FUNCTION void find_directions(const Problem& p, const double* sums) {
-    double (&m)[POSE][POSE + 1] = blocks[1];
-    ROLLED for (int a = 0; a < POSE; ++a)
-      for (int b = 0; b < POSE; ++b) m[a][b] = sums[8 * a + b];
-    for (int sweep = 0; sweep < 4; ++sweep)
-      for (int a = 0; a < POSE; ++a)
-        for (int b = a + 1; b < POSE; ++b) {
-          if (!(m[a][b] * m[a][b] > 1e-4 * m[a][a] * m[b][b] + 1e-12)) continue;
-          double ratio = (m[b][b] - m[a][a]) / (2 * m[a][b]);
-          double tangent = (ratio < 0 ? -1 : 1) / (fabs(ratio) + sqrt(ratio * ratio + 1));
-          double c = 1 / sqrt(tangent * tangent + 1), s = tangent * c;
-          auto rotate = [&](double& u, double& v) {
-            double old = u;
-            u = c * old - s * v, v = s * old + c * v;
-          };
-          for (int k = 0; k < POSE; ++k) rotate(m[k][a], m[k][b]), rotate(basis[k][a], basis[k][b]);
-          for (int k = 0; k < POSE; ++k) rotate(m[a][k], m[b][k]);
-        }
-    ROLLED for (int k = 0; k < POSE; ++k) {
-      double shift = basis[0][k] * basis[0][k] + basis[1][k] * basis[1][k] + basis[2][k] * basis[2][k];
-      bool is_weak = m[k][k] < p.weak * sums[TALLIES + WEIGHT];
-      guess.weak_shift[k] = float(is_weak * shift), guess.weak_turn[k] = float(is_weak * (1 - shift));
-    }
-  }
-
-  FUNCTION void report(Problem& p, const double* sums) {
-    eliminate(p, true);
-    ROLLED for (int a = 0; a < STATE; ++a) {  // P - P G P
-      double row[STATE] = {};
-      for (int k = 0; k < size; ++k)
-        for (int b = 0; b < size; ++b) row[b] += prior[a][axes[k]] * system[k][size + 1 + b];
-      for (int b = 0; b <= a; ++b) {
-        double left = prior[a][b];
-        for (int k = 0; k < size; ++k) left -= row[k] * prior[axes[k]][b];
-        p.posterior[a][b] = p.posterior[b][a] = left;
-      }
-    }
-    ROLLED for (int a = 0; a < STATE; ++a) to_own_axes(p.posterior[a][0], p.posterior[a][1], p.posterior[a][2]);
-    ROLLED for (int b = 0; b < STATE; ++b) to_own_axes(p.posterior[0][b], p.posterior[1][b], p.posterior[2][b]);
-    ROLLED for (int k = 0; k < POSE; ++k) {
-      p.support[k] = sums[9 * k], p.near[k] = sums[NEAR + k];
-      for (int a = 0; a < POSE; ++a) p.directions[k][a] = basis[a][k];
-    }
-    for (int k = 0; k < 8; ++k) p.tallies[k] = sums[TALLIES + k];
-  }
-};
+}

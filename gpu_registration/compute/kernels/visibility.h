@@ -99,7 +99,7 @@ struct VisibilityImages {
 
 // Counts a point as lying in space seen free, on what was seen, or behind it. Of several sights the
 // latest that reaches it decides; `latest` indexes both the beams and `to_eyes`.
-FUNCTION void count_sighting(float* sums, Vec3 moved, In<Pose> to_eyes, int latest, VisibilityImages sights, float margin) {
+FUNCTION void count_visibility(float* sums, Vec3 moved, In<Pose> to_eyes, int latest, VisibilityImages sights, float margin) {
   bool is_hidden = false;
   for (int back = 0; back < to_eyes.size; ++back) {
     int sight = VisibilityImages::before(latest, back, to_eyes.size);
@@ -116,7 +116,7 @@ FUNCTION void count_sighting(float* sums, Vec3 moved, In<Pose> to_eyes, int late
 
 REDUCE(512, 3) compare_with_sights(int i, float* sums, In<Vec3> points, int stride, Pose pose, In<Pose> to_eyes, int latest,
                                    In<Beam> beams, int columns, int rows, float margin) {
-  count_sighting(sums, pose * points[i * stride], to_eyes, latest, {beams, columns, rows}, margin);
+  count_visibility(sums, pose * points[i * stride], to_eyes, latest, {beams, columns, rows}, margin);
 }
 
 // Flags every so many of the latest sight's points, if they come along with the sensor.

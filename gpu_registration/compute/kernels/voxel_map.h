@@ -5,7 +5,7 @@
 // keeps float32 exact however far the robot goes.
 #pragma once
 #include "visibility.h"
-#include "solver.h"
+#include "scan_pass.h"
 
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
 constexpr int SETTLED = 400;  // a voxel with this many points takes no more
@@ -38,8 +38,11 @@ struct Patch {
   Vec3 centre, normal;
   float weight;
   float thickness2;  // the variance of the points across the plane
-  float doubt;  // the square of an angle that the normal is very unlikely to be off by
-  int seen;  // the last keyframe that put a point here
+  float normal_error2;  // the square of an angle that the normal is very unlikely to be off by
+  int last_seen;  // the last keyframe that put a point here
+
+  FUNCTION bool is_plane() const { return weight > 0; }
+  FUNCTION bool is_post() const { return weight < 0; }
 
   // The normal faces the sensor. Seen from behind, this is the other face of a thin wall.
   FUNCTION bool is_behind(Vec3 ray) const {
@@ -69,14 +72,14 @@ FUNCTION int claim_slot(Out<i64> keys, i64 key, int& used) {
 
 // Finds each point's slot and lists the voxels touched, emptying those older than `oldest` and
 // those now seen from behind. counters: slots in use, voxels touched.
-SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Vec3 eye, Cell origin, Out<i64> keys, Out<int> seen,
+SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Vec3 sensor_origin, Cell origin, Out<i64> keys, Out<int> seen,
                      Out<Moments> moments, In<Patch> patches, int now, int oldest, Out<int> slots, Out<int> touched,
                      Out<int> counters) {
   Cell cell = cell_of(pose * points[i]);
   int slot = slots[i] = claim_slot(keys, key_of(cell + origin), counters[0]);
   int before = atomic_swap(seen[slot], now);
   if (before == now) return;
-  if (before < oldest || patches[slot].is_behind(corner_of(cell) + patches[slot].centre - eye))
+  if (before < oldest || patches[slot].is_behind(corner_of(cell) + patches[slot].centre - sensor_origin))
     moments[slot] = {};
   touched[atomic_add(counters[1], 1)] = slot;
 }
@@ -131,13 +134,13 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
 
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
 MAP(64) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
-                   Vec3 eye, Cell origin, int oldest, int planar, float frontier, Out<Patch> patches) {
+                   Vec3 sensor_origin, Cell origin, int oldest, int planar, float frontier, Out<Patch> patches) {
   if (i >= counters[1]) return;
   Fitting rule = fitting(planar);
   int slot = touched[i];
   int fitted = moments[slot].fitted;
   bool is_current = fitted >= SETTLED || (fitted > 8 && moments[slot].count < fitted * REFIT && patches[slot].weight > 0);
-  if (is_current) return void(patches[slot].seen = seen[slot]);
+  if (is_current) return void(patches[slot].last_seen = seen[slot]);
   i64 key = keys[slot];
   Cell home = {int(key) & 0xFFFFF, int(key >> 20) & 0xFFFFF, int(key >> 40) & 0xFFFFF};
   Pool pool = {};
@@ -145,7 +148,7 @@ MAP(64) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<in
   Vec3 centre = pool.mean();
   auto wrapped = [](int cells) { return float(((cells + (1 << 19)) & 0xFFFFF) - (1 << 19)); };
   Vec3 middle = Vec3{1, 1, 1} * (0.5f + 0.5f / STEPS);
-  Vec3 ray = Vec3{wrapped(home.x - origin.x), wrapped(home.y - origin.y), wrapped(home.z - origin.z)} + centre + middle - eye;
+  Vec3 ray = Vec3{wrapped(home.x - origin.x), wrapped(home.y - origin.y), wrapped(home.z - origin.z)} + centre + middle - sensor_origin;
   Shape shape = pool.shape(planar);
   // One ring's points lie on its cone whatever they hit, so a plane through the sensor is none.
   auto spans = [&] {
@@ -164,15 +167,15 @@ MAP(64) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<in
   // In 3D a wide patch must not excuse a thick one, or bushes would pass for walls.
   float width2 = planar ? shape.narrow : sqrtf(0.1f * shape.narrow);
   float weight = spans() ? 1 / (1 + shape.across / (square(rule.thickness) * width2)) : planar && pool.count >= 5 ? -POST : 0;
-  float doubt = weight > 0 ? square(LEAST_TILT) + rule.tilt * shape.across / (shape.narrow * pool.count) : 0;
+  float normal_error2 = weight > 0 ? square(LEAST_TILT) + rule.tilt * shape.across / (shape.narrow * pool.count) : 0;
   // Where the range ends, a wall's last column and a floor's last ring span a plane that is not there.
-  if (norm(ray) > frontier) doubt = 1;
-  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, shape.across, doubt, seen[slot]};
+  if (norm(ray) > frontier) normal_error2 = 1;
+  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, shape.across, normal_error2, seen[slot]};
   moments[slot].fitted = moments[slot].count;
 }
 
 // Copies the voxels that are not older than `oldest` into an empty table.
-SCATTER carry_voxels(int i, In<i64> keys, In<int> seen, In<Moments> moments, In<Patch> patches,
+SCATTER copy_voxels(int i, In<i64> keys, In<int> seen, In<Moments> moments, In<Patch> patches,
                      int oldest, Out<i64> new_keys, Out<int> new_seen, Out<Moments> new_moments,
                      Out<Patch> new_patches, Out<int> counters) {
   if (seen[i] < oldest) return;
@@ -184,44 +187,66 @@ REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> seen, int oldest) {
   sums[0] += seen[i] >= oldest;
 }
 
-// Point-to-plane against the point's own voxel or, if that is empty, the nearest within `rings`.
-// The pose and the sums are in metres. The last pass counts where the points lie among the sights.
-SOLVE(128) match_voxels(int i, float* sums, const Guess& guess, In<Vec3> source, In<float> times,
-                        float middle, float per_half, Vec3 eye, Cell origin, In<i64> keys,
-                        In<Patch> patches, int oldest, int planar, float voxel, Pose to_sights, In<Pose> to_eyes,
-                        int latest, In<Beam> beams, int columns, int rows, float margin) {
-  float time = times.size ? (times[i] - middle) * per_half : 0;
-  Vec3 own = times.size ? guess.straightened(source[i], time) : source[i], ray = guess.pose.rotate(own - eye);
-  if (guess.is_found) return count_sighting(sums, to_sights * (guess.pose * own), to_eyes, latest, {beams, columns, rows}, margin);
-  Vec3 p = guess.pose * own * (1 / voxel) + Vec3{0, 0, 0.5f}, gap = {};
-  Cell home = cell_of(p);
-  Vec3 inside = p - corner_of(home);
-  int best = -1;
-  auto consider = [&](Cell offset) {
-    int slot = find_slot(keys, home + origin + offset);
-    if (slot < 0 || patches[slot].seen < oldest || patches[slot].is_behind(ray)) return;
-    Vec3 d = inside - corner_of(offset) - patches[slot].centre;
-    if (best < 0 || norm2(d) < norm2(gap)) best = slot, gap = d;
+// The patch that a point belongs to, and the point's offset from that patch's centre.
+struct Partner {
+  int slot;  // negative if there is none
+  Vec3 offset;
+};
+
+// Searches the point's own voxel or, if that is empty, the nearest within `rings` of neighbours.
+// `position` is measured from `origin`, and `ray` leads to it from the sensor.
+FUNCTION Partner find_partner(Vec3 position, Vec3 ray, int rings, Cell origin, In<i64> keys, In<Patch> patches,
+                              int oldest, bool planar) {
+  Cell home = cell_of(position);
+  Vec3 inside = position - corner_of(home);
+  Partner best = {-1, {}};
+  auto consider = [&](Cell neighbour) {
+    int slot = find_slot(keys, home + origin + neighbour);
+    if (slot < 0 || patches[slot].last_seen < oldest || patches[slot].is_behind(ray)) return;
+    Vec3 offset = inside - corner_of(neighbour) - patches[slot].centre;
+    if (best.slot < 0 || norm2(offset) < norm2(best.offset)) best = {slot, offset};
   };
   consider({});
-  if (best < 0 && !planar) {  // in 3D, only across the three nearest faces
+  if (best.slot < 0 && !planar) {  // in 3D, only across the three nearest faces
     consider({inside.x < 0.5f ? -1 : 1, 0, 0});
     consider({0, inside.y < 0.5f ? -1 : 1, 0});
     consider({0, 0, inside.z < 0.5f ? -1 : 1});
   }
-  int rings = planar ? lesser(floor_int(1.5f * guess.scale / voxel) + 1, 4) : guess.scale > 0.6f * voxel;
-  for (int ring = 1; ring <= rings && best < 0; ++ring) for_ring(ring, planar, consider);
-  if (best < 0) return;
-  const Patch& patch = patches[best];
-  Vec3 normal = guess.pose.rotate_back(patch.normal);
-  gap = guess.pose.rotate_back(gap * voxel);
-  float residual = dot(normal, gap), scale = sqrtf(square(guess.scale) + (planar ? 0 : 2) * patch.thickness2 * voxel * voxel);
-  float fit = weigh(sums + TALLIES, patch.weight > 0 ? square(residual) : norm2(gap) / 4, scale);
+  for (int ring = 1; ring <= rings && best.slot < 0; ++ring) for_ring(ring, planar, consider);
+  return best;
+}
+
+// Point-to-plane residuals of a scan against the map. The pose and the sums are in metres.
+// The last pass counts where the points lie among the visibility images.
+SOLVE(128) match_voxels(int i, ScanSums<float>& sums, const LinearisationPoint& at, In<Vec3> source, In<float> times,
+                        float middle, float per_half_sweep, Vec3 sensor_origin, Cell origin, In<i64> keys,
+                        In<Patch> patches, int oldest, int planar, float voxel, Pose to_latest_image,
+                        In<Pose> to_images, int latest, In<Beam> beams, int columns, int rows, float margin) {
+  float time = times.size ? (times[i] - middle) * per_half_sweep : 0;
+  Vec3 point = times.size ? at.deskewed(source[i], time) : source[i];
+  Vec3 in_map = at.pose * point;
+  if (at.counts_visibility)
+    return count_visibility(sums.visibility, to_latest_image * in_map, to_images, latest, {beams, columns, rows}, margin);
+
+  // The search reaches as far as the robust kernel does. The plane z = 0 runs through the voxels' middles.
+  int rings = planar ? lesser(floor_int(1.5f * at.scale / voxel) + 1, 4) : at.scale > 0.6f * voxel;
+  Vec3 position = in_map * (1 / voxel) + Vec3{0, 0, 0.5f};
+  Vec3 ray = at.pose.rotate(point - sensor_origin);
+  Partner partner = find_partner(position, ray, rings, origin, keys, patches, oldest, planar);
+  if (partner.slot < 0) return;
+
+  const Patch& patch = patches[partner.slot];
+  Vec3 normal = at.pose.rotate_back(patch.normal);
+  Vec3 offset = at.pose.rotate_back(partner.offset * voxel);
+  float distance = dot(normal, offset);
+  float thickness2 = patch.thickness2 * voxel * voxel;
+  float scale2 = square(at.scale) + (planar ? 0 : 2 * thickness2);
+  float robust_weight = weigh(sums.tallies, patch.is_plane() ? square(distance) : norm2(offset) / 4, scale2);
   // A patch that is much thicker than the noise is a corner or clutter, and as much less telling.
-  float most = (planar ? 2 : 4) * guess.noise2 / (patch.thickness2 * voxel * voxel + 1e-12f);
-  float quality = patch.weight > 0 ? lesser(patch.weight, most) : -patch.weight;
-  guess.add(sums, own, time, normal, patch.doubt, residual, quality, fit);
-  if (patch.weight >= 0) return;
-  Vec3 along = {-normal.y, normal.x, 0};
-  guess.add(sums, own, time, along, 0, dot(along, gap), -patch.weight, fit);
+  float max_quality = (planar ? 2 : 4) * at.noise_variance / (thickness2 + 1e-12f);
+  float quality = patch.is_plane() ? lesser(patch.weight, max_quality) : -patch.weight;
+  at.add(sums, {point, time, normal, patch.normal_error2, distance, quality, robust_weight});
+  if (!patch.is_post()) return;
+  Vec3 tangent = {-normal.y, normal.x, 0};
+  at.add(sums, {point, time, tangent, 0, dot(tangent, offset), quality, robust_weight});
 }

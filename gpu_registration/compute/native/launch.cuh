@@ -1,6 +1,6 @@
 // How a kernel runs on a CUDA grid. Blocks are a whole number of warps, and stride over the items.
 #pragma once
-#include "../kernels/solver.h"
+#include "../kernels/scan_pass.h"
 
 constexpr int WARP = 32, MOST_THREADS = 256;
 constexpr unsigned ALL_LANES = 0xFFFFFFFFu;
@@ -77,21 +77,28 @@ FUNCTION void reduce_items(int items, double* scratch, int* finished, Kernel ker
 
 // A block iterates on its own problem: all its threads make a pass, and the first takes the step.
 template <class Kernel>
-FUNCTION void solve_items(int items, Problem* problems, Kernel kernel) {
-  __shared__ Solver solver;
-  __shared__ double totals[SUMS];
+FUNCTION void solve_items(int items, const Problem* problems, Solution* solutions, Kernel kernel) {
+  __shared__ ScanSolver solver;
+  __shared__ ScanSums<double> totals;
   __shared__ bool goes_on;
-  if (threadIdx.x == 0) solver.begin(problems[blockIdx.x]), goes_on = true;
-  while (true) {
-    __syncthreads();  // the guess is made
-    if (!goes_on) return;
-    float sums[SUMS] = {};
-    int stride = solver.guess.stride;
-    for (int i = threadIdx.x * stride; i < items; i += blockDim.x * stride) kernel(i, sums, solver.guess);
-    add_over_block<SUMS>(sums, totals);
-    __syncthreads();  // the totals are known
-    if (threadIdx.x == 0) goes_on = solver.advance(problems[blockIdx.x], totals);
+  const Problem& problem = problems[blockIdx.x];
+  if (threadIdx.x == 0) {
+    solver.start(problem);
+    goes_on = true;
   }
+  while (true) {
+    __syncthreads();  // the linearisation point is set
+    if (!goes_on) break;
+    ScanSums<float> sums = {};
+    int stride = solver.point.stride;
+    for (int i = threadIdx.x * stride; i < items; i += blockDim.x * stride) kernel(i, sums, solver.point);
+    add_over_block<ScanSums<float>::COUNT>(sums.numbers(), totals.numbers());
+    __syncthreads();  // the totals are known
+    if (threadIdx.x == 0) goes_on = solver.take(problem, totals);
+  }
+  const i64* answer = reinterpret_cast<const i64*>(&solver.solution);
+  i64* result = reinterpret_cast<i64*>(solutions + blockIdx.x);
+  for (int k = threadIdx.x; k < int(sizeof(Solution) / sizeof(i64)); k += blockDim.x) result[k] = answer[k];
 }
 
 // The sum of `value` over this thread and those before it in the block.

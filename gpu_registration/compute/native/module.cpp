@@ -20,7 +20,10 @@ T* out_of_bounds(int index, int size) {
 #include "arguments.h"
 #include "pool.h"
 #include "downsampling.h"
-#include "kernel_list.h"  // written by setup.py: the headers, and FOR_EACH_KERNEL
+#include "records.h"
+// setup.py writes these two: the headers with FOR_EACH_KERNEL, and `add_exports`.
+#include "kernel_list.h"
+#include "export_list.h"
 
 namespace {
 
@@ -121,48 +124,77 @@ PyObject* launch(PyObject* const* objects, Py_ssize_t count) {
 
 // A SOLVE kernel as a REDUCE kernel over every so many items.
 template <auto kernel, class... A>
-FUNCTION void strided(int i, float* sums, const Guess* guess, A... arguments) {
-  kernel(i * guess->stride, sums, *guess, arguments...);
+FUNCTION void strided(int i, float* sums, const LinearisationPoint* at, A... arguments) {
+  kernel(i * at->stride, *reinterpret_cast<ScanSums<float>*>(sums), *at, arguments...);
 }
 
-// Threads share out the problems or, if there is only one, the chunks of each of its passes.
+// The solver's step in the form of a kernel, so that it too is compiled for each instruction set.
+FUNCTION void take_step(int, ScanSolver* solver, const Problem* problem, const ScanSums<double>* sums, bool* goes_on) {
+  *goes_on = solver->take(*problem, *sums);
+}
+
+// Takes a list of Problems and gives a list of Solutions. Threads share out the problems or, if
+// there is only one, the chunks of each of its passes.
 template <auto kernel, int grain, class... A>
 PyObject* solve(PyObject* const* objects, Py_ssize_t count) {
+  constexpr int MAX_CHUNKS = 8;
+  constexpr int WIDTH = ScanSums<float>::COUNT;
   if (count != sizeof...(A) + 3) return PyErr_Format(PyExc_TypeError, "kernel takes %d arguments", int(sizeof...(A)));
   Arguments reader;
   int threads, items;
-  Out<Problem> problems{};
   std::tuple<A...> arguments;
   auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
-  if (!read_all(threads, items, problems) || !std::apply(read_all, arguments)) return nullptr;
+  if (!read_all(threads, items)) return nullptr;
+  PyObject* listed = *objects++;
+  if (!std::apply(read_all, arguments)) return nullptr;
+  if (!PyList_Check(listed)) return PyErr_Format(PyExc_TypeError, "the problems must be a list");
+  int size = int(PyList_GET_SIZE(listed));
+  std::vector<Problem> problems(size);
+  std::vector<Solution> solutions(size);
+  for (int index = 0; index < size; ++index) {
+    if (!from_python(PyList_GET_ITEM(listed, index), problems[index])) return nullptr;
+    if (problems[index].stride < 1 || problems[index].coarse_stride < 1)
+      return PyErr_Format(PyExc_ValueError, "a problem's strides must be positive");
+  }
 
-  auto loop = Loop<strided<kernel, A...>, true, SUMS, const Guess*, A...>::chosen();
+  auto loop = Loop<strided<kernel, A...>, true, WIDTH, const LinearisationPoint*, A...>::chosen();
+  auto step = Loop<take_step, false, 0, ScanSolver*, const Problem*, const ScanSums<double>*, bool*>::chosen();
   auto solve_one = [&](int index) {
-    Solver solver{};
-    solver.begin(problems[index]);
-    int taken, chunks, step;
-    double totals[8][SUMS];
-    auto pass = [&](int chunk) {
-      std::fill_n(totals[chunk], SUMS, 0.0);
-      int begin = chunk * step, end = std::min(begin + step, taken);
-      std::apply([&](A... each) { loop(begin, end, totals[chunk], &solver.guess, each...); }, arguments);
-    };
-    do {
-      taken = (items + solver.guess.stride - 1) / solver.guess.stride;
-      chunks = std::clamp(taken / (2 * grain) * 2, 1, 8), step = (taken + chunks - 1) / chunks;
-      ThreadPool::shared().run(chunks, problems.size == 1 && chunks > 2 ? threads : 1, pass);
+    ScanSolver solver;
+    solver.start(problems[index]);
+    ScanSums<double> totals[MAX_CHUNKS];
+    for (bool goes_on = true; goes_on;) {
+      int taken = (items + solver.point.stride - 1) / solver.point.stride;
+      int chunks = std::clamp(taken / (2 * grain) * 2, 1, MAX_CHUNKS);
+      int per_chunk = (taken + chunks - 1) / chunks;
+      auto pass = [&](int chunk) {
+        totals[chunk] = {};
+        int begin = chunk * per_chunk;
+        int end = std::min(begin + per_chunk, taken);
+        std::apply([&](A... each) { loop(begin, end, totals[chunk].numbers(), &solver.point, each...); }, arguments);
+      };
+      ThreadPool::shared().run(chunks, size == 1 && chunks > 2 ? threads : 1, pass);
       for (int chunk = 1; chunk < chunks; ++chunk)
-        for (int k = 0; k < SUMS; ++k) totals[0][k] += totals[chunk][k];
-    } while (solver.advance(problems[index], totals[0]));
+        for (int k = 0; k < WIDTH; ++k) totals[0].numbers()[k] += totals[chunk].numbers()[k];
+      step(0, 1, nullptr, &solver, &problems[index], &totals[0], &goes_on);
+    }
+    solutions[index] = solver.solution;
   };
-  PyThreadState* state = i64(items) * problems.size > 4 * grain ? PyEval_SaveThread() : nullptr;
-  ThreadPool::shared().run(problems.size, threads, solve_one);
+  PyThreadState* state = i64(items) * size > 4 * grain ? PyEval_SaveThread() : nullptr;
+  ThreadPool::shared().run(size, threads, solve_one);
   if (state) PyEval_RestoreThread(state);
-  Py_RETURN_NONE;
+
+  PyObject* answers = PyList_New(size);
+  for (int index = 0; answers && index < size; ++index) {
+    PyObject* answer = to_python(solutions[index]);
+    if (answer) PyList_SET_ITEM(answers, index, answer);
+    else Py_CLEAR(answers);
+  }
+  return answers;
 }
 
 template <auto kernel, int grain, int width, class... A>
-PyObject* unpack(void (*)(int, float*, const Guess&, A...), PyObject* const* objects, Py_ssize_t count) {
+PyObject* unpack(void (*)(int, ScanSums<float>&, const LinearisationPoint&, A...), PyObject* const* objects, Py_ssize_t count) {
   return solve<kernel, grain, A...>(objects, count);
 }
 
@@ -195,14 +227,14 @@ PyObject* prefix_sum(PyObject*, PyObject* const* objects, Py_ssize_t count) {
 }
 
 PyObject* downsample(PyObject*, PyObject* const* objects, Py_ssize_t count) {
-  if (count != 10) return PyErr_Format(PyExc_TypeError, "thin takes 10 arguments");
+  if (count != 10) return PyErr_Format(PyExc_TypeError, "downsample takes 10 arguments");
   Arguments reader;
   Downsampling t{};
   auto read_all = [&](auto&... each) { return (reader.read(*objects++, each) && ...); };
   if (!read_all(t.points, t.times, t.fine, t.coarse, t.near, t.far, t.pose, t.kept, t.kept_times, t.counts)) return nullptr;
   i64 room = i64(t.points.size) * (t.coarse > 0 ? 2 : 1);
   if (t.kept.size < room || t.counts.size < 2 || (t.times.size && (t.times.size != t.points.size || t.kept_times.size < room)))
-    return PyErr_Format(PyExc_ValueError, "the arrays of thin do not match");
+    return PyErr_Format(PyExc_ValueError, "the arrays of downsample do not match");
   PyThreadState* state = t.points.size > 50000 ? PyEval_SaveThread() : nullptr;
   Loop<downsample_in_order, false, 0, const Downsampling*>::chosen()(0, 1, nullptr, &t);
   if (state) PyEval_RestoreThread(state);
@@ -232,5 +264,9 @@ PyMODINIT_FUNC PyInit__cpu() {
   if (const char* wanted = std::getenv("GPU_REGISTRATION_VECTORS"))
     for (int lower = 0; lower < level; ++lower)
       if (!std::strcmp(wanted, LEVELS[lower])) level = lower;
-  return PyModule_Create(&module);
+  PyObject* numpy = PyImport_ImportModule("numpy");
+  numpy_empty = numpy ? PyObject_GetAttrString(numpy, "empty") : nullptr;
+  PyObject* exports = numpy_empty ? PyDict_New() : nullptr;
+  PyObject* self = exports && add_exports(exports) ? PyModule_Create(&module) : nullptr;
+  return self && PyModule_AddObject(self, "exports", exports) == 0 ? self : nullptr;
 }

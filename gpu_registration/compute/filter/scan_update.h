@@ -1,0 +1,79 @@
+// The scan as a measurement: what the solver (kernels/solver.h) takes from the state, and how its
+// answer goes back in.
+#pragma once
+#include "../kernels/problem.h"
+#include "state.h"
+
+EXPORTED MotionPrior motion_prior(const State& state, const Vector6& max_twist_change) {
+  return {state.pose, state.twist, state.covariance.block(MOTION, MOTION), max_twist_change};
+}
+
+// The same uncertainty about another pose, and exactly this twist.
+EXPORTED State with_twist_held(const State& state, const Transform& pose, const Vector6& twist) {
+  constexpr double HELD = 1e-9;
+  State result = without_imu(state);
+  result.pose = pose;
+  result.twist = twist;
+  Vector12 variance = diagonal(state.covariance.block(MOTION, MOTION));
+  result.covariance.block(MOTION, MOTION) = diagonal_matrix(times(variance, stacked(constant<6>(1), constant<6>(HELD))));
+  return result;
+}
+
+// The posterior. The scan sees only the motion m. The IMU's states s follow by conditioning:
+//   G = P_sm P_mm^-1,   s' = s + G e,   P_sm' = G P_mm',   P_ss' = P_ss + (P_sm' - P_sm) G^T.
+// As far as the prior had to be inflated, something other than the IMU's known errors was to blame,
+// so e is divided by that factor of the variance.
+EXPORTED State update_by_scan(const State& prior, const Solution& solution) {
+  State posterior = prior;
+  posterior.pose = {orthonormal(solution.pose.R), solution.pose.p};
+  posterior.twist = solution.twist;
+  posterior.covariance.block(MOTION, MOTION) = solution.covariance;
+  if (!prior.has_imu) return posterior;
+
+  const ErrorMatrix& P = prior.covariance;
+  Matrix12 P_mm = P.block(MOTION, MOTION);
+  Matrix12 regulariser = diagonal_matrix(diagonal(P_mm) * 1e-9 + constant<12>(1e-18));  // for axes that cannot move
+  Matrix<16, 12> G = transpose(solve(P_mm + regulariser, P.block(MOTION, IMU_STATES)));
+  Matrix<16, 12> P_sm = G * solution.covariance;
+  posterior.covariance.block(IMU_STATES, MOTION) = P_sm;
+  posterior.covariance.block(MOTION, IMU_STATES) = transpose(P_sm);
+  posterior.covariance.block(IMU_STATES, IMU_STATES) =
+      symmetric(P.block(IMU_STATES, IMU_STATES) + (P_sm - P.block(IMU_STATES, MOTION)) * transpose(G));
+
+  Vector12 e = vector_of<12>([&](int i) { return solution.error[i] / (solution.inflation[i] * solution.inflation[i]); });
+  ErrorVector error{};
+  error.rows(IMU_STATES) = G * e;
+  posterior.imu = corrected(prior.imu, error);
+  return posterior;
+}
+
+// How far each axis of the pose's uncertainty moves a point at `typical_range`, in metres.
+EXPORTED Vector6 point_sigmas(const State& state, double typical_range) {
+  return vector_of<6>([&](int i) { return sqrt(fabs(state.covariance(i, i))) * (i < ATTITUDE.first ? 1 : typical_range); });
+}
+
+EXPORTED double max_point_sigma(const State& state, double typical_range) {
+  Vector6 sigmas = point_sigmas(state, typical_range);
+  double largest = 0;
+  for (int i = 0; i < 6; ++i) largest = greater(largest, sigmas[i]);
+  return largest;
+}
+
+// The log of the prior's chance that the pose is within a voxel of the solution's. In metres, with
+// s^2 = sigma^2 + (voxel / 2)^2 along each axis:
+//   -sum log(1 + e^2 / (3 s^2)) - min(sum log(s / (voxel / 2)), max_volume).
+// The tails are Cauchy's, since robots do the unexpected far more often than a Gaussian says.
+EXPORTED double log_prior(const State& prior, const Solution& solution, double voxel, double typical_range,
+                          double max_volume) {
+  Vector6 sigmas = point_sigmas(prior, typical_range);
+  double cell2 = voxel * voxel / 4;
+  double tails = 1;
+  double volume2 = 1;
+  for (int i = 0; i < 6; ++i) {
+    double e = solution.error[i] * (i < ATTITUDE.first ? 1 : typical_range);
+    double s2 = sigmas[i] * sigmas[i] + cell2;
+    tails *= 1 + e * e / (3 * s2);
+    volume2 *= s2 / cell2;
+  }
+  return -log(tails) - lesser(log(volume2) / 2, max_volume);
+}

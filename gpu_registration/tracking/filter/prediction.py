@@ -1,0 +1,144 @@
+"""From the last state to the prior of a scan: by the motion so far, by wheels, and by an IMU."""
+
+from typing import NamedTuple
+
+from ...compute import algebra
+from ...compute.algebra import MotionModel, State
+from ...geometry import Pose
+from ..imu.buffer import ImuBuffer
+from ..imu.calibration import StampedPose
+from ..imu.fusion import ImuFusion, ImuModel
+from ..imu.propagation import measure_turn_rate, propagate, sweep_path
+from ..scan.sweep import Sweep
+from ..tuning import Tuning
+from .prior import Prior, Span
+from .wheels import Wheels
+
+
+class Models(NamedTuple):
+    """What has been learnt of each source of prediction."""
+
+    motion: MotionModel
+    wheels: Wheels
+    imu: ImuModel
+
+
+class Predictor:
+    """It holds only what never changes. Its methods take `Models`, and give new ones."""
+
+    def __init__(self, tuning: Tuning, imu_buffer: ImuBuffer) -> None:
+        self._tuning = tuning
+        self._buffer = imu_buffer
+        self._fusion = ImuFusion(imu_buffer, tuning)
+
+    @property
+    def has_imu(self) -> bool:
+        return self._buffer.count > 0
+
+    def initial_models(self) -> Models:
+        motion = algebra.initial_motion_model(self._tuning.is_planar, self._tuning.motion)
+        return Models(motion, Wheels(), self._fusion.initial_model())
+
+    def for_new_map(self, models: Models, wheel_pose: Pose | None) -> Models:
+        """An IMU's calibration holds gravity in odom, so it is found anew with each local map."""
+        wheels = models.wheels._replace(pose=wheel_pose, twist=None)
+        return Models(models.motion, wheels, self._fusion.uncalibrated(models.imu))
+
+    def predict(
+        self, models: Models, state: State, span: Span, sweep: Sweep, wheel_pose: Pose | None
+    ) -> tuple[Models, Prior]:
+        motion, wheels, imu = models
+        seconds = abs(span.seconds)
+        expected = algebra.predict_twist(state, motion, dt=seconds, coasted=span.coasted)
+        max_change = algebra.max_twist_change(motion, seconds + span.coasted)
+
+        if wheel_pose is not None or wheels.pose is not None:
+            wheels = wheels.read(wheel_pose, span.interval, expected, motion, self._tuning.wheels)
+            models = Models(motion, wheels, imu)
+        imu_noise = None
+        if self._buffer.is_heard:
+            imu, imu_noise = self._fusion.inspect(imu, state, span, sweep.half)
+            models = Models(motion, wheels, imu)
+
+        # Without a usable IMU, the twist is constant over the span.
+        if imu_noise is None or imu.calibration is None:
+            return models, Prior(self._constant_twist(models, expected, span), max_change, expected)
+
+        # While its mount is only half known, its gyro measures the turn rate about one axis.
+        if not state.has_imu:
+            turning = measure_turn_rate(
+                expected, self._buffer, imu.calibration, span, imu_noise, self._tuning.imu
+            )
+            predicted = self._constant_twist(models, turning, span)
+            return models, Prior(predicted, max_change, expected, uses_imu=True)
+
+        # Once it is calibrated, it replaces the motion model.
+        tuning = self._tuning.strapdown
+        predicted, mean_twist = propagate(state, self._buffer, span, sweep.half, imu_noise, tuning)
+        path = sweep_path(predicted, self._buffer, span.end, sweep, tuning)
+        twist_above_mean = predicted.twist - mean_twist
+        if wheels.twist is not None:
+            predicted = algebra.update(
+                predicted, wheels.measurement(mean_twist, self._tuning.wheels)
+            )
+        if span.coasted:
+            predicted = algebra.update(
+                predicted, algebra.velocity_prior(predicted, motion, seconds)
+            )
+        return models, Prior(
+            state=predicted,
+            max_twist_change=max_change,
+            by_motion_model=expected,
+            uses_imu=True,
+            twist_above_mean=twist_above_mean,
+            sweep_path=path,
+        )
+
+    def without_imu(self, models: Models, prior: Prior, span: Span) -> Prior:
+        """The prior that there would have been without the IMU."""
+        predicted = self._constant_twist(models, prior.by_motion_model, span)
+        return Prior(predicted, prior.max_twist_change, prior.by_motion_model)
+
+    def blame_imu(self, models: Models) -> Models:
+        """After a scan that could be registered only without it."""
+        return models._replace(imu=self._fusion.with_outlier(models.imu))
+
+    def learn(self, models: Models, prior: Prior, posterior: State, is_observed: bool) -> Models:
+        """Adapt each source's noise to how far it was from what a scan has shown.
+
+        `is_observed` says that the scan has firmly shown all of the twist.
+        """
+        motion, wheels, imu = models
+        has_wheels = wheels.twist is not None
+        motion = algebra.adapt_motion_model(
+            motion, prior.by_motion_model, found=posterior, is_observed=is_observed or has_wheels
+        )
+        if has_wheels:
+            mean = posterior
+            if prior.twist_above_mean is not None:
+                mean = posterior.replace(twist=posterior.twist - prior.twist_above_mean)
+            wheels = wheels.adapted(mean, self._tuning.wheels)
+        if prior.uses_imu:
+            imu = self._fusion.adapted(imu, prior, posterior)
+        return Models(motion, wheels, imu)
+
+    def calibrate_imu(
+        self, models: Models, state: State, *, time: float, sweep: Sweep, is_sure: bool
+    ) -> tuple[Models, State]:
+        """The IMU's states join the filter once they are roughly known, and leave with the IMU."""
+        imu = models.imu
+        if state.has_imu:
+            return models, state if imu.calibration else algebra.without_imu(state)
+        if not is_sure:  # the path that the IMU is compared with must be unbroken
+            return models._replace(imu=imu._replace(path=())), state
+        pose = StampedPose(time, sweep.half, state.pose)
+        imu, state = self._fusion.calibrate(imu, state, pose, sweep.sensor_origin)
+        return models._replace(imu=imu), state
+
+    def _constant_twist(self, models: Models, state: State, span: Span) -> State:
+        """Wheels measure the twist, and the pose then moves by it."""
+        if models.wheels.twist is not None:
+            state = algebra.update(
+                state, models.wheels.measurement(state.twist, self._tuning.wheels)
+            )
+        return algebra.predict_pose(state, models.motion, span.seconds)

@@ -1,0 +1,41 @@
+"""What is expected of a scan before it is matched."""
+
+from typing import NamedTuple
+
+from ...compute.algebra import State
+from ...geometry import Array, Pose
+
+
+class Span(NamedTuple):
+    """From the middle of the last sweep to that of this one."""
+
+    seconds: float
+    """As far as stamps can be believed. Negative where another lidar's sweep has overtaken it."""
+    interval: float
+    """The same from stamp to stamp."""
+    start: float
+    end: float
+    """Both by the stamps as they came, which is how an IMU's samples are found."""
+    coasted: float
+    """Seconds before it in which no scan was registered."""
+
+
+class SweepPath(NamedTuple):
+    """How the base moved within a sweep, by an IMU."""
+
+    poses: Array
+    """(n, 3, 4), evenly spread from the sweep's start to its end, as seen from its middle."""
+    stamp_correction: Pose
+    """From where a constant twist puts the base at the scan's stamp, to where it was."""
+
+
+class Prior(NamedTuple):
+    state: State
+    max_twist_change: Array
+    """What any body could have made since a scan was last registered."""
+    by_motion_model: State
+    """The last pose, with the twist that the motion so far alone leads to expect."""
+    uses_imu: bool = False
+    twist_above_mean: Array | None = None
+    """The twist at the span's end less its mean over the span, where an IMU tells them apart."""
+    sweep_path: SweepPath | None = None

@@ -1,0 +1,116 @@
+"""An IMU's latest samples, as it gave them, and what is plainly wrong with them."""
+
+import collections
+import enum
+
+import numpy as np
+
+from ...cloud.scan import ImuSample
+from ...compute import algebra
+from ...geometry import Array, Pose
+from ...sensors.time_base import SAMPLE_MEMORY, SampleClock
+from ..tuning import ImuTuning
+
+GYRO = slice(0, 3)
+ACCEL = slice(3, 6)
+_MAX_WAITING = 1 << 20  # samples that are held while no scan comes
+_SPARE_ENTRIES = 256  # that the storage gets beyond its need, so that it is seldom moved
+
+
+class Fault(enum.Enum):
+    """Each value completes the sentence "the IMU ..."."""
+
+    STOPPED = "has stopped"
+    BURSTS = "comes in bursts or with gaps"
+    CLIPS = "clips: the motion is beyond its range"
+    NOISE = "gives little but noise"
+    WEIGHTLESS = "does not feel gravity: its driver has removed that, or its unit is unknown"
+    DISAGREES = "disagrees with the lidar about the motion"
+
+
+class ImuBuffer:
+    """One thread may `add` while another does the rest. Times are on the scans' clock."""
+
+    def __init__(self) -> None:
+        self._waiting: collections.deque[ImuSample] = collections.deque(maxlen=_MAX_WAITING)
+        self.add = self._waiting.append
+        self.mount: Pose | None = None
+        """T_base_imu, as the latest sample gave it."""
+        self.count = 0
+        """Of all the samples that have been taken in."""
+        self.clock = SampleClock()
+        self._storage: Array = np.zeros((0, 0))
+        self.entries = self._storage
+        """The samples that are kept, for compute/filter/imu_samples.h, on the IMU's own clock."""
+
+    @property
+    def is_heard(self) -> bool:
+        return self.count > 0 or len(self._waiting) > 0
+
+    def take_in(self, now: float) -> None:
+        """Store the samples that have come. `now` is when the latest sweep ended."""
+        if not self._waiting:
+            return
+        samples = [self._waiting.popleft() for _ in range(len(self._waiting))]
+        self.mount = samples[-1].mount
+        self.count += len(samples)
+        kept, is_new_clock = self.clock.admit([sample.stamp for sample in samples])
+        if is_new_clock:
+            self.entries = self._storage[:0]
+        if kept:
+            self._append([samples[index] for index in kept], now)
+        self.clock.align(now, algebra.oldest_stamp(self.entries))
+
+    def covers(self, time: float) -> bool:
+        """Whether the samples reach back so far."""
+        return (
+            len(self.entries) > 2 and algebra.oldest_stamp(self.entries) < time + self.clock.offset
+        )
+
+    def integrals(self, times: Array) -> Array:
+        """Of the six raw values, up to each of the times. It adds an axis to their shape."""
+        integrals = np.empty((*times.shape, 6))
+        algebra.integrals_at(self.entries, np.ravel(times + self.clock.offset), integrals)
+        return integrals
+
+    def mean(self, start: float, end: float) -> Array:
+        """Of the six raw values."""
+        first, last = self.integrals(np.array([start, end]))
+        return np.asarray((last - first) / (end - start))
+
+    def inspect(
+        self, start: float, end: float, to_si: Array, tuning: ImuTuning
+    ) -> Fault | Array | None:
+        """What spoils a span; else the noise density of its samples; or None if they are yet to come."""
+        offset = self.clock.offset
+        found = algebra.inspect_samples(self.entries, start + offset, end=end + offset, to_si=to_si)
+        if found.silence > tuning.max_silence:
+            return Fault.STOPPED
+        if found.silence > tuning.max_gap or found.samples < 3:
+            return None
+        if found.longest_gap > tuning.max_gap:
+            return Fault.BURSTS
+        if found.gyro_sigma > tuning.max_gyro_sigma:
+            return Fault.NOISE
+        is_flat = found.samples_at_peak >= tuning.clipped_samples
+        if is_flat.any() and np.any(is_flat & (found.peak > tuning.min_range)):
+            return Fault.CLIPS
+        return found.noise_density
+
+    def _append(self, samples: list[ImuSample], now: float) -> None:
+        if len(self.entries) + len(samples) > len(self._storage):
+            self._make_room(len(samples), oldest=now + self.clock.offset - SAMPLE_MEMORY)
+        count = len(self.entries)
+        stamps = np.array([sample.stamp for sample in samples], float)
+        values = np.array([sample.values for sample in samples], float)
+        algebra.append_samples(self._storage, count, stamps=stamps, values=values)
+        self.entries = self._storage[: count + len(samples)]
+
+    def _make_room(self, incoming: int, oldest: float) -> None:
+        """Move to new storage, without what is older than `oldest`. The last entry always stays."""
+        expired = min(algebra.count_before(self.entries, oldest), max(len(self.entries) - 1, 0))
+        kept = self.entries[expired:]
+        width = algebra.ImuEntry.nbytes // 8
+        self._storage = np.zeros((2 * len(kept) + incoming + _SPARE_ENTRIES, width))
+        self.entries = self._storage[: len(kept)]
+        self.entries[:] = kept.reshape(-1, width)

@@ -1,0 +1,172 @@
+"""When an IMU is used: it is calibrated unasked, and fused only while it agrees with the lidar."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compute import algebra
+from ...compute.algebra import ImuStates, State
+from ...geometry import Array
+from ...sensors.time_base import stamps_hold
+from ..filter.prior import Prior, Span
+from ..tuning import Tuning
+from .buffer import Fault, ImuBuffer
+from .calibration import Calibration, StampedPose, calibrate
+
+# Before its units are known an IMU has the benefit of the doubt: its rates may be in degrees.
+_SMALLEST_UNITS = np.repeat([math.pi / 180, 1], 3)
+_ALONG_GRAVITY = 0.9995  # the cosine of two degrees
+_STEP_BACK = 1.0  # seconds; a pose that much older than the last is of another clock
+
+
+class ImuModel(NamedTuple):
+    """What has been learnt of an IMU, beside its states in the filter."""
+
+    noise: Array
+    """The variance that attitude and velocity gain in a second, beyond that of the samples."""
+    calibration: Calibration | None = None
+    path: tuple[StampedPose, ...] = ()
+    """The latest unbroken stretch of the lidar's poses, until the calibration is complete."""
+    poses_until_fit: int = 0
+    fault: Fault | None = None
+    outliers: float = 0.0
+    """A leaky count of the scans that it predicted plainly wrongly."""
+    predicted_scans: int = 0
+
+
+class ImuFusion:
+    """It holds only what never changes. Its methods take an `ImuModel`, and give a new one."""
+
+    def __init__(self, buffer: ImuBuffer, tuning: Tuning) -> None:
+        self._buffer = buffer
+        self._tuning = tuning
+
+    def initial_model(self) -> ImuModel:
+        return ImuModel(np.array(self._tuning.imu.initial_noise))
+
+    def uncalibrated(self, model: ImuModel) -> ImuModel:
+        return self.initial_model()._replace(
+            fault=model.fault, predicted_scans=model.predicted_scans
+        )
+
+    def inspect(
+        self, model: ImuModel, state: State, span: Span, half_sweep: float
+    ) -> tuple[ImuModel, Array | None]:
+        """Note any fault in the samples up to the sweep's end. Gives their noise if they are usable."""
+        if not stamps_hold(span.end - span.start, span.seconds):
+            return model, None
+        start = min(span.start, span.end - half_sweep)
+        end = span.end + half_sweep
+        self._buffer.take_in(end)
+
+        calibration = model.calibration
+        to_si = _SMALLEST_UNITS
+        if calibration is not None:
+            offset = state.imu.time_offset if state.has_imu else calibration.time_offset
+            start += offset
+            end += offset
+            to_si = calibration.to_si
+        if not self._buffer.covers(start) or end - start >= self._tuning.imu.max_span:
+            return model._replace(path=()), None
+        found = self._buffer.inspect(start, end, to_si, self._tuning.imu)
+        if isinstance(found, Fault):
+            return model._replace(fault=found, path=()), None
+        if found is None or calibration is None:
+            return model, None
+        return model, model.noise + found
+
+    def adapted(self, model: ImuModel, prior: Prior, posterior: State) -> ImuModel:
+        """Learn from how far a scan was from where the IMU predicted it."""
+        tuning = self._tuning.imu
+        pose = posterior.pose
+        error = algebra.angle_between(prior.state.pose, pose)
+        turned = algebra.angle_between(prior.by_motion_model.pose, pose)
+        if error > tuning.outlier_angle + tuning.outlier_share * turned:
+            return self.with_outlier(model)
+        noise = algebra.adapted_imu_noise(
+            model.noise, prior.state, found=posterior, tuning=self._tuning.strapdown
+        )
+        return model._replace(
+            noise=noise,
+            fault=None,
+            outliers=max(model.outliers - tuning.forgiveness, 0),
+            predicted_scans=model.predicted_scans + 1,
+        )
+
+    def with_outlier(self, model: ImuModel) -> ImuModel:
+        if model.outliers + 1 < self._tuning.imu.max_outliers:
+            return model._replace(outliers=model.outliers + 1)
+        return self.uncalibrated(model)._replace(fault=Fault.DISAGREES)
+
+    def calibrate(
+        self, model: ImuModel, state: State, pose: StampedPose, sensor_origin: Array
+    ) -> tuple[ImuModel, State]:
+        """Add a pose to the path, and fit if that is due. A complete fit joins the state."""
+        tuning = self._tuning.calibration
+        path = model.path
+        if path and pose.time <= path[-1].time - _STEP_BACK:
+            path = ()
+        if path and pose.time < path[-1].time + tuning.min_period:
+            return model, state
+        if not self._buffer.covers(pose.time):
+            return model, state
+        path = (*path, pose)[-tuning.max_poses :]
+        model = model._replace(path=path, poses_until_fit=model.poses_until_fit - 1)
+        if len(path) < tuning.min_poses or model.poses_until_fit > 0:
+            return model, state
+
+        # The latest sweep is left out, since its samples may be yet to come if the IMU is late.
+        found = calibrate(self._buffer, path[:-1], self._tuning)
+        period = int(tuning.max_refit_period * (len(path) / tuning.max_poses) ** 2)
+        model = model._replace(poses_until_fit=period)
+        if found is None:
+            return model, state
+        if isinstance(found, Fault):
+            return model._replace(fault=found, calibration=None), state
+        model = model._replace(calibration=found, fault=None)
+        if found.heading_sigma > tuning.max_heading_sigma:
+            return model, state
+        return model._replace(path=()), self._with_imu_states(state, found, sensor_origin)
+
+    def _with_imu_states(self, state: State, found: Calibration, sensor_origin: Array) -> State:
+        tuning = self._tuning.calibration
+        mount = self._buffer.mount
+        if found.is_mount_given and mount is not None:
+            lever_arm = mount[:3, 3]
+            mount_sigma = lever_arm_sigma = tuning.given_mount_sigma
+        else:
+            lever_arm = sensor_origin
+            mount_sigma = tuning.found_mount_sigma
+            lever_arm_sigma = tuning.found_lever_arm_sigma
+        states = ImuStates(
+            gyro_bias=found.gyro_bias,
+            gravity=found.gravity,
+            R_base_imu=found.R_base_imu,
+            lever_arm=lever_arm.tolist(),
+            time_offset=found.time_offset,
+            to_si=found.to_si,
+        )
+        sigmas = algebra.ImuSigmas(
+            gyro_bias=tuning.gyro_bias_sigma + found.gyro_residual / 3,
+            accel_bias=tuning.accel_bias_sigma,
+            gravity=tuning.gravity_sigma,
+            mount=mount_sigma,
+            heading=2 * found.heading_sigma * found.turn_axis,
+            lever_arm=lever_arm_sigma,
+            time_offset=tuning.min_offset_sigma + found.time_offset_sigma,
+        )
+        return algebra.with_imu(state, states, sigmas)
+
+
+def up_direction(model: ImuModel, state: State) -> Array | None:
+    """Against gravity, in odom, once that is known."""
+    if model.calibration is None:
+        return None
+    gravity = state.imu.gravity if state.has_imu else model.calibration.gravity
+    up = np.asarray(-gravity / math.hypot(*gravity.tolist()))
+    if state.has_imu:
+        return up
+    # With the mount open about the axis of the turns, gravity is known only if it lies along it.
+    turn_axis = state.pose[:3, :3] @ model.calibration.turn_axis
+    return up if abs(up @ turn_axis) > _ALONG_GRAVITY else None

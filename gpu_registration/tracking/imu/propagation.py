@@ -1,0 +1,77 @@
+"""Prediction by an IMU. compute/filter/strapdown.h does the integration."""
+
+import math
+
+import numpy as np
+
+from ...compute import algebra
+from ...compute.algebra import State, StrapdownTuning
+from ...geometry import Array
+from ..filter.prior import Span, SweepPath
+from ..scan.sweep import Sweep
+from ..tuning import ImuTuning
+from .buffer import GYRO, ImuBuffer
+from .calibration import Calibration
+
+
+def propagate(
+    state: State,
+    buffer: ImuBuffer,
+    span: Span,
+    half_sweep: float,
+    noise: Array,
+    tuning: StrapdownTuning,
+) -> tuple[State, Array]:
+    """The state at the span's end, and the mean twist over the span.
+
+    `noise` is the variance that attitude and velocity gain in a second.
+    """
+    offset = buffer.clock.offset
+    step = algebra.strapdown(
+        state, buffer.entries, start=span.start + offset, end=span.end + offset, tuning=tuning
+    )
+    predicted = algebra.propagate(
+        state, step, dt=span.end - span.start, half_sweep=half_sweep, noise=noise, tuning=tuning
+    )
+    return predicted, step.mean_twist
+
+
+def sweep_path(
+    state: State, buffer: ImuBuffer, time: float, sweep: Sweep, tuning: StrapdownTuning
+) -> SweepPath | None:
+    """The motion within a sweep whose middle, at `time`, the state describes."""
+    if not (sweep.half and sweep.order):
+        return None
+    time += buffer.clock.offset
+    knots_to_either_side = math.ceil(sweep.half / tuning.knot)
+    poses = np.empty((2 * knots_to_either_side + 1, 3, 4), np.float32)
+    algebra.poses_through_sweep(
+        state, buffer.entries, time=time, half_sweep=sweep.half, tuning=tuning, poses=poses
+    )
+    # A stamp outside the sweep is reached from its nearer end, at a constant twist.
+    to_stamp = -min(max(sweep.middle, -sweep.half), sweep.half)
+    by_imu = algebra.pose_after(state, buffer.entries, time=time, dt=to_stamp, tuning=tuning)
+    return SweepPath(poses, algebra.exp_se3(-to_stamp * state.twist) @ by_imu)
+
+
+def measure_turn_rate(
+    state: State,
+    buffer: ImuBuffer,
+    calibration: Calibration,
+    span: Span,
+    noise: Array,
+    tuning: ImuTuning,
+) -> State:
+    """Update the state by the mean turn rate about the one axis that the IMU has turned about."""
+    seconds = span.end - span.start
+    if seconds < tuning.min_rate_span:
+        return state
+    offset = calibration.time_offset
+    gyro = (buffer.mean(span.start + offset, span.end + offset) * calibration.to_si)[GYRO]
+    omega = calibration.R_base_imu @ gyro - calibration.gyro_bias
+    innovation = omega - state.twist[3:]
+    variance = calibration.gyro_residual**2 + noise[GYRO][0] / seconds
+    variance += tuning.rate_error_share**2 * (innovation @ innovation)
+    axis = calibration.turn_axis
+    measurement = algebra.turn_rate_measurement(state, axis, rate=axis @ omega, variance=variance)
+    return algebra.update(state, measurement)

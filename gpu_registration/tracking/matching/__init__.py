@@ -1,0 +1,1 @@
+"""Registering a scan against the local map, and searching where that fails."""

@@ -1,0 +1,152 @@
+"""The local map: the surfaces that the latest keyframes saw, and the space that they saw free."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cloud.cloud import Cloud
+from ...cloud.downsampling import take
+from ...cloud.scales import Scales
+from ...cloud.scan import as_xyz
+from ...cloud.visibility import VisibilityCounts, VisibilityImages, stride_for
+from ...compute import algebra
+from ...compute.algebra import Problem, Solution
+from ...compute.device import Buffer, Device
+from ...geometry import Array, Pose, inverse, transform, translation
+from ...registration.judgement import Evidence
+from ..filter.prior import Prior
+from ..scan.self_filter import SelfFilter
+from ..scan.sweep import Sweep
+from ..tuning import Tuning
+from .matcher import LocalKeyframe, MatchResult
+from .voxel_map import VoxelMap
+
+
+class Start(NamedTuple):
+    """Where a solve begins."""
+
+    pose: Pose
+    kernel_scale: float
+    """In voxels; 0 to begin at the final scale."""
+
+
+class MergedKeyframes(NamedTuple):
+    cloud: Cloud
+    pose: Pose
+    """Of the cloud's frame in odom. It is level."""
+
+
+class LocalMap:
+    def __init__(self, device: Device, scales: Scales, tuning: Tuning, max_iterations: int) -> None:
+        self.device = device
+        self.scales = scales
+        self.keyframes: tuple[LocalKeyframe, ...] = ()
+        self._tuning = tuning
+        self._max_iterations = min(max_iterations, tuning.match.max_iterations)
+        self._voxels = VoxelMap(device, scales, tuning.local_map)
+        self._images = VisibilityImages(
+            device, scales.planar, tuning.local_map.visibility_keyframes
+        )
+        self._self_filter = SelfFilter(device, tuning.local_map)
+        self._visibility: tuple[object, ...] = ()
+        """The images, as the solver's last pass takes them."""
+        self._merged: MergedKeyframes | None = None
+        # The correlation that decoupling removes is an IMU's real knowledge, so with one it stays.
+        self._inertial_solver = tuning.solver.replace(decouples_weak_directions=False)
+
+    def insert(self, points: Buffer, sensor_origin: Array, pose: Pose, range_limit: float) -> None:
+        """Add a keyframe, without whatever has travelled along with the sensor."""
+        scales = self.scales
+        self._images.add(points, sensor_origin, pose, scales.spacing)
+        if self.keyframes:
+            moved = scales.displacement(self.keyframes[-1].pose, pose)
+            self._self_filter.learn(self._images, points, sensor_origin, moved, scales)
+        kept = self._self_filter.kept(points, scales)
+        if kept is not None:
+            points = take(self.device, points, kept)
+        keyframe = LocalKeyframe(self.device.download(points), sensor_origin, pose, range_limit)
+        self._voxels.insert(points, sensor_origin, pose, range_limit)
+        in_voxel_frame = self._images.arguments(translation(self._voxels.origin))
+        self._visibility = (*in_voxel_frame, 2 * scales.tolerance)
+        self.keyframes = (*self.keyframes, keyframe)[-self._tuning.local_map.kept_keyframes :]
+        self._merged = None
+
+    def self_filtered(self, sweep: Sweep) -> Sweep:
+        kept = self._self_filter.kept(sweep.keypoints.points, self.scales)
+        if kept is None:
+            return sweep
+        return sweep._replace(keypoints=sweep.keypoints.selected(self.device, kept))
+
+    def solve(
+        self, sweep: Sweep, prior: Prior, starts: Sequence[Start], stride: int = 1
+    ) -> list[Solution]:
+        """The iterated Kalman update by every so many of the keypoints, from each start."""
+        scales = self.scales
+        tuning = self._tuning.match
+        count = len(sweep.keypoints.points)
+        motion_prior = algebra.motion_prior(prior.state, prior.max_twist_change)
+        problems = [
+            Problem(
+                is_planar=scales.planar,
+                start=start.pose,
+                start_scale=start.kernel_scale * scales.voxel,
+                final_scale=scales.tolerance,
+                precision=tuning.precision * stride,
+                max_iterations=self._max_iterations,
+                rotation_scale=scales.typical_range,
+                half_sweep=sweep.half if sweep.order else 0.0,
+                noise_variance=self._noise_variance(sweep),
+                has_prior=True,
+                prior=motion_prior,
+                tuning=self._inertial_solver if prior.state.has_imu else self._tuning.solver,
+                origin=self._voxels.origin,
+                stride=stride,
+                coarse_stride=max(stride, count // tuning.coarse_points),
+                visibility_stride=stride_for(count) if stride == 1 else 0,
+            )
+            for start in starts
+        ]
+        return self._voxels.solve(sweep, problems, self._visibility)
+
+    def scored(self, sweep: Sweep, prior: Prior, solution: Solution) -> MatchResult:
+        """score = log-odds of the evidence + log of the prior."""
+        visibility = VisibilityCounts(*solution.visibility.tolist())
+        evidence = Evidence.of(solution.fit, len(sweep.keypoints.points), visibility)
+        log_odds = evidence.log_odds
+        log_prior = algebra.log_prior(
+            prior.state,
+            solution,
+            voxel=self.scales.voxel,
+            typical_range=self.scales.typical_range,
+            max_volume=self._tuning.match.max_prior_volume,
+        )
+        posterior = algebra.update_by_scan(prior.state, solution)
+        return MatchResult(
+            state=posterior,
+            pose=posterior.pose,
+            evidence=evidence,
+            log_odds=log_odds,
+            score=log_odds + log_prior,
+            rmse=evidence.rmse,
+        )
+
+    def misfit(self, sweep: Sweep, solution: Solution) -> float:
+        """The robust cost in nats, with no more points counted than are independent."""
+        fit = solution.fit
+        share = min(self._tuning.solver.independent_points / (fit.paired + 1), 1)
+        return share * fit.cost / (2 * self._noise_variance(sweep))
+
+    def merged_keyframes(self) -> MergedKeyframes:
+        """The latest keyframes as one cloud, for a global search."""
+        if self._merged is None:
+            frame = translation(self.keyframes[-1].pose[:3, 3])
+            latest = self.keyframes[::-1][: self._tuning.local_map.visibility_keyframes]
+            to_frame = inverse(frame)
+            points = np.vstack([transform(to_frame @ each.pose, each.points) for each in latest])
+            cloud = self.scales.cloud(self.device, self.device.upload(as_xyz(points)))
+            self._merged = MergedKeyframes(cloud, frame)
+        return self._merged
+
+    def _noise_variance(self, sweep: Sweep) -> float:
+        return sweep.noise**2 + (self._tuning.match.min_noise * self.scales.tolerance) ** 2

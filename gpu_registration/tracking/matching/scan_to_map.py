@@ -1,0 +1,152 @@
+"""The default matcher: match against the local map, judge, and search where there is doubt."""
+
+import math
+
+import numpy as np
+
+from ...cloud.scales import Scales
+from ...compute import algebra
+from ...compute.device import Buffer, Device
+from ...geometry import Array, Pose, error_between
+from ...registration.judgement import FIRM_INFORMATION, MARGIN, violation_share
+from ...settings import Settings
+from ..filter.prior import Prior
+from ..scan.baseline import ScoreBaseline
+from ..scan.sweep import Sweep
+from ..status import TrackingStatus
+from ..tuning import Tuning
+from .local_map import LocalMap, Start
+from .matcher import Matcher, MatchResult
+from .search import Search
+
+
+class ScanToMap(Matcher):
+    def __init__(self, device: Device, scales: Scales, settings: Settings, tuning: Tuning) -> None:
+        self.scales = scales
+        self._tuning = tuning
+        self._map = LocalMap(device, scales, tuning, settings.max_iterations)
+
+    def register(
+        self, sweep: Sweep, prior: Prior, baseline: ScoreBaseline, last_pose: Pose
+    ) -> MatchResult:
+        tuning = self._tuning.match
+        scales = self.scales
+        sweep = self._map.self_filtered(sweep)
+
+        # Match from the predicted pose.
+        prior_sigma = algebra.max_point_sigma(prior.state, scales.typical_range) / scales.voxel
+        kernel_scale = min(tuning.start_scale_sigmas * prior_sigma, tuning.max_start_scale)
+        (solution,) = self._map.solve(sweep, prior, [Start(prior.state.pose, kernel_scale)])
+        tracked = self._map.scored(sweep, prior, solution)
+        if self._looks_elsewhere(tracked, prior):
+            return tracked._replace(status=TrackingStatus.UNOBSERVED)
+
+        # No search is needed if the prior was narrow, and the match is as good as recent ones.
+        required = max(min(baseline.min_score, tuning.sufficient_score), MARGIN)
+        if prior_sigma <= tuning.max_prior_sigma and tracked.score > required:
+            if tracked.evidence.is_degenerate:
+                return tracked._replace(status=TrackingStatus.UNOBSERVED)
+            return tracked
+
+        # A search ends at a match that is as good as recent ones, and would pass with the prior.
+        log_prior = tracked.score - tracked.log_odds
+        sufficient = min(baseline.min_log_odds, tuning.sufficient_score - MARGIN)
+        sufficient = max(sufficient, MARGIN - log_prior)
+        search = Search(self._map, sweep, prior, last_pose, self._tuning.search)
+        ranked = search.ranked(tracked, algebra.weakest_translation(solution.fit), sufficient)
+        if tracked.evidence.is_degenerate and tracked.log_odds > baseline.min_log_odds:
+            # Poses that differ only where nothing is observed are one, and the prior decides.
+            distinct = [
+                match
+                for match in ranked
+                if match.pose is tracked.pose or not match.evidence.is_degenerate
+            ]
+            ranked = distinct or ranked
+        best = self._judged(ranked, prior)
+        is_recovered = scales.displacement(best.pose, tracked.pose) > scales.voxel
+        return best._replace(is_recovered=is_recovered)
+
+    def wants_keyframe(self, match: MatchResult, keyframe_pose: Pose) -> bool:
+        tuning = self._tuning.keyframe
+        evidence = match.evidence
+        moved = self.scales.displacement(keyframe_pose, match.pose, range_share=0.5)
+        steps = moved / self.scales.keyframe_step
+        is_novel = evidence.overlap < tuning.novel_overlap
+        if match.status is TrackingStatus.UNSURE:
+            # Through a doorway the view changes within a step, and the map must not be left behind.
+            is_sound = match.log_odds > 0 and evidence.min_information > FIRM_INFORMATION
+            return steps > (1 if is_novel and is_sound else tuning.unsure_step)
+        if is_novel and (steps > tuning.early_step or self._is_new_view(match)):
+            return True
+        return steps > 1
+
+    def insert(self, points: Buffer, sensor_origin: Array, pose: Pose, range_limit: float) -> None:
+        self._map.insert(points, sensor_origin, pose, range_limit)
+        self.keyframes = self._map.keyframes
+
+    def gives_up(self, lost_seconds: float, lost_scans: int) -> bool:
+        tuning = self._tuning.match
+        return lost_seconds >= tuning.lost_seconds and lost_scans >= tuning.lost_scans
+
+    def misfit(self, sweep: Sweep, prior: Prior) -> float:
+        start = Start(prior.state.pose, self._tuning.match.max_start_scale)
+        (solution,) = self._map.solve(self._map.self_filtered(sweep), prior, [start])
+        return self._map.misfit(sweep, solution)
+
+    def set_scales(self, scales: Scales) -> None:
+        self.scales = scales
+        self._map.scales = scales
+
+    def _is_new_view(self, match: MatchResult) -> bool:
+        """Whether most of the scan lies where no keyframe has looked."""
+        evidence = match.evidence
+        in_view = max(sum(evidence.ours), evidence.agreeing)
+        return in_view < self._tuning.match.min_share_in_view * evidence.points
+
+    def _looks_elsewhere(self, match: MatchResult, prior: Prior) -> bool:
+        """As the second half of a revolution does: nothing speaks for the pose, or against it."""
+        if not self._is_new_view(match):
+            return False
+        attitude_sigma = math.sqrt(algebra.pose_covariance(prior.state).diagonal()[3:].max())
+        return (
+            attitude_sigma < self._tuning.match.max_steady_attitude
+            and self.scales.displacement(match.pose, prior.state.pose) < self.scales.voxel
+            and violation_share(match.evidence.ours) < 0.5
+        )
+
+    def _judged(self, ranked: list[MatchResult], prior: Prior) -> MatchResult:
+        """The best match, which needs a margin over each distinct rival and over there being none."""
+        tuning = self._tuning.match
+        scales = self.scales
+        best = ranked[0]
+        if best.score < tuning.hopeless_score:
+            return best._replace(status=TrackingStatus.UNEXPLAINED)
+        rivals = [
+            rival
+            for rival in ranked[1:]
+            if rival.score > best.score - MARGIN
+            and scales.displacement(best.pose, rival.pose) > scales.voxel
+        ]
+        is_thin = best.score <= tuning.unsure_score
+        if not rivals and not is_thin:
+            is_degenerate = best.evidence.is_degenerate
+            return best._replace(status=TrackingStatus.UNOBSERVED) if is_degenerate else best
+
+        # The covariance grows by each rival's offset, times the chance that the rival is right.
+        spread = np.zeros((6, 6))
+        furthest = 0.0
+        metres_per_unit = np.repeat([1, scales.typical_range / 2], 3)
+        for rival in rivals:
+            offset = error_between(best.pose, rival.pose)
+            chance = 1 / (1 + math.exp(best.score - rival.score))
+            spread += chance * np.outer(offset, offset)
+            furthest = max(furthest, float(np.linalg.norm(offset * metres_per_unit)))
+        if is_thin:  # the pose may as well be anywhere that the prior allows
+            prior_covariance = algebra.pose_covariance(prior.state)
+            spread += prior_covariance / 2
+            furthest = max(furthest, math.sqrt(prior_covariance.diagonal()[:3].max()))
+        is_elsewhere = furthest > tuning.other_place * scales.typical_range
+        return best._replace(
+            state=algebra.with_pose_noise(best.state, spread),
+            status=TrackingStatus.AMBIGUOUS if is_elsewhere else TrackingStatus.UNSURE,
+        )

@@ -1,0 +1,180 @@
+"""Where else a scan may have been taken: rivals to the tracked pose, from near to far."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from ...cloud.visibility import VisibilityImages
+from ...compute import algebra
+from ...compute.algebra import Solution
+from ...geometry import Array, Pose, flattened, inverse, separation
+from ...registration import ars
+from ...registration.judgement import MARGIN
+from ...registration.methods import global_guesses
+from ..filter.prior import Prior
+from ..scan.sweep import Sweep
+from ..tuning import SearchTuning
+from .local_map import LocalMap, Start
+from .matcher import MatchResult
+
+_WithPose = TypeVar("_WithPose", MatchResult, Solution)
+_ROLL, _PITCH, _YAW = 3, 4, 5
+
+
+class Search:
+    """One search, for one sweep. A scan was last registered at `last_pose`."""
+
+    def __init__(
+        self, local_map: LocalMap, sweep: Sweep, prior: Prior, last_pose: Pose, tuning: SearchTuning
+    ) -> None:
+        self._map = local_map
+        self._scales = local_map.scales
+        self._sweep = sweep
+        self._prior = prior
+        self._last_pose = last_pose
+        self._tuning = tuning
+        self._sigmas = algebra.point_sigmas(prior.state, self._scales.typical_range).tolist()
+        """How far each axis of the prior's uncertainty moves a typical point, in metres."""
+
+    def ranked(self, tracked: MatchResult, weakest: Array, sufficient: float) -> list[MatchResult]:
+        """Distinct explanations, the best first. It stops at one with `sufficient` log-odds.
+
+        `weakest` is the direction of travel that the `tracked` match fixes least.
+        """
+        tuning = self._tuning
+        tracked = self._checked_both_ways(tracked)
+
+        def rank(match: MatchResult) -> float:
+            """A rival must beat the tracked pose by a margin."""
+            if match is tracked:
+                return match.score
+            margins = tuning.degenerate_margins if match.evidence.is_degenerate else 1
+            return match.score - margins * MARGIN
+
+        found = [tracked]
+        for starts in self._rounds(tracked.pose, weakest):
+            found += [self._checked_both_ways(match) for match in self._refined(starts)]
+            found = self._distinct(sorted(found, key=rank, reverse=True))
+            if found[0].log_odds > sufficient:
+                break
+            sufficient = min(sufficient, max(sufficient - tuning.relaxation, tuning.min_sufficient))
+        return found
+
+    def _rounds(self, tracked_pose: Pose, weakest: Array) -> Iterator[list[Start]]:
+        """Starts for each round, ever wider. A round is worked out only when it is asked for."""
+        scales = self._scales
+        nearby = self._nearby_starts(tracked_pose, weakest)
+        if max(self._sigmas) < self._tuning.near_prior_sigma * scales.voxel:
+            yield nearby
+            nearby = []
+
+        target, frame = self._map.merged_keyframes()
+        points = self._sweep.deskewed(self._sweep.map_points, self._prior.state.twist)
+        source = scales.cloud(self._sweep.device, points)
+        window = self._window(frame)
+
+        def starts_at(poses: list[Pose]) -> list[Start]:
+            return [Start(frame @ pose, 1.0) for pose in poses]
+
+        guesses = global_guesses(source, target, window)
+        yield nearby + starts_at(next(guesses))
+        if scales.planar:
+            device = source.device
+            yield starts_at(
+                ars.placements_near(device, source.host, target.host, target.spacing, window)
+            )
+        else:  # a hand-held sensor swings back to level more often than it tilts on
+            level = window._replace(pose=flattened(window.pose))
+            yield starts_at(next(global_guesses(source, target, level)))
+        if window.angle < math.pi:  # the stamps may hide a gap
+            anywhere = ars.Prior(window.pose, max(window.distance, scales.typical_range), math.pi)
+            yield starts_at(next(global_guesses(source, target, anywhere)))
+        for poses in guesses:
+            yield starts_at(poses)
+
+    def _window(self, frame: Pose) -> ars.Prior:
+        """Where a global search looks: round the predicted pose, and back to the last."""
+        tuning = self._tuning
+        typical_range = self._scales.typical_range
+        predicted = self._prior.state.pose
+        distance, angle = separation(predicted, self._last_pose)
+        extra = tuning.sigmas * max(self._sigmas[:3]) + tuning.extra_translation * typical_range
+        distance += min(extra, tuning.max_translation * typical_range)
+        angle += tuning.sigmas * self._sigmas[_YAW] / typical_range + tuning.extra_rotation
+        return ars.Prior(inverse(frame) @ predicted, distance, min(angle, math.pi))
+
+    def _nearby_starts(self, tracked_pose: Pose, weakest: Array) -> list[Start]:
+        """As predicted; standing still; along the weakest direction; and in 3D turned each way."""
+        tuning = self._tuning
+        scales = self._scales
+        predicted = self._prior.state.pose
+        starts = [
+            Start(predicted, 0),
+            Start(predicted, tuning.start_scale),
+            Start(self._last_pose, tuning.start_scale),
+        ]
+
+        spacing = tuning.start_spacing * scales.voxel
+        variance = abs(weakest @ algebra.pose_covariance(self._prior.state)[:3, :3] @ weakest)
+        steps = min(math.ceil(tuning.sigmas * math.sqrt(variance) / spacing), tuning.max_steps)
+        for step in [*range(-steps, 0), *range(1, steps + 1)]:
+            offset = algebra.exp_se3([*(step * spacing * weakest).tolist(), 0, 0, 0])
+            starts.append(Start(tracked_pose @ offset, tuning.start_spacing / 2))
+
+        for axis in () if scales.planar else (_ROLL, _PITCH, _YAW):
+            if self._sigmas[axis] > spacing / 2:
+                angle = 1.5 * min(self._sigmas[axis] / scales.typical_range, tuning.max_tilt)
+                for sign in (-1, 1):
+                    offset = algebra.exp_se3(sign * angle * np.eye(6)[axis])
+                    starts.append(Start(predicted @ offset, tuning.start_scale))
+        return starts
+
+    def _refined(self, starts: list[Start]) -> list[MatchResult]:
+        """Many starts are first sorted out with a few of the points."""
+        stride = len(self._sweep.keypoints.points) // self._tuning.sorting_points
+        if stride > 1 and len(starts) > self._tuning.finalists:
+            finalists = self._solved(starts, stride)[: self._tuning.finalists]
+            starts = [Start(solution.pose, 0) for solution in finalists]
+        solutions = self._solved(starts, 1) if starts else []
+        return [self._map.scored(self._sweep, self._prior, solution) for solution in solutions]
+
+    def _solved(self, starts: list[Start], stride: int) -> list[Solution]:
+        solutions = self._map.solve(self._sweep, self._prior, starts, stride)
+        return self._distinct(sorted(solutions, key=lambda solution: -solution.fit.agreeing))
+
+    def _checked_both_ways(self, match: MatchResult) -> MatchResult:
+        """With the evidence of the scan's own beams, which may pass through mapped surfaces."""
+        scales = self._scales
+        cloud, frame = self._map.merged_keyframes()
+        image = self._image_at(match.state.twist) if self._sweep.half else self._rigid_image
+        points = cloud.points if scales.planar else cloud.coarse.points
+        theirs = image.compare(points, inverse(match.pose) @ frame, 2 * scales.tolerance)
+        evidence = match.evidence._replace(theirs=theirs)
+        log_odds = evidence.log_odds
+        score = match.score + log_odds - match.log_odds
+        return match._replace(evidence=evidence, log_odds=log_odds, score=score)
+
+    @functools.cached_property
+    def _rigid_image(self) -> VisibilityImages:
+        return self._image_at(np.zeros(6))
+
+    def _image_at(self, twist: Array) -> VisibilityImages:
+        """What the scan saw, if the base moved with this twist."""
+        sweep = self._sweep
+        image = VisibilityImages(sweep.device, self._scales.planar)
+        points = sweep.deskewed(sweep.map_points, twist)
+        image.add(points, sweep.sensor_origin, np.eye(4), self._scales.spacing)
+        return image
+
+    def _distinct(self, ordered: Iterable[_WithPose]) -> list[_WithPose]:
+        """Without those that have converged on the same pose as an earlier one."""
+        scales = self._scales
+        kept: list[_WithPose] = []
+        for each in ordered:
+            gaps = (scales.displacement(each.pose, other.pose) for other in kept)
+            if all(gap > 2 * scales.tolerance for gap in gaps):
+                kept.append(each)
+        return kept

@@ -1,0 +1,1 @@
+"""A scan before it is matched, and what is known of each lidar."""

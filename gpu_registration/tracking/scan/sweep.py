@@ -1,0 +1,192 @@
+"""A scan made ready for matching: on the device, downsampled, and in the base frame."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cloud.downsampling import take
+from ...cloud.motion import deskew, move
+from ...cloud.scales import Scales
+from ...cloud.scan import Scan, as_xyz
+from ...compute import algebra
+from ...compute.device import Buffer, Device, Downsampling
+from ...geometry import Array, Pose
+from ...settings import Settings
+from ..tuning import ScanTuning
+from .lidar import Lidar
+from .range_limit import furthest_real_range
+
+_MAX_SCREW_ANGLE = 1.5  # radians in half a sweep, as in kernels/algebra.h
+_IDENTITY = np.eye(4)
+_ORIGIN = np.zeros(3)
+_ONTO_FLOOR = np.diag([1.0, 1.0, 0.0, 1.0])
+
+
+class TimedPoints(NamedTuple):
+    points: Buffer
+    times: Buffer | None
+    """Seconds after the scan's stamp."""
+
+    def selected(self, device: Device, indices: Buffer) -> "TimedPoints":
+        times = None
+        if self.times is not None:
+            times = device.empty(len(indices))
+            device.map("take_values", len(indices), self.times, indices, times)
+        return TimedPoints(take(device, self.points, indices), times)
+
+
+class Sweep(NamedTuple):
+    device: Device
+    map_points: TimedPoints
+    keypoints: TimedPoints
+    """Those that are matched."""
+    sensor_origin: Array
+    """In the base frame."""
+    middle: float
+    """Seconds from the stamp to the middle of the sweep, which is what the state describes."""
+    half: float
+    """Half the sweep's duration; 0 without point times."""
+    order: int
+    """1 if the points were taken at their times, -1 if in reverse order, 0 to ignore the times."""
+    noise: float
+    """How far a point is expected to lie from its surface."""
+    furthest_range: float
+    is_imu_deskewed: bool = False
+
+    def deskewed(self, timed: TimedPoints, twist: Array) -> Buffer:
+        """The points as seen from the middle of the sweep, by a base that moves with `twist`."""
+        if timed.times is None or not self.order:
+            return timed.points
+        angle = math.hypot(*twist[3:].tolist()) * self.half
+        believed = twist * (self.order * _MAX_SCREW_ANGLE / max(angle, _MAX_SCREW_ANGLE))
+        return deskew(self.device, timed.points, timed.times, self.middle, believed)
+
+    def deskewed_by_imu(self, poses: Array, twist: Array) -> "Sweep":
+        """Without the motion that `poses` show beyond a constant `twist`.
+
+        Deskewing with that twist then puts each point where the poses do, and the solver can still
+        refine the twist.
+        """
+        device = self.device
+        knots = device.upload(poses[:: self.order])
+        velocity, angular_velocity = (twist * self.order).reshape(2, 3).tolist()
+
+        def corrected(timed: TimedPoints) -> TimedPoints:
+            points = device.empty((len(timed.points), 3))
+            device.map(
+                "deskew_along_path",
+                len(points),
+                timed.points,
+                timed.times,
+                self.middle,
+                self.half,
+                knots,
+                velocity,
+                angular_velocity,
+                points,
+            )
+            return TimedPoints(points, timed.times)
+
+        map_points = corrected(self.map_points)
+        keypoints = map_points if self.keypoints is self.map_points else corrected(self.keypoints)
+        return self._replace(map_points=map_points, keypoints=keypoints, is_imu_deskewed=True)
+
+    def distortion(self, twist: Array, scales: Scales) -> float:
+        """How far `twist` moves a point at the typical range in half the sweep."""
+        parts = twist.tolist()
+        return (math.hypot(*parts[:3]) + math.hypot(*parts[3:]) * scales.typical_range) * self.half
+
+    def is_distorted_by(self, twist: Array, scales: Scales) -> bool:
+        """Whether that shows beside the points' own noise."""
+        return self.distortion(twist, scales) >= scales.tolerance / 4
+
+
+class Preprocessor:
+    def __init__(self, device: Device, settings: Settings, tuning: ScanTuning) -> None:
+        self._device = device
+        self._settings = settings
+        self._tuning = tuning
+        self._no_times = device.empty(0)
+        self._min_range = max(settings.min_range, 1e-9)  # drivers pad with zeros
+
+    def run(self, scan: Scan, lidar: Lidar, scales: Scales, deskews: bool) -> tuple[Lidar, Sweep]:
+        device = self._device
+        tuning = self._tuning
+        middle, half = self._timing(scan)
+
+        # An odd stride passes over no ring.
+        stride = max(scan.size // tuning.ample_points - 1, 0) | 1
+        on_host = as_xyz(scan.points[::stride] if scan.packets is None else scan.points)
+        furthest, has_false_returns = furthest_real_range(on_host, tuning)
+        furthest = min(furthest, self._settings.max_range)
+        if scan.packets is None:
+            points = device.upload(on_host)
+            times = self._no_times
+            if half and scan.point_times is not None:
+                times = device.upload(scan.point_times[::stride])
+        else:
+            points, times = scan.packets.decoded(device, stride)
+            times = times if half else times[:0]
+
+        to_base = _IDENTITY
+        joint_twist = None
+        if scan.mount is not None:
+            # A laser's points are flat only once they are mounted.
+            to_base = _ONTO_FLOOR @ scan.mount if scales.planar else scan.mount
+            joint_twist = self._joint_twist(scan, scan.mount, lidar) if half else None
+            lidar = lidar._replace(last_mount=(scan.stamp, scan.mount))
+
+        how = Downsampling(
+            fine=scales.spacing,
+            coarse=self._keypoint_spacing(scan, lidar, scales),
+            near=self._min_range,
+            far=furthest if has_false_returns else self._settings.max_range,
+            pose=to_base if joint_twist is None else _IDENTITY,
+        )
+        points, times, (map_end, end) = device.downsampled(points, times, how)
+        if joint_twist is not None:
+            points = move(device, deskew(device, points[:end], times, 0.0, joint_twist), to_base)
+        map_points = keypoints = TimedPoints(points[:map_end], times[:map_end] if half else None)
+        if tuning.has_keypoints:
+            keypoints = TimedPoints(points[map_end:end], times[map_end:end] if half else None)
+
+        return lidar, Sweep(
+            device=device,
+            map_points=map_points,
+            keypoints=keypoints,
+            sensor_origin=_ORIGIN if scan.mount is None else to_base[:3, 3],
+            middle=middle,
+            half=half,
+            order=lidar.order if deskews and half else 0,
+            noise=lidar.noise or tuning.initial_noise * scales.tolerance,
+            furthest_range=furthest,
+        )
+
+    def _timing(self, scan: Scan) -> tuple[float, float]:
+        """The sweep's middle and half its duration; zeros if the point times are of no use."""
+        if scan.point_times is None or not self._settings.deskew or not len(scan.points):
+            return 0.0, 0.0
+        first = float(scan.point_times.min())
+        last = float(scan.point_times.max())
+        if 0 < last - first < self._tuning.max_sweep and abs(first) < self._tuning.max_sweep:
+            return (first + last) / 2, (last - first) / 2
+        return 0.0, 0.0
+
+    def _keypoint_spacing(self, scan: Scan, lidar: Lidar, scales: Scales) -> float:
+        """A voxel for a dense scan, and less for a sparse one; 0 to match all the map points."""
+        if not self._tuning.has_keypoints:
+            return 0.0
+        density = (lidar.keyframe_points or scan.size) / self._tuning.full_density_points
+        return float(scales.voxel * min(max(density, 0.1), 1) ** 0.8)
+
+    def _joint_twist(self, scan: Scan, mount: Pose, lidar: Lidar) -> Array | None:
+        """Where only the mounts are given, a joint is taken to move on as it has since the last."""
+        if scan.mount_twist is not None or lidar.last_mount is None:
+            return scan.mount_twist
+        last_stamp, last_mount = lidar.last_mount
+        seconds = scan.stamp - last_stamp
+        if not seconds > 0 or (last_mount == mount).all():
+            return None
+        twist = algebra.twist_between(last_mount, mount) / seconds
+        return twist if np.abs(twist).max() < self._tuning.max_joint_speed else None

@@ -1,0 +1,26 @@
+"""How far the pose of a scan can be relied on."""
+
+import enum
+
+
+class TrackingStatus(enum.IntEnum):
+    """From best to worst. Users see UNOBSERVED and UNSURE as `degenerate`, and the rest as `lost`."""
+
+    TRACKED = 0
+    UNOBSERVED = enum.auto()
+    """The scan does not fix some direction of motion, as along a corridor."""
+    UNSURE = enum.auto()
+    """The evidence is thin, or a pose nearby explains the scan about as well."""
+    AMBIGUOUS = enum.auto()
+    """The scan may as well have been taken somewhere else altogether."""
+    UNEXPLAINED = enum.auto()
+    """No pose explains the scan."""
+    BLIND = enum.auto()
+    """The scan has no usable returns."""
+
+    def __init__(self, value: int) -> None:
+        self.is_unsure = value >= 2
+        """The pose may be wrong, and not merely open along some direction."""
+        self.is_lost = value >= 3
+        """The pose is only a prediction."""
+        self.is_degenerate = 0 < value < 3
