@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compute import algebra
 from ..compute.device import Buffer, Device
-from ..geometry import Array, Pose, inverse
+from ..geometry import Array, Pose
 
 _SAMPLE = 400  # points, which give a share as well as all would
-_RUN = 20  # as in kernels/visibility.h
+_RUN = 20  # pixels that a work-item takes, as in kernels/visibility.h
+_NO_RETURN = 0x7F  # four such bytes read as a float beyond any range
 
 
 class VisibilityCounts(NamedTuple):
@@ -20,64 +22,96 @@ class VisibilityCounts(NamedTuple):
 
 
 def stride_for(count: int) -> int:
-    """Between the points of a sample."""
+    """Between the points of a sample. It is odd, so that it passes over no ring."""
     return max(count // _SAMPLE - 1, 0) | 1
 
 
 class VisibilityImages:
-    """The latest `count` views. Pixels are a degree wide for a laser, and two degrees in 3D."""
+    """The latest `count` images. Pixels are a degree wide for a laser, and two degrees in 3D."""
 
     def __init__(self, device: Device, planar: bool, count: int = 1) -> None:
-        self._device, self._count = device, count
-        self._shape = (360, 1) if planar else (180, 90)
-        self._pixels = self._shape[0] * self._shape[1]
-        self._beams = device.empty((count * self._pixels, 2))
-        self._from_world, self._latest, self._held = np.zeros((count, 4, 4)), -1, 0
-        self._to_eyes: Buffer = None
+        self._device = device
+        self._count = count
+        self._columns, self._rows = (360, 1) if planar else (180, 90)
+        self._beams = device.empty((count * self._columns * self._rows, 2))
+        self._latest = -1
+        self._held = 0
+        self._sensor_origin = [0.0, 0.0, 0.0]
+        self._T_image_world = np.zeros((count, 4, 4))
+        self._to_images: Buffer = None
+        """From the latest image's frame, so that float32 serves however far the robot has come."""
 
-    def add(self, points: Buffer, eye: Array, pose: Pose, spacing: float) -> None:
-        """`points`, about `spacing` apart, were seen from `eye`. `pose` is that of their frame."""
-        device, pixels, slot = self._device, self._pixels, (self._latest + 1) % self._count
-        nearest, beams = device.empty(pixels, np.int32), self._beams[slot * pixels :][:pixels]
-        device.fill(nearest, 0x7F)
+    def add(self, points: Buffer, sensor_origin: Array, pose: Pose, spacing: float) -> None:
+        """`points`, about `spacing` apart, were seen from `sensor_origin` in a frame at `pose`."""
+        device = self._device
+        columns, rows = self._columns, self._rows
+        pixels = columns * rows
+        slot = (self._latest + 1) % self._count
+        origin = sensor_origin.tolist()
+
+        nearest = device.empty(pixels, np.int32)
+        device.fill(nearest, _NO_RETURN)
         returns = device.empty((len(points), 4), np.int32)
-        device.map(
-            "locate_returns", len(points), points, eye.tolist(), spacing, *self._shape, returns
-        )
-        device.map("mark_returns", len(points), returns, self._shape[0], nearest)
-        device.map("gather_beams", pixels // _RUN, nearest, *self._shape, beams)
-        self._latest, self._held, self._eye = slot, max(self._held, slot + 1), eye.tolist()
-        at = pose.copy()
-        at[:3, 3] += pose[:3, :3] @ eye
-        self._from_world[slot] = self._to_latest = inverse(at)
-        # Measured from the latest eye, so that float32 serves however far the robot has come.
-        self._to_eyes = device.upload(self._from_world[: self._held, :3] @ at)
+        device.map("locate_returns", len(points), points, origin, spacing, columns, rows, returns)
+        device.map("mark_returns", len(points), returns, columns, nearest)
+        beams = self._beams[slot * pixels : (slot + 1) * pixels]
+        device.map("gather_beams", pixels // _RUN, nearest, columns, rows, beams)
+
+        self._latest = slot
+        self._held = max(self._held, slot + 1)
+        self._sensor_origin = origin
+        T_world_image = algebra.translated(pose, origin)
+        self._T_image_world[slot] = algebra.inverse(T_world_image)
+        self._to_images = device.upload(self._T_image_world[: self._held, :3].dot(T_world_image))
 
     def compare(self, points: Buffer, pose: Pose, margin: float) -> VisibilityCounts:
         """Where `points`, whose frame has `pose`, lie among what was seen."""
         stride = stride_for(len(points))
-        arguments = points, stride, *self.arguments(pose), margin
-        counts = self._device.reduce("compare_with_sights", len(points) // stride, *arguments)
+        items = len(points) // stride
+        counts = self._device.reduce(
+            "compare_with_images", items, points, stride, *self.arguments(pose), margin
+        )
         return VisibilityCounts(*(stride * counts).tolist())
 
     def arguments(self, pose: Pose) -> tuple[object, ...]:
         """What a kernel takes to look up points whose frame has `pose`."""
-        return self._to_latest @ pose, self._to_eyes, self._latest, self._beams, *self._shape
+        to_latest = self._T_image_world[self._latest].dot(pose)
+        return to_latest, self._to_images, self._latest, self._beams, self._columns, self._rows
 
-    def carried(self, points: Buffer, margin: float, close: float, telling: float) -> Buffer:
-        """The indices of those of the latest view's `points` that travel with the sensor."""
+    def carried(self, points: Buffer, margin: float, close: float) -> Buffer:
+        """The indices of a sample of the latest image's `points` that travel with the sensor."""
         flags = self._device.empty(len(points), np.int32)
+        stride = max(len(points) // (3 * _SAMPLE), 1)
         self._device.map(
             "flag_carried",
             len(points),
-            *(points, max(len(points) // (3 * _SAMPLE), 1), self._eye, self._to_eyes),
-            *(self._latest, self._beams, *self._shape, margin, close, telling, flags),
+            points,
+            stride,
+            self._sensor_origin,
+            self._to_images,
+            self._latest,
+            self._beams,
+            self._columns,
+            self._rows,
+            margin,
+            close,
+            flags,
         )
         return self._device.flagged(flags)
 
     def unseen(self, points: Buffer, margin: float) -> Buffer:
-        """The indices of the points on nothing that was seen, by two views from one place."""
+        """The indices of the points on nothing that was seen, by two images from one place."""
         flags = self._device.empty(len(points), np.int32)
-        arguments = self._eye, self._beams, *self._shape, self._held - 1, margin, flags
-        self._device.map("flag_unseen", len(points), points, *arguments)
+        self._device.map(
+            "flag_unseen",
+            len(points),
+            points,
+            self._sensor_origin,
+            self._beams,
+            self._columns,
+            self._rows,
+            self._held - 1,
+            margin,
+            flags,
+        )
         return self._device.flagged(flags)

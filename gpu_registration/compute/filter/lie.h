@@ -67,10 +67,13 @@ EXPORTED Transform exp_se3(const Vector6& twist) {
   return {exp_so3(phi), right_jacobian(-phi) * twist.rows(LINEAR)};
 }
 
-inline Transform inverse(const Transform& T) {
+EXPORTED Transform inverse(const Transform& T) {
   Matrix3 back = transpose(T.R);
   return {back, -(back * T.p)};
 }
+
+// The same axes, moved to a point that is given along them.
+EXPORTED Transform translated(const Transform& T, const Vector3& offset) { return {T.R, T.p + T.R * offset}; }
 
 // The constant twist that leads from one pose to the other in unit time: Log(start^-1 end).
 EXPORTED Vector6 twist_between(const Transform& start, const Transform& end) {

@@ -1,10 +1,8 @@
-// What a sensor saw from one place: in each direction, how far space was free.
+// Visibility images: what a sensor saw from one place, and so in each direction how far space was free.
 //
 // Pixels are square. Rows cover half a turn of elevation; a laser has one row.
 #pragma once
 #include "algebra.h"
-
-constexpr int MOST_SPREAD = 8;  // pixels to either side that one near point may cover
 
 // The nearest and the furthest return in a pixel and around it; `near` is FAR if there is none.
 // Rings are sparse, so space counts as seen through only between beams above and below.
@@ -13,17 +11,20 @@ struct Beam {
   using Scalar = float;
   float near, far;
 
-  FUNCTION bool is_seen() const { return near < FAR; }
-  FUNCTION bool passes(float range, float slack) const { return far > 0 && range < near - slack; }
-  FUNCTION bool hides(float range, float slack) const { return range > fabsf(far) + slack; }
-  FUNCTION bool holds(float range, float slack) const { return (range >= near - slack) & !hides(range, slack); }
+  FUNCTION bool has_return() const { return near < FAR; }
+  FUNCTION bool passes(float range, float margin) const { return has_return() & (far > 0) & (range < near - margin); }
+  FUNCTION bool hides(float range, float margin) const { return range > fabsf(far) + margin; }
+  FUNCTION bool holds(float range, float margin) const { return (range >= near - margin) & !hides(range, margin); }
   // The same, but not in the gap between an edge and what lies behind it.
-  FUNCTION bool confirms(float range, float slack) const {
-    return holds(range, slack) & ((fabsf(far) < 2.5f * near) | (range < near + slack) | (range > fabsf(far) - slack));
+  FUNCTION bool confirms(float range, float margin) const {
+    constexpr float EDGE = 2.5f;  // a surface seldom recedes by this factor within a few pixels
+    bool is_edge = fabsf(far) >= EDGE * near;
+    return holds(range, margin) & (!is_edge | (range < near + margin) | (range > fabsf(far) - margin));
   }
 };
 
-FUNCTION float slack_at(float range, float margin) { return margin + 0.03f * range; }
+// Errors of attitude, and the width of a pixel, grow with the range.
+FUNCTION float margin_at(float range, float margin) { return margin + 0.03f * range; }
 
 FUNCTION Cell pixel_of(Vec3 p, int columns, int rows, bool is_flat = false) {
   float per_radian = columns / (2 * PI);
@@ -37,14 +38,18 @@ FUNCTION int wrapped_column(int x, int columns) { return x < 0 ? x + columns : x
 // A point stands for `spacing` of surface, which is several pixels to each side when it is near.
 struct Return {
   using Scalar = int;
-  int column, row, spread, range;  // the last is a float's bits
+  int column, row, spread;
+  int range;  // a float's bits
 };
 
-MAP(4096) locate_returns(int i, In<Vec3> points, Vec3 eye, float spacing, int columns, int rows, Out<Return> returns) {
-  Vec3 p = points[i] - eye;
-  Cell c = pixel_of(p, columns, rows);
+MAP(4096) locate_returns(int i, In<Vec3> points, Vec3 sensor_origin, float spacing, int columns, int rows,
+                         Out<Return> returns) {
+  constexpr int MAX_SPREAD = 8;
+  Vec3 p = points[i] - sensor_origin;
+  Cell pixel = pixel_of(p, columns, rows);
   float range = norm(p);
-  returns[i] = {c.x, c.y, lesser(floor_int(spacing * columns / (4 * PI * range)), MOST_SPREAD), bits_of(range)};
+  int spread = lesser(floor_int(spacing * columns / (4 * PI * range)), MAX_SPREAD);
+  returns[i] = {pixel.x, pixel.y, spread, bits_of(range)};
 }
 
 // `nearest` starts as bytes of 0x7F, which read as further than FAR.
@@ -58,10 +63,17 @@ constexpr int RUN = 20;  // pixels of a row that one work-item takes; columns ar
 
 // Each pixel's Beam, from the returns up to one column and two rows away.
 MAP(256) gather_beams(int i, In<int> nearest, int columns, int rows, Out<Beam> beams) {
-  int y = i * RUN / columns, first = i * RUN % columns;
-  float below[RUN + 2], above[RUN + 2], near[RUN + 2], far[RUN + 2];
+  int y = i * RUN / columns;
+  int first = i * RUN % columns;
+
+  // Over the rows, for this run of pixels and one more to either side.
+  float near[RUN + 2], far[RUN + 2], below[RUN + 2], above[RUN + 2];
   UNROLL
-  for (int k = 0; k < RUN + 2; ++k) near[k] = FAR, far[k] = 0, below[k] = above[k] = rows > 1 ? FAR : 0;
+  for (int k = 0; k < RUN + 2; ++k) {
+    near[k] = FAR;
+    far[k] = 0;
+    below[k] = above[k] = rows > 1 ? FAR : 0;
+  }
   for (int row = greater(y - 2, 0); row <= lesser(y + 2, rows - 1); ++row) {
     const int* line = nearest.span(row * columns, columns);
     float ranges[RUN + 2];
@@ -71,10 +83,14 @@ MAP(256) gather_beams(int i, In<int> nearest, int columns, int rows, Out<Beam> b
     for (int k = 0; k < RUN; ++k) ranges[k + 1] = float_of(line[first + k]);
     SIMD_OR_UNROLL
     for (int k = 0; k < RUN + 2; ++k) {
-      near[k] = lesser(near[k], ranges[k]), far[k] = greater(far[k], ranges[k] < FAR ? ranges[k] : 0);
-      below[k] = lesser(below[k], row < y ? ranges[k] : FAR), above[k] = lesser(above[k], row > y ? ranges[k] : FAR);
+      near[k] = lesser(near[k], ranges[k]);
+      far[k] = greater(far[k], ranges[k] < FAR ? ranges[k] : 0);
+      below[k] = lesser(below[k], row < y ? ranges[k] : FAR);
+      above[k] = lesser(above[k], row > y ? ranges[k] : FAR);
     }
   }
+
+  // Over the three columns of each pixel.
   Beam* out = beams.span(i * RUN, RUN);
   SIMD_OR_UNROLL
   for (int k = 0; k < RUN; ++k) {
@@ -86,81 +102,88 @@ MAP(256) gather_beams(int i, In<int> nearest, int columns, int rows, Out<Beam> b
   }
 }
 
-struct VisibilityImages {
+// A ring of images.
+struct Images {
   In<Beam> beams;
   int columns, rows;
 
   FUNCTION static int before(int latest, int back, int count) { return latest - back + (back > latest ? count : 0); }
-  FUNCTION Beam towards(int sight, Vec3 p) const {
-    Cell c = pixel_of(p, columns, rows, rows == 1);
-    return beams[(sight * rows + c.y) * columns + c.x];
+  FUNCTION Beam towards(int image, Vec3 p) const {
+    Cell pixel = pixel_of(p, columns, rows, rows == 1);
+    return beams[(image * rows + pixel.y) * columns + pixel.x];
+  }
+  // Whether the image saw through the place `p`, which is given in its own frame.
+  FUNCTION bool saw_through(int image, Vec3 p, float margin) const {
+    float range = norm(p);
+    return towards(image, p).passes(range, margin_at(range, margin));
   }
 };
 
-// Counts a point as lying in space seen free, on what was seen, or behind it. Of several sights the
-// latest that reaches it decides; `latest` indexes both the beams and `to_eyes`.
-FUNCTION void count_visibility(float* sums, Vec3 moved, In<Pose> to_eyes, int latest, VisibilityImages sights, float margin) {
+enum { SEEN_THROUGH, SEEN_ON, SEEN_BEHIND };
+
+// Counts a point, given in the latest image's frame, as lying in space seen free, on what was seen, or
+// behind it. The latest image that reaches it decides. `latest` indexes the beams and `to_images`.
+FUNCTION void count_visibility(float* counts, Vec3 point, In<Pose> to_images, int latest, Images images, float margin) {
   bool is_hidden = false;
-  for (int back = 0; back < to_eyes.size; ++back) {
-    int sight = VisibilityImages::before(latest, back, to_eyes.size);
-    Vec3 p = to_eyes[sight] * moved;
-    Beam beam = sights.towards(sight, p);
-    float range = norm(p), slack = slack_at(range, margin);
-    if (!beam.is_seen()) continue;
-    if (beam.passes(range, slack)) return void(sums[0] += 1);
-    if (beam.holds(range, slack)) return void(sums[1] += 1);
-    is_hidden |= beam.hides(range, slack);
+  for (int back = 0; back < to_images.size; ++back) {
+    int image = Images::before(latest, back, to_images.size);
+    Vec3 p = to_images[image] * point;
+    Beam beam = images.towards(image, p);
+    if (!beam.has_return()) continue;
+    float range = norm(p);
+    float own_margin = margin_at(range, margin);
+    if (beam.passes(range, own_margin)) return void(counts[SEEN_THROUGH] += 1);
+    if (beam.holds(range, own_margin)) return void(counts[SEEN_ON] += 1);
+    is_hidden |= beam.hides(range, own_margin);
   }
-  sums[2] += is_hidden;
+  counts[SEEN_BEHIND] += is_hidden;
 }
 
-REDUCE(512, 3) compare_with_sights(int i, float* sums, In<Vec3> points, int stride, Pose pose, In<Pose> to_eyes, int latest,
-                                   In<Beam> beams, int columns, int rows, float margin) {
-  count_visibility(sums, pose * points[i * stride], to_eyes, latest, {beams, columns, rows}, margin);
+REDUCE(512, 3) compare_with_images(int i, float* sums, In<Vec3> points, int stride, Pose to_latest_image,
+                                   In<Pose> to_images, int latest, In<Beam> beams, int columns, int rows, float margin) {
+  count_visibility(sums, to_latest_image * points[i * stride], to_images, latest, {beams, columns, rows}, margin);
 }
 
-// Flags every so many of the latest sight's points, if they come along with the sensor.
+// Flags every so many of the latest image's points, if they travel with the sensor. That takes proof
+// that a point has moved, which a wall or a floor that merely looks the same all along never gives.
 //
-// Such a point is `close` and lies in space that was just seen free, as a follower does. Or it has
-// kept its place in the sensor's frame, to within half the way travelled, through the sights before.
-// So has a floor or a corridor's wall; but that runs on along the way, and the earlier sight saw a
-// surface where the point now is. A point that has moved by less than `telling`, as a near one in a
-// turn, gets no such benefit.
-MAP(2048) flag_carried(int i, In<Vec3> points, int stride, Vec3 eye, In<Pose> to_eyes, int latest,
-                       In<Beam> beams, int columns, int rows, float margin, float close, float telling,
-                       Out<int> flags) {
-  constexpr int MOST_BACK = 2;
-  VisibilityImages sights{beams, columns, rows};
-  Vec3 p = points[i] - eye;
+// Either it is `close` and lies well inside space that was just seen free, as a follower does. Or it
+// has kept its range in the sensor's frame through the images before, to within half the way
+// travelled; and it has entered space that was seen free, or has left space that is now seen free.
+MAP(2048) flag_carried(int i, In<Vec3> points, int stride, Vec3 sensor_origin, In<Pose> to_images, int latest,
+                       In<Beam> beams, int columns, int rows, float margin, float close, Out<int> flags) {
+  constexpr int MAX_BACK = 2;
+  Images images{beams, columns, rows};
+  Vec3 p = points[i] - sensor_origin;
   float range = norm(p);
-  bool is_compared = false, is_carried = false;
-  for (int back = 1; i % stride == 0 && back < lesser(to_eyes.size, MOST_BACK + 1); ++back) {
-    int then = VisibilityImages::before(latest, back, to_eyes.size);
-    Vec3 was = to_eyes[then] * p, way = was - p;
-    Beam there = sights.towards(then, was), here = sights.towards(then, p);
-    if (range < close && there.passes(norm(was), 3 * margin)) return void(flags[i] = 1);
-    if (!here.is_seen()) continue;  // the other half of a turn, or another lidar's
-    float wobble = clamp(norm(to_eyes[then].position()) / 2, margin / 2, 3 * margin);
-    if (fabsf(here.near - range) > wobble) return void(flags[i] = 0);
-    if (is_compared) continue;
-    Vec3 ahead = p + unit(way) * (2.5f * margin), astern = p + p - ahead;
-    Vec3 left = to_eyes[then].rotate_back(p - to_eyes[then].position());
-    bool stood = there.confirms(norm(was), margin) || sights.towards(latest, left).confirms(norm(left), margin);
-    bool runs_on = sights.towards(latest, ahead).confirms(norm(ahead), margin / 2) ||
-                   sights.towards(latest, astern).confirms(norm(astern), margin / 2);
-    is_compared = true, is_carried = !(stood && runs_on && norm(way) > telling);
-    if (!is_carried) break;
+  bool has_moved = false;
+  for (int back = 1; i % stride == 0 && back < lesser(to_images.size, MAX_BACK + 1); ++back) {
+    int then = Images::before(latest, back, to_images.size);
+    const Pose& to_then = to_images[then];
+    Vec3 seen_from_then = to_then * p;
+    if (range < close && images.saw_through(then, seen_from_then, 3 * margin)) return void(flags[i] = 1);
+
+    Beam same_direction = images.towards(then, p);
+    if (!same_direction.has_return()) continue;  // the other half of a revolution, or another lidar's
+    float wobble = clamp(norm(to_then.position()) / 2, margin / 2, 3 * margin);
+    if (fabsf(same_direction.near - range) > wobble) return void(flags[i] = 0);
+
+    Vec3 earlier_return = p * (greater(same_direction.near, range) / range);
+    Vec3 left_place = to_then.rotate_back(earlier_return - to_then.position());
+    has_moved |= images.saw_through(then, seen_from_then, margin) || images.saw_through(latest, left_place, margin);
   }
-  flags[i] = is_carried;
+  flags[i] = has_moved;
 }
 
-// Flags the points that neither of two sights saw. Both were taken from `eye`.
-MAP(4096) flag_unseen(int i, In<Vec3> points, Vec3 eye, In<Beam> beams, int columns, int rows, int other,
+// Flags the points that neither of two images saw. Both were taken from `sensor_origin`.
+MAP(4096) flag_unseen(int i, In<Vec3> points, Vec3 sensor_origin, In<Beam> beams, int columns, int rows, int other,
                       float margin, Out<int> flags) {
-  Vec3 p = points[i] - eye;
-  Cell c = pixel_of(p, columns, rows);
-  int pixel = c.y * columns + c.x;
-  Beam first = {beams[pixel].near, beams[pixel].far};
-  Beam second = {beams[pixel + other * rows * columns].near, beams[pixel + other * rows * columns].far};
+  Vec3 p = points[i] - sensor_origin;
+  Cell pixel = pixel_of(p, columns, rows);
+  int here = pixel.y * columns + pixel.x;
+  int there = here + other * rows * columns;
+  // Field by field, since a copy of a whole struct would keep the loop from being vectorised.
+  Beam first = {beams[here].near, beams[here].far};
+  Beam second = {beams[there].near, beams[there].far};
   flags[i] = !(first.confirms(norm(p), margin) | second.confirms(norm(p), margin));
 }

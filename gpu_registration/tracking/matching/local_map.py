@@ -59,9 +59,7 @@ class LocalMap:
         """Add a keyframe, without whatever has travelled along with the sensor."""
         scales = self.scales
         self._images.add(points, sensor_origin, pose, scales.spacing)
-        if self.keyframes:
-            moved = scales.displacement(self.keyframes[-1].pose, pose)
-            self._self_filter.learn(self._images, points, sensor_origin, moved, scales)
+        self._self_filter.learn(self._images, points, sensor_origin, scales)
         kept = self._self_filter.kept(points, scales)
         if kept is not None:
             points = take(self.device, points, kept)

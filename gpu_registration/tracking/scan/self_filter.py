@@ -21,18 +21,10 @@ class SelfFilter:
         self._mask: VisibilityImages | None = None
 
     def learn(
-        self,
-        images: VisibilityImages,
-        points: Buffer,
-        sensor_origin: Array,
-        moved: float,
-        scales: Scales,
+        self, images: VisibilityImages, points: Buffer, sensor_origin: Array, scales: Scales
     ) -> None:
-        """`points` made the latest of the `images`, and have `moved` so far since the one before."""
-        min_motion = min(2 * scales.tolerance, moved / 4) if self._mask else 0.0
-        carried = images.carried(
-            points, scales.tolerance, self._tuning.self_filter_range, min_motion
-        )
+        """`points` are those that made the latest of the `images`."""
+        carried = images.carried(points, scales.tolerance, self._tuning.self_filter_range)
         if len(carried) < self._tuning.min_self_points:
             self._mask = None
             return
