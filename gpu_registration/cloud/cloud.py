@@ -1,4 +1,4 @@
-"""A thinned cloud on a device. What matching needs of it is computed once, when first asked for."""
+"""A downsampled cloud on a device. What matching needs of it is computed once, on demand."""
 
 import dataclasses
 import functools
@@ -13,7 +13,8 @@ from .neighbours import NeighbourGrid
 from .range_image import range_image
 from .visibility import VisibilityImages
 
-_MOST_HIDDEN = 0.15  # foliage and edges hide up to a tenth of a real scan from its own sensor
+# Foliage and edges hide up to a tenth of a real scan from its own sensor, so allow some more.
+_MAX_HIDDEN_RATIO = 0.15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,11 +46,12 @@ class Cloud:
 
     @functools.cached_property
     def host(self) -> Array:
+        """The points as a NumPy array."""
         return self.device.download(self.points)
 
     @functools.cached_property
     def rotation_scale(self) -> float:
-        """The RMS distance from the origin: how far a turn of one radian moves a point."""
+        """The RMS distance from the origin: how far a rotation of one radian moves a point."""
         return max(math.sqrt(np.vdot(self.host, self.host) / max(len(self), 1)), self.spacing)
 
     @functools.cached_property
@@ -59,7 +61,8 @@ class Cloud:
     @functools.cached_property
     def surfaces(self) -> Buffer:
         """For each point its normal and curvature, by PCA over its neighbours."""
-        surfaces, radius = self.device.empty((len(self), 4)), 2 * self.spacing
+        surfaces = self.device.empty((len(self), 4))
+        radius = 2 * self.spacing
         self.device.map(
             "fit_surfaces", len(self), self.points, *self.grid.arguments, radius, surfaces
         )
@@ -67,19 +70,22 @@ class Cloud:
 
     @functools.cached_property
     def visibility(self) -> VisibilityImages | None:
-        """The cloud from its viewpoint, unless it hides itself there and so was not taken there."""
+        """Range images from the viewpoint.
+
+        None if much of the cloud is occluded from there, since it was then taken elsewhere.
+        """
         if self.viewpoint is None:
             return None
-        sight = VisibilityImages(self.device, self.planar)
-        sight.add(self.points[: self.seen], self.viewpoint, np.eye(4), self.spacing)
+        images = VisibilityImages(self.device, self.planar)
+        images.add(self.points[: self.seen], self.viewpoint, np.eye(4), self.spacing)
         if self.seen is not None:
-            return sight
-        hidden = sight.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
-        return sight if hidden <= _MOST_HIDDEN * len(self.coarse) else None
+            return images
+        hidden = images.compare(self.coarse.points, np.eye(4), 2 * self.spacing).behind
+        return images if hidden <= _MAX_HIDDEN_RATIO * len(self.coarse) else None
 
     @functools.cached_property
     def image(self) -> list[object]:
-        """What a kernel takes to pair by projection; an empty image if there is no sight."""
+        """What a kernel takes to pair by projection; an empty image if there is no viewpoint."""
         if self.viewpoint is None or self.visibility is None:
             return [self.device.empty(0, np.int64), 1, [0.0] * 3]
         return range_image(self.device, self.points[: self.seen], self.viewpoint)

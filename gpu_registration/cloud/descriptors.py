@@ -1,5 +1,6 @@
 """FPFH descriptors at the points where a cloud is not flat (kernels/features.h)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,13 @@ from ..compute.device import Buffer
 from ..geometry import Array
 from .cloud import Cloud
 
-_FEATURES, _NEIGHBOURS, _QUERIES = 33, 128, 4  # as in kernels/features.h
-_RADIUS = 4.0  # spacings
-_LEAST_RELIEF = 0.2
+# These three must equal the numbers in kernels/features.h.
+_HISTOGRAM_BINS = 33
+_MAX_NEIGHBOURS = 128
+_QUERIES_PER_ITEM = 4
+
+_RADIUS = 4.0  # A descriptor covers this many of the cloud's spacings.
+_MIN_SALIENCY = 0.2  # At a keypoint, over this share of the pairs with neighbours are not flat.
 
 
 class Keypoints(NamedTuple):
@@ -18,29 +23,67 @@ class Keypoints(NamedTuple):
     descriptors: Buffer
 
 
-def describe(cloud: Cloud, region: Array, most: int) -> Keypoints:
-    """Up to `most` keypoints, a multiple of 64, among the points that the mask `region` allows."""
-    device, count, radius = cloud.device, len(cloud), _RADIUS * cloud.spacing
-    histograms, relief = device.empty((count, _FEATURES)), device.empty(count)
-    near = device.empty((count, _NEIGHBOURS), np.int32), device.empty(count, np.int32)
+def describe(cloud: Cloud, region: Array, max_keypoints: int) -> Keypoints:
+    """Keypoints among the points that the mask `region` allows. They number a multiple of 64."""
+    device = cloud.device
+    count = len(cloud)
+    neighbours = device.empty((count, _MAX_NEIGHBOURS), np.int32)
+    neighbour_counts = device.empty(count, np.int32)
     device.map(
-        "list_neighbours", count, cloud.points, cloud.surfaces, *cloud.grid.arguments, radius, *near
+        "list_neighbours",
+        count,
+        cloud.points,
+        cloud.surfaces,
+        *cloud.grid.arguments,
+        _RADIUS * cloud.spacing,
+        neighbours,
+        neighbour_counts,
     )
-    device.map("own_histograms", count, cloud.points, cloud.surfaces, *near, histograms, relief)
-    bent = device.download(relief) * region
-    chosen = np.flatnonzero(bent > _LEAST_RELIEF)
-    if len(chosen) < most // 8:  # a smooth object is known by gentler bends
-        chosen = np.sort(np.argsort(-bent, kind="stable")[: min(most // 2, np.count_nonzero(bent))])
-    wanted = min(len(chosen), most) // 64 * 64
-    chosen = chosen[np.arange(wanted) * len(chosen) // max(wanted, 1)]
-    descriptors, indices = device.empty((_FEATURES, wanted)), device.upload(chosen, np.int32)
-    device.map("describe_keypoints", wanted, indices, cloud.points, histograms, *near, descriptors)
+
+    histograms = device.empty((count, _HISTOGRAM_BINS))
+    saliency = device.empty(count)
+    device.map(
+        "own_histograms",
+        count,
+        cloud.points,
+        cloud.surfaces,
+        neighbours,
+        neighbour_counts,
+        histograms,
+        saliency,
+    )
+
+    chosen = _select_keypoints(np.where(region, device.download(saliency), 0), max_keypoints)
+    descriptors = device.empty((_HISTOGRAM_BINS, len(chosen)))
+    device.map(
+        "describe_keypoints",
+        len(chosen),
+        device.upload(chosen, np.int32),
+        cloud.points,
+        histograms,
+        neighbours,
+        neighbour_counts,
+        descriptors,
+    )
     return Keypoints(cloud.host[chosen], descriptors)
 
 
+def _select_keypoints(saliency: Array, max_keypoints: int) -> Array:
+    """The indices of an even sample of the salient points."""
+    salient = np.flatnonzero(saliency > _MIN_SALIENCY)
+    if len(salient) < max_keypoints // 8:
+        # A smooth object has few salient points, so the least flat ones serve.
+        count = min(max_keypoints // 2, np.count_nonzero(saliency))
+        salient = np.sort(np.argsort(-saliency, kind="stable")[:count])
+    count = min(len(salient), max_keypoints) // 64 * 64
+    return salient[np.arange(count) * len(salient) // max(count, 1)]
+
+
 def nearest_descriptors(cloud: Cloud, queries: Keypoints, targets: Keypoints) -> Array:
-    device, count = cloud.device, len(queries.points)
+    """For each query, the index of the target with the nearest descriptor, by brute force."""
+    device = cloud.device
+    count = len(queries.points)
     nearest = device.empty(count, np.int32)
-    both = queries.descriptors, targets.descriptors
-    device.map("match_descriptors", -(-count // _QUERIES), *both, nearest)
+    work_items = math.ceil(count / _QUERIES_PER_ITEM)
+    device.map("match_descriptors", work_items, queries.descriptors, targets.descriptors, nearest)
     return device.download(nearest)

@@ -7,17 +7,27 @@ from ..geometry import Array
 from .cloud import Cloud
 
 _NEIGHBOURS = 16
-_SCATTERED = 0.1  # curvature; a third is the most, and a building's corner has about this
+_MIN_CURVATURE = 0.1  # A building's corner has about this curvature, and a third is the most.
 
 
 def is_vegetation(cloud: Cloud, points: Buffer) -> Array:
-    """For each of `points`, as the thinned `cloud` around it shows."""
-    device, reach = cloud.device, 6 * cloud.spacing
-    neighbours = cloud.grid.k_nearest(cloud.points, _NEIGHBOURS, reach)
+    """For each of `points`, whether the downsampled `cloud` is scattered around it."""
+    device = cloud.device
+    radius = 6 * cloud.spacing
+    neighbours = cloud.grid.k_nearest(cloud.points, _NEIGHBOURS, radius)
     surfaces = device.empty((len(cloud), 4))
-    arguments = cloud.points, neighbours, _NEIGHBOURS, cloud.planar, surfaces
-    device.map("fit_surfaces_to_nearest", len(cloud), *arguments)
-    # An edge has flat neighbours, and a leaf has none; an index of -1 takes the appended value.
+    device.map(
+        "fit_surfaces_to_nearest",
+        len(cloud),
+        cloud.points,
+        neighbours,
+        _NEIGHBOURS,
+        cloud.planar,
+        surfaces,
+    )
+    # A missing neighbour has the index -1, and so takes the value that is appended.
     curvature = np.append(device.download(surfaces)[:, 3], 0)
-    scattered = np.append(curvature[device.download(neighbours)].mean(axis=1) > _SCATTERED, False)
-    return scattered[device.download(cloud.grid.nearest(points, np.eye(4), reach))]
+    # An edge has flat neighbours and a leaf has none, so the mean tells them apart.
+    mean_curvature = curvature[device.download(neighbours)].mean(axis=1)
+    is_scattered = np.append(mean_curvature > _MIN_CURVATURE, False)
+    return is_scattered[device.download(cloud.grid.nearest(points, np.eye(4), radius))]

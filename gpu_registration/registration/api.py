@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,10 +24,17 @@ from .optimiser import UNOBSERVED_VARIANCE, Fit
 from .result import Result
 from .spectrum import pairwise_spectrum, spectrum
 
-_FEWEST_POINTS = 10
 _DEFAULTS = Settings()
-_MOST_POLISHED = 50_000
-_MOST_TRIED = 200_000  # points, in a trial of the devices
+_MIN_POINTS = 10
+_MAX_POLISH_POINTS = 50_000  # A larger target is matched only after downsampling.
+_MAX_TRIAL_POINTS = 200_000  # The devices are timed against each other on this many points.
+_MAX_PAIRWISE_POINTS = 512  # With so few, the linear spectrum's binning errors do not average out.
+
+
+class _Extent(NamedTuple):
+    centre: Array
+    radius: float
+    """It holds nine tenths of the points."""
 
 
 def register(
@@ -43,15 +50,19 @@ def register(
     `initial` is a 4x4 guess for the local methods. Check `converged` before using the result.
     """
     chosen = Settings.parse({**settings, "method": method})
-    clouds = as_points(source, "source"), as_points(target, "target")
-    if clouds[0].shape[1] != clouds[1].shape[1]:
+    source_points = as_points(source, "source")
+    target_points = as_points(target, "target")
+    if source_points.shape[1] != target_points.shape[1]:
         raise InputError(
-            f"source has {clouds[0].shape[1]} columns and target {clouds[1].shape[1]}: "
+            f"source has {source_points.shape[1]} columns and target {target_points.shape[1]}: "
             "both must be 2D or both 3D"
         )
     guess = np.eye(4) if initial is None else as_pose(initial, "initial")
-    device = device_for(*clouds, chosen, guess)
-    return on_device(chosen, device, lambda device: register_on(device, *clouds, guess, chosen))
+    job = functools.partial(
+        register_on, source=source_points, target=target_points, initial=guess, settings=chosen
+    )
+    device = device_for(source_points, target_points, settings=chosen, guess=guess)
+    return on_device(chosen, device, job)
 
 
 def ars_spectrum(points: ArrayLike, sigma: float = 0.05, order: int = 32) -> Array:
@@ -65,17 +76,24 @@ def ars_spectrum(points: ArrayLike, sigma: float = 0.05, order: int = 32) -> Arr
         array = array[(np.abs(array) < 1e15).all(axis=1)]
     if not len(array):
         raise InputError("points holds no finite point")
-    # With few points, the linear form's binning errors do not average out.
-    form = pairwise_spectrum if len(array) <= 512 else spectrum
+    form = pairwise_spectrum if len(array) <= _MAX_PAIRWISE_POINTS else spectrum
     job = functools.partial(form, points=array, sigma=sigma, order=order)
-    return on_device(_DEFAULTS, faster_device(_DEFAULTS, "a spectrum", len(array), job), job)
+    device = faster_device(_DEFAULTS, "a spectrum", len(array), job)
+    return on_device(_DEFAULTS, device, job)
 
 
 def device_for(source: Array, target: Array, settings: Settings, guess: Pose) -> Device:
-    """The one to match such clouds on."""
-    size, task = max(len(source), len(target)), f"a match by {settings.method}"
-    some = source[:: size // _MOST_TRIED + 1], target[:: size // _MOST_TRIED + 1]
-    return faster_device(settings, task, size, lambda on: register_on(on, *some, guess, settings))
+    """The device that matches such clouds the faster, unless the settings name one."""
+    size = max(len(source), len(target))
+    stride = size // _MAX_TRIAL_POINTS + 1
+    trial = functools.partial(
+        register_on,
+        source=source[::stride],
+        target=target[::stride],
+        initial=guess,
+        settings=settings,
+    )
+    return faster_device(settings, f"a match by {settings.method}", size, trial)
 
 
 def as_pose(matrix: ArrayLike, name: str) -> Pose:
@@ -94,33 +112,48 @@ def register_on(
     device: Device, source: Array, target: Array, initial: Pose, settings: Settings
 ) -> Result:
     """Clouds are matched about their own centres, so that float32 serves any coordinates."""
-    samples = sample(source), sample(target)
-    for name, points in zip(("source", "target"), samples, strict=True):
+    source_sample = sample(source)
+    target_sample = sample(target)
+    for name, points in (("source", source_sample), ("target", target_sample)):
         if not len(points):
             raise InputError(f"{name} has no usable points: all are zero or not finite")
-    planar = not any(points[:, 2:].any() for points in samples)
+    planar = not (source_sample[:, 2:].any() or target_sample[:, 2:].any())
     check_method(settings.method, planar)
-    extents = [extent_of(points) for points in samples]
-    centres, radii = zip(*extents, strict=True)
-    spacing = settings.voxel_size or _spacing(min(len(source), len(target)), radii, planar)
-    clouds = [
-        _centred(device, points, extent, spacing, planar)
-        for points, extent in zip((source, target), extents, strict=True)
-    ]
-    if (fewest := min(map(len, clouds))) < _FEWEST_POINTS:
-        reason = f"too few points: {fewest} distinct, where {_FEWEST_POINTS} are needed"
-        return Result(initial, False, 0.0, 0.0, UNOBSERVED_VARIANCE * np.eye(6), 0, reason)
 
-    start = translation(-centres[1]) @ initial @ translation(centres[0])
-    match = align(clouds[0], clouds[1], flattened(start) if planar else start, settings)
-    pose, iterations, rmse = match.pose, match.iterations, match.equations.rmse
-    if not (match.fault or settings.voxel_size or planar) and len(target) <= _MOST_POLISHED:
-        whole = _centred(device, target, extents[1], spacing / 64, planar).points
+    source_extent = _Extent(*extent_of(source_sample))
+    target_extent = _Extent(*extent_of(target_sample))
+    radius = math.sqrt(source_extent.radius * target_extent.radius)
+    spacing = settings.voxel_size or _default_spacing(min(len(source), len(target)), radius, planar)
+    source_cloud = _centred(device, source, source_extent, spacing=spacing, planar=planar)
+    target_cloud = _centred(device, target, target_extent, spacing=spacing, planar=planar)
+    if (count := min(len(source_cloud), len(target_cloud))) < _MIN_POINTS:
+        return Result(
+            transform=initial,
+            converged=False,
+            rmse=0.0,
+            overlap=0.0,
+            covariance=UNOBSERVED_VARIANCE * np.eye(6),
+            iterations=0,
+            reason=f"too few points: {count} distinct, where {_MIN_POINTS} are needed",
+        )
+
+    # Between the centred clouds, a pose T becomes translation(-c_target) T translation(c_source).
+    start = translation(-target_extent.centre) @ initial @ translation(source_extent.centre)
+    match = align(source_cloud, target_cloud, flattened(start) if planar else start, settings)
+    pose = match.pose
+    iterations = match.iterations
+    rmse = match.equations.rmse
+    if not (match.fault or settings.voxel_size or planar) and len(target) <= _MAX_POLISH_POINTS:
+        whole = _centred(device, target, target_extent, spacing=spacing / 64, planar=planar).points
         if fit := _polished(match, Cloud(device, whole, spacing, planar), settings):
-            pose, iterations, rmse = fit.pose, iterations + fit.iterations, fit.equations.rmse
-    to_origin = adjoint(translation(pose[:3, :3] @ centres[0]))
+            pose = fit.pose
+            iterations += fit.iterations
+            rmse = fit.equations.rmse
+
+    # The adjoint moves the covariance from the source's centre to its origin.
+    to_origin = adjoint(translation(pose[:3, :3] @ source_extent.centre))
     return Result(
-        transform=translation(centres[1]) @ pose @ translation(-centres[0]),
+        transform=translation(target_extent.centre) @ pose @ translation(-source_extent.centre),
         converged=not match.fault,
         rmse=rmse,
         overlap=match.overlap,
@@ -131,37 +164,45 @@ def register_on(
 
 
 def _polished(match: Match, whole: Cloud, settings: Settings) -> Fit | None:
-    """Against every target point, so that a cloud and its moved copy meet exactly."""
-    left = settings.max_iterations - match.iterations
-    if left < 1 or settings.method not in ("icp", "icp-plane", "gicp", "nicp"):
+    """ICP against every target point, so that a cloud and its moved copy meet exactly."""
+    iterations_left = settings.max_iterations - match.iterations
+    if iterations_left < 1 or settings.method not in ("icp", "icp-plane", "gicp", "nicp"):
         return None
-    options: dict[str, Any] = {
-        "max_iterations": min(left, 30),
-        "precision": 1e-3,
-        "trim": settings.trim,
-    }
-    return icp.refine(match.source, whole, match.pose, settings.method, wide=0, **options)
+    return icp.refine(
+        match.source,
+        whole,
+        match.pose,
+        method=settings.method,
+        wide=0,
+        max_iterations=min(iterations_left, 30),
+        precision=1e-3,
+        trim=settings.trim,
+    )
 
 
-def _spacing(fewest: int, radii: tuple[float, ...], planar: bool) -> float:
-    """A share of the clouds' size, but no finer than so many points can cover a surface."""
-    radius = max(math.sqrt(radii[0] * radii[1]), 1e-5)
+def _default_spacing(point_count: int, radius: float, planar: bool) -> float:
+    """A share of the clouds' radius, but no finer than so many points can cover a surface."""
+    radius = max(radius, 1e-5)
     if planar:
-        return radius * max(1 / 50, 2 / fewest)
-    return radius * max(1 / 60, 1.5 / math.sqrt(fewest))
+        return radius * max(1 / 50, 2 / point_count)
+    return radius * max(1 / 60, 1.5 / math.sqrt(point_count))
 
 
 def _centred(
-    device: Device, points: Array, extent: tuple[Array, float], spacing: float, planar: bool
+    device: Device, points: Array, extent: _Extent, *, spacing: float, planar: bool
 ) -> Cloud:
-    """Points wildly far from the rest are left out, since their squares would overflow."""
+    """The points, downsampled, in a frame whose origin is their centre."""
     centre, radius = extent
-    is_remote = np.abs(centre).max() > 200 * radius
-    if is_remote:  # shift it in float64
-        shifted = points[usable(points)] - centre[: points.shape[1]]
-        centred = downsample(device, device.upload(as_xyz(shifted)), spacing)
+    if np.abs(centre).max() > 200 * radius:
+        # These are map coordinates. They need float64, and their origin is no sensor's.
+        translated = points[usable(points)] - centre[: points.shape[1]]
+        centred = downsample(device, device.upload(as_xyz(translated)), spacing)
+        viewpoint = None
     else:
-        thinned = downsample(device, device.upload(as_xyz(points)), spacing)
-        centred = move(device, thinned, translation(-centre))
-    sane = downsample(device, centred, spacing / 16, min(1e4 * radius, 1e12))
-    return Cloud(device, sane, spacing, planar, None if is_remote else -centre)
+        downsampled = downsample(device, device.upload(as_xyz(points)), spacing)
+        centred = move(device, downsampled, translation(-centre))
+        viewpoint = -centre
+    # Points wildly far from the rest are left out, since their squares would overflow.
+    max_range = min(1e4 * radius, 1e12)
+    in_range = downsample(device, centred, spacing / 16, max_range)
+    return Cloud(device, in_range, spacing=spacing, planar=planar, viewpoint=viewpoint)

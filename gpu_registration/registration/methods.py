@@ -15,59 +15,14 @@ def align(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Ma
     """The pose T_target_source by `settings.method`. Global methods ignore `initial`."""
     method = settings.method
     if method == "ars":
-        return best_refined(source, target, next(global_guesses(source, target)) or [initial])
+        guesses = next(global_guesses(source, target))
+        return _best_refined(source, target, guesses or [initial])
     if method == "region-features":
         guesses = region_features.placements(source, target, settings.region_radius)
-        return best_refined(source, target, guesses or [initial], "nicp")
+        return _best_refined(source, target, guesses or [initial], method="nicp")
     if method == "auto":
-        near = local.nearest_match(
-            source,
-            target,
-            initial,
-            "icp-plane" if source.planar else "gicp",
-            settings,
-            thorough=False,
-        )
-        if near.is_certain:
-            return near
-        found = search(source, target, near.pose, None, settings.region_radius)
-        return near if not near.fault and near.score > found.score - MARGIN else found
-    return local.nearest_match(source, target, initial, method, settings)
-
-
-def search(
-    source: Cloud, target: Cloud, guess: Pose, prior: ars.Prior | None, region_radius: float = 0.0
-) -> Match:
-    """The best of `guess` and of what the global matchers find."""
-    matches: list[Match] = []
-    for guesses in global_guesses(source, target, prior, region_radius):
-        matches.append(best_refined(source, target, [*guesses, guess]))
-        if matches[-1].is_certain:
-            break
-    return best_of(matches)
-
-
-def global_guesses(
-    source: Cloud, target: Cloud, prior: ars.Prior | None = None, region_radius: float = 0.0
-) -> Iterator[list[Pose]]:
-    """Batches of likely poses, the cheapest to find first."""
-    if source.planar:
-        count = 8 if prior is None else 4
-        yield ars.placements(source.device, source.host, target.host, target.spacing, prior, count)
-    else:
-        yield top_view.placements(source, target, prior)
-        yield region_features.placements(source, target, region_radius)
-
-
-def best_refined(
-    source: Cloud, target: Cloud, guesses: list[Pose], method: str = "icp-plane"
-) -> Match:
-    """In 3D, thinner clouds first pick out the guesses that are worth refining in full."""
-    if not source.planar:
-        rough = _refined(source.coarse, target.sparse, guesses, "icp-plane", 1.5, 0.1)
-        rough.sort(key=lambda match: -match.score)
-        guesses = [match.pose for match in rough[:3] if match.score > rough[0].score - 3 * MARGIN]
-    return best_of(_refined(source, target, guesses, method, 1.5 if source.planar else 1, 0.03))
+        return _local_then_global(source, target, initial, settings=settings)
+    return local.nearest_match(source, target, initial, method=method, settings=settings)
 
 
 def check_method(method: str, planar: bool) -> None:
@@ -75,12 +30,75 @@ def check_method(method: str, planar: bool) -> None:
         raise SettingError(f"method {method} needs 3D points; in 2D use auto, ars or an ICP")
 
 
-def _refined(
-    source: Cloud, target: Cloud, guesses: list[Pose], method: str, wide: float, precision: float
+def global_guesses(
+    source: Cloud, target: Cloud, prior: ars.Prior | None = None, region_radius: float = 0.0
+) -> Iterator[list[Pose]]:
+    """Batches of likely poses T_target_source, the cheapest to find first."""
+    if source.planar:
+        yield ars.placements(
+            source.device,
+            source.host,
+            target.host,
+            spacing=target.spacing,
+            prior=prior,
+            count=8 if prior is None else 4,
+        )
+    else:
+        yield top_view.placements(source, target, prior)
+        yield region_features.placements(source, target, region_radius)
+
+
+def _local_then_global(source: Cloud, target: Cloud, initial: Pose, settings: Settings) -> Match:
+    """A verified local match stands, unless a global search beats its score by the margin."""
+    method = "icp-plane" if source.planar else "gicp"
+    local_match = local.nearest_match(
+        source, target, initial, method=method, settings=settings, thorough=False
+    )
+    if local_match.is_certain:
+        return local_match
+
+    matches: list[Match] = []
+    for guesses in global_guesses(source, target, region_radius=settings.region_radius):
+        matches.append(_best_refined(source, target, [*guesses, local_match.pose]))
+        if matches[-1].is_certain:
+            break
+    global_match = best_of(matches)
+    if not local_match.fault and local_match.score > global_match.score - MARGIN:
+        return local_match
+    return global_match
+
+
+def _best_refined(
+    source: Cloud, target: Cloud, guesses: list[Pose], method: str = "icp-plane"
+) -> Match:
+    """In 3D, downsampled clouds first pick out the guesses that are worth refining in full."""
+    if not source.planar:
+        rough = _refine_each(
+            source.coarse, target.sparse, guesses, method="icp-plane", scale=1.5, precision=0.1
+        )
+        rough.sort(key=lambda match: -match.score)
+        guesses = [match.pose for match in rough[:3] if match.score > rough[0].score - 3 * MARGIN]
+    scale = 1.5 if source.planar else 1
+    matches = _refine_each(source, target, guesses, method=method, scale=scale, precision=0.03)
+    return best_of(matches)
+
+
+def _refine_each(
+    source: Cloud,
+    target: Cloud,
+    guesses: list[Pose],
+    *,
+    method: str,
+    scale: float,
+    precision: float,
 ) -> list[Match]:
+    """ICP from each guess that is not near an earlier result.
+
+    The robust kernel starts at `scale` times the clouds' spacing.
+    """
     matches: list[Match] = []
     for guess in guesses:
         if all(is_apart(guess, match.pose, source) for match in matches):
-            fit = icp.refine(source, target, guess, method, wide=wide, precision=precision)
+            fit = icp.refine(source, target, guess, method, wide=scale, precision=precision)
             matches.append(Match(source, target, fit.pose, fit.iterations))
     return matches

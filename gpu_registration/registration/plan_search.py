@@ -1,4 +1,4 @@
-"""Where a plan lies in a much larger one: every rotation and every place, by branch and bound.
+"""Where a bird's-eye view lies in a much larger one, by branch and bound over all of its poses.
 
 A scan is a small part of a map, so their spectra need not peak together, and no rotation can be
 ruled out. But where there is no time for all, the spectra say which to try first.
@@ -11,56 +11,87 @@ import numpy as np
 
 from ..compute.device import Device
 from ..geometry import Array, Pose, yaw_of
-from .ars import Prior, without_strays
-from .spectrum import spectrum
-from .translation_search import TranslationSearch, Window
+from .ars import Prior, rotations_around, without_outliers
+from .spectrum import GOLDEN_FRACTION, spectrum
+from .translation_search import TranslationSearch
 
-_MOST_POINTS = 160  # of the source
-_SPECTRUM_POINTS, _ORDER = 20_000, 32
-_MOST_POSES = 4e7  # rotations times the cells that the source may stand on, in one search
-_SHARE = 0.85  # of the best count, that a rival needs
-_LEAST = 0.5  # of the points, that the best needs
+_MAX_SOURCE_POINTS = 160
+_MAX_SPECTRUM_POINTS = 20_000
+_SPECTRUM_ORDER = 32
+_MAX_POSES = 4e7  # This bounds rotations times cells, and so the time that one search takes.
+_MAX_ROTATION_STEP = 0.1  # radians
+_MIN_MATCH_RATIO = 0.5  # The best pose must match this share of the source's points.
+_RIVAL_RATIO = 0.85  # A rival must reach this share of the best pose's matches.
 
 
 class PlanSearch:
-    """`places` are where a sensor can stand, give or take `radius`."""
+    """Searches `plan`, a map's points from above. A sensor is within `radius` of `places`."""
 
     def __init__(
         self, device: Device, plan: Array, cell: float, places: Array, radius: float
     ) -> None:
-        self._device, self._plan, self._attempts = device, plan, 0
-        self._search = search = TranslationSearch(device, plan, cell, 5, (places, radius))
-        self._area = min(len(places) * (2 * radius / search.cell + 1) ** 2, search.side**2)
+        self._device = device
+        self._map_points = plan
+        self._partial_searches = 0
+        self._search = TranslationSearch(device, plan, cell, levels=5, allowed=(places, radius))
+        cells_per_position = (2 * radius / self._search.cell + 1) ** 2
+        self._allowed_cells = min(len(places) * cells_per_position, self._search.side**2)
 
     def placements(self, source: Array, prior: Prior | None, count: int) -> list[Pose]:
-        """Likely poses of the source, the best first."""
-        source, cell = without_strays(source), self._search.cell
+        """Likely poses T_map_source, the best first."""
+        source = without_outliers(source)
         if len(source) < 8:
             return []
-        # Out of order, so that a hopeless box is known by its first few points.
-        shares = np.arange(min(len(source), _MOST_POINTS)) * 0.6180339887 % 1
-        few = source[(shares.argsort().argsort() * len(source)) // len(shares)]
-        step = min(1.5 * cell / math.sqrt(np.mean(few[:, :2] ** 2) * 2), 0.1)
-        middle, angle = (0.0, math.pi) if prior is None else (yaw_of(prior.pose), prior.angle)
-        rotations = middle + np.arange(-(angle // step), angle // step + 1) * step
-        window = prior and Window(prior.pose[:2, 3], prior.distance)
-        area = min(self._area, (2 * window.radius / cell) ** 2) if window else self._area
-        if len(rotations) * area > _MOST_POSES:
-            rotations = self._likeliest(source, rotations, max(int(_MOST_POSES / area), 16))
-        least = math.ceil(_LEAST * len(few))
-        found = self._search.best(few, rotations.tolist(), window, count, _SHARE, least)
-        return [each.pose for each in found]
+        sample = _scattered_sample(source)
+        cell = self._search.cell
 
-    def _likeliest(self, source: Array, rotations: Array, count: int) -> Array:
-        """Half by the correlation of the spectra; the others take turns, search after search."""
-        ours = spectrum(self._device, source, self._search.cell, _ORDER)
-        waves = np.exp(-2j * rotations[:, None] * np.arange(1, _ORDER + 1))
-        ranked = rotations[np.argsort(-(waves @ (self._spectrum * ours.conj())[1:]).real)]
-        self._attempts, half = self._attempts + 1, count // 2
-        others = np.roll(np.sort(ranked[half:]), -self._attempts * half)
+        # One step of rotation moves a typical point by one and a half cells.
+        rms_range = math.sqrt(np.mean(sample[:, :2] ** 2) * 2)
+        step = min(1.5 * cell / rms_range, _MAX_ROTATION_STEP)
+        if prior is None:
+            rotations = rotations_around(0.0, math.pi, step)
+            cell_count = self._allowed_cells
+        else:
+            rotations = rotations_around(yaw_of(prior.pose), prior.angle, step)
+            cell_count = min(self._allowed_cells, (2 * prior.distance / cell) ** 2)
+        if len(rotations) * cell_count > _MAX_POSES:
+            affordable = max(int(_MAX_POSES / cell_count), 16)
+            rotations = self._select_rotations(source, rotations, affordable)
+
+        candidates = self._search.best(
+            sample,
+            rotations.tolist(),
+            window=None if prior is None else prior.window(),
+            count=count,
+            rival_ratio=_RIVAL_RATIO,
+            min_matches=math.ceil(_MIN_MATCH_RATIO * len(sample)),
+        )
+        return [candidate.pose for candidate in candidates]
+
+    def _select_rotations(self, source: Array, rotations: Array, count: int) -> Array:
+        """Half are those that correlate the spectra best. The rest change from call to call."""
+        # C(theta) = Re sum_k map_k conj(source_k) exp(-2 i k theta)
+        source_spectrum = self._spectrum_of(source)
+        series = (self._map_spectrum * source_spectrum.conj())[1:]
+        phases = np.exp(-2j * rotations[:, None] * np.arange(1, _SPECTRUM_ORDER + 1))
+        ranked = rotations[np.argsort(-(phases @ series).real)]
+
+        half = count // 2
+        self._partial_searches += 1
+        others = np.roll(np.sort(ranked[half:]), -self._partial_searches * half)
         return np.concatenate([ranked[:half], others[:half]])
 
     @functools.cached_property
-    def _spectrum(self) -> Array:
-        some = self._plan[:: len(self._plan) // _SPECTRUM_POINTS + 1]
-        return spectrum(self._device, some, self._search.cell, _ORDER)
+    def _map_spectrum(self) -> Array:
+        stride = len(self._map_points) // _MAX_SPECTRUM_POINTS + 1
+        return self._spectrum_of(self._map_points[::stride])
+
+    def _spectrum_of(self, points: Array) -> Array:
+        return spectrum(self._device, points, sigma=self._search.cell, order=_SPECTRUM_ORDER)
+
+
+def _scattered_sample(points: Array) -> Array:
+    """An even sample in a scattered order, so that its first few points expose a hopeless box."""
+    count = min(len(points), _MAX_SOURCE_POINTS)
+    ranks = (np.arange(count) * GOLDEN_FRACTION % 1).argsort().argsort()
+    return points[ranks * len(points) // count]

@@ -11,24 +11,32 @@ from ..cloud.descriptors import Keypoints, describe, nearest_descriptors
 from ..geometry import Pose
 from .consensus import consensus
 
-_MOST_KEYPOINTS = 3072
+_MAX_SOURCE_KEYPOINTS = 3072
+_MAX_TARGET_KEYPOINTS = 6144
 
 
 def placements(
     source: Cloud, target: Cloud, region_radius: float = 0.0, count: int = 5
 ) -> list[Pose]:
-    """Likely poses T_target_source, the best supported first."""
-    ours = _keypoints(source.sparse, region_radius, _MOST_KEYPOINTS)
-    theirs = _keypoints(target.sparse, region_radius, 2 * _MOST_KEYPOINTS)
-    if not (len(ours.points) and len(theirs.points)):
+    """Likely poses T_target_source, the one with the most inliers first."""
+    source_keypoints = _keypoints(source.sparse, region_radius, _MAX_SOURCE_KEYPOINTS)
+    target_keypoints = _keypoints(target.sparse, region_radius, _MAX_TARGET_KEYPOINTS)
+    if not (len(source_keypoints.points) and len(target_keypoints.points)):
         return []
-    partners = theirs.points[nearest_descriptors(source, ours, theirs)]
-    return consensus(source.device, ours.points, partners, 0.75 * target.sparse.spacing, count)
+    nearest = nearest_descriptors(source, source_keypoints, target_keypoints)
+    return consensus(
+        source.device,
+        source=source_keypoints.points,
+        target=target_keypoints.points[nearest],
+        tolerance=0.75 * target.sparse.spacing,
+        count=count,
+    )
 
 
-def _keypoints(cloud: Cloud, region_radius: float, most: int) -> Keypoints:
-    """Unless it is set, the region leaves out the sparse twentieth that lies furthest out."""
+def _keypoints(cloud: Cloud, region_radius: float, max_keypoints: int) -> Keypoints:
+    """Without a radius, the region leaves out the sparse twentieth that lies furthest out."""
     points = cloud.host
     centre = cloud.viewpoint if region_radius and cloud.visibility else points.mean(axis=0)
     distances = np.linalg.norm(points - centre, axis=1)
-    return describe(cloud, distances <= (region_radius or np.quantile(distances, 0.95)), most)
+    region = distances <= (region_radius or np.quantile(distances, 0.95))
+    return describe(cloud, region, max_keypoints)

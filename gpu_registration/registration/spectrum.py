@@ -7,6 +7,7 @@ Both forms here give its Fourier coefficients a_k + i b_k, of cos 2k theta and s
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -16,31 +17,54 @@ from ..cloud.scan import as_xyz
 from ..compute.device import Device
 from ..geometry import Array
 
-_ORDERS, _TAPS = 33, 12  # as in kernels/spectrum.h
-_BESSEL_ROWS, _KNEE = 4096, 16.0
-_BIN = 0.6  # in sigmas
-_MOST_SCRATCH = 1 << 19  # floats
+GOLDEN_FRACTION = 0.6180339887
+"""Its multiples, modulo one, cover the unit interval evenly in a scattered order."""
+
+_ORDERS_PER_LAUNCH = 33  # This must equal the number in kernels/spectrum.h.
+_TAPS = 12  # This must equal the number in kernels/spectrum.h.
+_BESSEL_ROWS = 4096
+_BESSEL_KNEE = 16.0  # Half of the table's rows are for pairs within this many sigmas.
+_BIN_WIDTH = 0.6  # sigmas
+_MAX_SCRATCH_FLOATS = 1 << 19
+
+
+class _BinnedPoints(NamedTuple):
+    """Points about their centroid, in units of a bin's width."""
+
+    xs: Array
+    ys: Array
+    radius: float
 
 
 def spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
-    """By whichever form is the cheaper for these points."""
-    count, (xs, ys, radius) = len(points), _in_bins(points, sigma)
-    linear_cost = _direction_count(radius * _BIN, order) * (2 * count + radius)
-    if linear_cost < 25 * count**2 * (order / _ORDERS + 1):
-        return _sampled(device, xs, ys, radius, order) / sigma
-    return pairwise_spectrum(device, points, sigma, order)
+    """The coefficients for k = 0..order, by whichever form is the cheaper for these points."""
+    count = len(points)
+    binned = _binned(points, sigma)
+    linear_cost = _direction_count(binned, order) * (2 * count + binned.radius)
+    pairwise_cost = 25 * count**2 * (order / _ORDERS_PER_LAUNCH + 1)
+    if linear_cost < pairwise_cost:
+        return _sampled_spectrum(device, binned, order) / sigma
+    return pairwise_spectrum(device, points, sigma=sigma, order=order)
 
 
 def pairwise_spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
-    """The closed form, summed over every pair of points inside the kernel."""
+    """The closed form, a sum over all ordered pairs of the n points:
+
+        a_k + i b_k = 2 (-1)^k / (n^2 sqrt(4 pi) sigma) sum exp(-l) I_k(l) exp(2 i k phi)
+
+    A pair lies d apart in direction phi, l = d^2 / (8 sigma^2), and I_k is the modified Bessel
+    function. For k = 0 the factor 2 is left out.
+    """
     count = len(points)
-    on_device = device.upload(as_xyz(np.column_stack(_centred(points, sigma))))
+    on_device = device.upload(as_xyz(np.column_stack(_centred(points, unit=sigma))))
     parts = []
-    for first in range(0, order + 1, _ORDERS):
-        table = device.upload(_bessel_table(first))
-        sums = device.reduce("pairwise_spectrum", count, on_device, table, _KNEE, first)
-        parts.append(sums[:_ORDERS] + 1j * sums[_ORDERS:])
-    # Each pair counts in both orders, and each point pairs with itself.
+    for first_order in range(0, order + 1, _ORDERS_PER_LAUNCH):
+        table = device.upload(_bessel_table(first_order))
+        sums = device.reduce(
+            "pairwise_spectrum", count, on_device, table, _BESSEL_KNEE, first_order
+        )
+        parts.append(sums[:_ORDERS_PER_LAUNCH] + 1j * sums[_ORDERS_PER_LAUNCH:])
+    # The kernel takes each pair in one order only, and pairs no point with itself.
     coefficients = 4 * np.concatenate(parts)[: order + 1] * (-1.0) ** np.arange(order + 1)
     coefficients[0] = coefficients[0] / 2 + count
     return np.asarray(coefficients / (count**2 * math.sqrt(4 * math.pi) * sigma))
@@ -48,52 +72,67 @@ def pairwise_spectrum(device: Device, points: Array, sigma: float, order: int) -
 
 def linear_spectrum(device: Device, points: Array, sigma: float, order: int) -> Array:
     """S(theta) as defined, sampled in enough directions, in time linear in the points."""
-    return _sampled(device, *_in_bins(points, sigma), order) / sigma
+    return _sampled_spectrum(device, _binned(points, sigma), order) / sigma
 
 
-def _in_bins(points: Array, sigma: float) -> tuple[Array, Array, float]:
-    """Centred, and the radius."""
-    xs, ys = _centred(points, _BIN * sigma)
-    return xs, ys, math.sqrt((xs * xs + ys * ys).max())
+def _binned(points: Array, sigma: float) -> _BinnedPoints:
+    xs, ys = _centred(points, unit=_BIN_WIDTH * sigma)
+    return _BinnedPoints(xs, ys, radius=math.sqrt((xs * xs + ys * ys).max()))
 
 
-def _sampled(device: Device, xs: Array, ys: Array, radius: float, order: int) -> Array:
-    count, shuffled = len(xs), _shuffled(len(xs))
-    directions = _directions(_direction_count(radius * _BIN, order)).copy()
-    directions[:, 2] += radius + 1
-    bins = (int(2 * radius) + _TAPS + 5) // 16 * 16 + 16
-    batch = min(max(_MOST_SCRATCH // bins, 32), len(directions))
-    common = device.upload(xs[shuffled]), device.upload(ys[shuffled])
-    taps, scratch, energies = device.upload(_taps()), device.empty(batch * bins), []
-    for first in range(0, len(directions), batch):
-        some = device.upload(directions[first : first + batch])
-        energies.append(device.empty(len(some)))
-        device.map("projected_energy", len(some), *common, some, taps, bins, scratch, energies[-1])
-    samples = np.concatenate([device.download(energy) for energy in energies]).astype(float)
+def _sampled_spectrum(device: Device, points: _BinnedPoints, order: int) -> Array:
+    """The coefficients for a sigma of one, by a Fourier transform of samples of S(theta).
+
+    For each direction, the kernel projects the points into a histogram h. The sample is
+    sum_ij h_i h_j g(i - j), where g is the Gaussian of `_taps`.
+    """
+    count = len(points.xs)
+    directions = _directions(_direction_count(points, order)).copy()
+    directions[:, 2] += points.radius + 1  # This keeps every projection in a bin above zero.
+    bins = (int(2 * points.radius) + _TAPS + 5) // 16 * 16 + 16
+    batch_size = min(max(_MAX_SCRATCH_FLOATS // bins, 32), len(directions))
+
+    permutation = _scattering_permutation(count)
+    xs = device.upload(points.xs[permutation])
+    ys = device.upload(points.ys[permutation])
+    taps = device.upload(_taps())
+    scratch = device.empty(batch_size * bins)
+    batches = []
+    for first in range(0, len(directions), batch_size):
+        batch = device.upload(directions[first : first + batch_size])
+        energies = device.empty(len(batch))
+        device.map("projected_energy", len(batch), xs, ys, batch, taps, bins, scratch, energies)
+        batches.append(energies)
+
+    samples = np.concatenate([device.download(energies) for energies in batches]).astype(float)
     coefficients = 2 * np.fft.rfft(samples)[: order + 1].conj()
     coefficients[0] /= 2
     return np.asarray(coefficients / (len(directions) * count**2))
 
 
 def _centred(points: Array, unit: float) -> tuple[Array, Array]:
-    xs, ys = (points[:, axis].astype(float) / unit for axis in (0, 1))
+    xs = points[:, 0].astype(float) / unit
+    ys = points[:, 1].astype(float) / unit
     return xs - xs.sum() / len(xs), ys - ys.sum() / len(ys)
 
 
-def _direction_count(radius: float, order: int) -> int:
-    """A wall `radius` sigmas long makes a peak that narrow; fewer samples would alias it."""
-    return int(next_fast_len(int(min(radius, 1e9)) + 2 * order + 64, real=True))
+def _direction_count(points: _BinnedPoints, order: int) -> int:
+    """A wall that is r sigmas long makes a peak 1 / r wide, which fewer samples would alias."""
+    radius_in_sigmas = int(min(points.radius * _BIN_WIDTH, 1e9))
+    return int(next_fast_len(radius_in_sigmas + 2 * order + 64, real=True))
 
 
 @functools.lru_cache(32)
 def _directions(count: int) -> Array:
-    """Cosine, sine and an offset. Offsets that differ keep the binning error from adding up."""
-    angles, offsets = np.arange(count) * (np.pi / count), np.arange(count) * 0.6180339887 % 1
+    """Rows of cosine, sine and offset. Offsets that differ keep binning errors from adding up."""
+    angles = np.arange(count) * (np.pi / count)
+    offsets = np.arange(count) * GOLDEN_FRACTION % 1
     return np.column_stack([np.cos(angles), np.sin(angles), offsets]).astype(np.float32)
 
 
 @functools.lru_cache(4)
-def _shuffled(count: int) -> Array:
+def _scattering_permutation(count: int) -> Array:
+    """An order in which successive points of a scan are far apart, and so in different bins."""
     stride = int(0.382 * count) | 1
     while math.gcd(stride, count) > 1:
         stride += 1
@@ -102,17 +141,23 @@ def _shuffled(count: int) -> Array:
 
 @functools.cache
 def _taps() -> Array:
-    """A Gaussian of variance 2 sigma^2, less the bin^2 / 3 that linear spreading has added."""
-    variance = 2 - _BIN**2 / 3
-    taps = 2 * np.exp(-((np.arange(_TAPS) * _BIN) ** 2) / (2 * variance))
+    """A Gaussian of variance 2 sigma^2, less the bin^2 / 3 that linear spreading has added.
+
+    Only one side is stored, so every tap but the first counts twice.
+    """
+    variance = 2 - _BIN_WIDTH**2 / 3
+    taps = 2 * np.exp(-((np.arange(_TAPS) * _BIN_WIDTH) ** 2) / (2 * variance))
     taps[0] /= 2
     return np.asarray(taps / math.sqrt(2 * math.pi * variance))
 
 
 @functools.cache
 def _bessel_table(first_order: int) -> Array:
-    """e^-l I_k(l), tabulated on d / (d + knee), where it is smooth from no distance to infinity."""
-    place = np.arange(_BESSEL_ROWS - 1) / (_BESSEL_ROWS - 1)
-    spread = (_KNEE * place / (1 - place)) ** 2 / 8
-    table = ive(first_order + np.arange(_ORDERS), spread[:, None])
-    return np.vstack([table, np.zeros(_ORDERS)]).astype(np.float32)
+    """exp(-l) I_k(l) with l = d^2 / 8, for a distance of d sigmas. A column is one order k.
+
+    Rows are even in u = d / (d + knee), in which it is smooth from no distance to infinity.
+    """
+    u = np.arange(_BESSEL_ROWS - 1) / (_BESSEL_ROWS - 1)
+    distances = _BESSEL_KNEE * u / (1 - u)
+    table = ive(first_order + np.arange(_ORDERS_PER_LAUNCH), (distances**2 / 8)[:, None])
+    return np.vstack([table, np.zeros(_ORDERS_PER_LAUNCH)]).astype(np.float32)

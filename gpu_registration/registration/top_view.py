@@ -1,4 +1,4 @@
-"""A cheap global guess in 3D: ARS on what stands upright, seen from above. It assumes z is up."""
+"""A cheap global guess in 3D: ARS on a bird's-eye view of what is upright. It assumes z is up."""
 
 import math
 
@@ -10,63 +10,98 @@ from ..cloud.downsampling import downsample
 from ..geometry import Array, Pose, flattened, translation, turn_upright
 from . import ars
 
+_MAX_UPRIGHT_NORMAL_Z = 0.5  # A surface within 30 degrees of the vertical counts as upright.
+_LEVELLING_TOLERANCES = 0.6, 0.4, 0.2, 0.1  # Each is the sine by which a normal may be off.
+_MAX_HEIGHT_BIN = 9999  # This bounds the size of the histogram of heights.
+
 
 def placements(
     source: Cloud, target: Cloud, prior: ars.Prior | None = None, count: int = 4
 ) -> list[Pose]:
-    """Height, roll and pitch come from the prior; without one, the floors are laid together."""
-    tilt = np.eye(4)
+    """Likely poses T_target_source, the best first.
+
+    Height, roll and pitch come from the prior. Without one, the floors are laid together.
+    """
     if prior is not None:
-        tilt = np.linalg.solve(flattened(prior.pose), prior.pose)
+        T_level_source = np.linalg.solve(flattened(prior.pose), prior.pose)
     else:
-        tilt = translation((0, 0, _floor(target) - _floor(source)))
-    plans = plan_of(source.sparse, tilt), plan_of(target.sparse, np.eye(4))
-    found = ars.placements(source.device, *plans, target.sparse.spacing, prior, count)
-    return [pose @ tilt for pose in found]
+        T_level_source = translation((0, 0, _floor_height(target) - _floor_height(source)))
+    planar_poses = ars.placements(
+        source.device,
+        source=plan_of(source.sparse, T_level_source),
+        target=plan_of(target.sparse, np.eye(4)),
+        spacing=target.sparse.spacing,
+        prior=prior,
+        count=count,
+    )
+    return [T_target_level @ T_level_source for T_target_level in planar_poses]
 
 
-def _floor(cloud: Cloud) -> float:
+def _floor_height(cloud: Cloud) -> float:
+    """A low quantile of the heights of the third of the points that is nearest the origin."""
     points = cloud.coarse.host
-    near = np.argsort(np.hypot(points[:, 0], points[:, 1]))[: len(points) // 3 + 1]
-    return float(np.quantile(points[near, 2], 0.15))
+    nearest = np.argsort(np.hypot(points[:, 0], points[:, 1]))[: len(points) // 3 + 1]
+    return float(np.quantile(points[nearest, 2], 0.15))
 
 
 def plan_of(cloud: Cloud, tilt: Pose) -> Array:
-    """What stands upright once the cloud is tilted so, seen from above."""
-    device, normals = cloud.device, cloud.device.download(cloud.surfaces)[:, :3]
-    upright = (np.abs(normals @ tilt[2, :3]) < 0.5) & normals.any(axis=1)
-    flat = cloud.host[upright] @ (tilt[:3, :3].T * (1, 1, 0))
-    return device.download(downsample(device, device.upload(flat), cloud.spacing))
+    """The bird's-eye view of the surfaces that are upright once `tilt` has rotated the cloud."""
+    device = cloud.device
+    normals = device.download(cloud.surfaces)[:, :3]
+    is_upright = (np.abs(normals @ tilt[2, :3]) < _MAX_UPRIGHT_NORMAL_Z) & normals.any(axis=1)
+    projected = cloud.host[is_upright] @ (tilt[:3, :3].T * (1, 1, 0))
+    return device.download(downsample(device, device.upload(projected), cloud.spacing))
 
 
 def levelling(cloud: Cloud, up: Array) -> Pose:
-    """The turn that makes floors level and walls upright, given roughly where `up` is."""
+    """The rotation that makes floors level and walls upright, given roughly where `up` is.
+
+    Each round sorts the normals n into floors and walls, and takes the unit vector u that maximises
+
+        sum_floors (n . u)^2 - sum_walls (n . u)^2 + w (up . u)^2.
+
+    The small weight w keeps `up` as it is in any direction that the surfaces leave free.
+    """
     normals = cloud.device.download(cloud.surfaces)[:, :3].astype(float)
     normals = normals[:: len(normals) // 1000 + 1]
-    for slack in (0.6, 0.4, 0.2, 0.1):  # sines by which a normal may be off
-        leaning = np.abs(normals @ up)
-        floors, walls = normals[leaning > math.sqrt(1 - slack**2)], normals[leaning < slack]
-        belief = 0.01 * (len(normals) + 1) * np.outer(up, up)
-        found = np.linalg.eigh(floors.T @ floors - walls.T @ walls + belief)[1][:, 2]
-        up = found * np.sign(found @ up)
+    for tolerance in _LEVELLING_TOLERANCES:
+        cosines = np.abs(normals @ up)
+        floors = normals[cosines > math.sqrt(1 - tolerance**2)]
+        walls = normals[cosines < tolerance]
+        prior = 0.01 * (len(normals) + 1) * np.outer(up, up)
+        _, eigenvectors = np.linalg.eigh(floors.T @ floors - walls.T @ walls + prior)
+        u = eigenvectors[:, 2]
+        up = u * np.sign(u @ up)
     return turn_upright(up)
 
 
 def heights(source: Array, target: Array, cell: float, count: int) -> list[float]:
-    """The lifts that lay most of the source on the target, by a vote in each column of cells."""
-    ours, theirs = (
-        np.floor(p[:, :2] / cell).astype(np.int64) @ (1 << 32, 1) for p in (source, target)
-    )
-    order = np.argsort(theirs)
-    first, last = (np.searchsorted(theirs[order], ours, side) for side in ("left", "right"))
-    voter = np.repeat(np.arange(len(source)), last - first)
-    if not len(voter):
+    """Up to `count` translations along z that lay most of the source on the target.
+
+    Each source point has one vote, which it shares among the target points in its column of cells.
+    """
+    source_columns = _column_keys(source, cell)
+    target_columns = _column_keys(target, cell)
+    order = np.argsort(target_columns)
+    begins = np.searchsorted(target_columns[order], source_columns, "left")
+    ends = np.searchsorted(target_columns[order], source_columns, "right")
+    partner_counts = ends - begins
+
+    # These two arrays list every pair of a source point and a target point in one column.
+    voters = np.repeat(np.arange(len(source)), partner_counts)
+    if not len(voters):
         return []
-    partner = order[np.arange(len(voter)) - (np.cumsum(last - first) - last)[voter]]
-    lifts = (
-        np.round((target[partner, 2] - source[voter, 2]) / (cell / 2)).astype(int).clip(-9999, 9999)
-    )
-    votes = np.convolve(np.bincount(lifts - lifts.min(), 1 / (last - first)[voter]), [1, 2, 1])
+    partners = order[np.arange(len(voters)) - (np.cumsum(partner_counts) - ends)[voters]]
+
+    bins = np.round((target[partners, 2] - source[voters, 2]) / (cell / 2)).astype(int)
+    bins = bins.clip(-_MAX_HEIGHT_BIN, _MAX_HEIGHT_BIN)
+    histogram = np.bincount(bins - bins.min(), weights=1 / partner_counts[voters])
+    votes = np.convolve(histogram, [1, 2, 1])  # Smoothing moves every bin up by one.
     peaks = np.flatnonzero((votes >= maximum_filter1d(votes, 7)) & (votes > 0.6 * votes.max()))
     best = peaks[np.argsort(-votes[peaks])[:count]]
-    return [float(each) for each in (best - 1 + lifts.min()) * cell / 2]
+    return [float(height) for height in (best - 1 + bins.min()) * cell / 2]
+
+
+def _column_keys(points: Array, cell: float) -> Array:
+    """For each point, one integer that names its cell in x and y."""
+    return np.floor(points[:, :2] / cell).astype(np.int64) @ (1 << 32, 1)

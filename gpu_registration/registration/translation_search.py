@@ -1,4 +1,8 @@
-"""Branch and bound for the translations that lay the most source points near a target point."""
+"""Branch and bound for the translations that lay the most source points near a target point.
+
+A box is a row (index of a rotation, x, y). At level l it stands for the square of 2^l by 2^l
+translations, in whole cells, that has its lower corner at (x, y).
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +14,22 @@ from ..cloud.scan import as_xyz
 from ..compute.device import Buffer, Device
 from ..geometry import Array, Pose, planar_pose
 
-# For a cloud, and for a map with places:
-_MOST_SIDE = {False: 1024, True: 2048}  # cells; a larger target gets larger cells
-_MOST_BOXES = {False: 1 << 15, True: 1 << 17}  # in one level, that are split
-_DIVE_BOXES = {False: 48, True: 1024}
-_SAME_ROTATION = math.cos(0.15)
-_CORNERS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], np.int32)
+
+class _Budget(NamedTuple):
+    max_side: int
+    """Cells along a side of the grid. A larger target gets larger cells."""
+    greedy_boxes: int
+    """Boxes kept in each level of the greedy descent, which only seeks a good lower bound."""
+    max_boxes: int
+    """Boxes kept in each level of the full descent."""
+
+
+_CLOUD_BUDGET = _Budget(max_side=1024, greedy_boxes=48, max_boxes=1 << 15)
+_MAP_BUDGET = _Budget(max_side=2048, greedy_boxes=1024, max_boxes=1 << 17)
+_SAME_ROTATION = math.cos(0.15)  # Two results within 0.15 rad may be one and the same.
+_SAME_TRANSLATION = 4  # Two results within this many cells may be one and the same.
+_MAX_CELL = 1 << 20  # Cell coordinates are clipped to this, so that no sum overflows an int32.
+_CHILD_OFFSETS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], np.int32)
 
 
 class Window(NamedTuple):
@@ -25,9 +39,18 @@ class Window(NamedTuple):
     radius: float
 
 
-class Placement(NamedTuple):
+class Candidate(NamedTuple):
     pose: Pose
     matches: int
+    """How many source points it lays near a target point."""
+
+
+class _Query(NamedTuple):
+    cells: Buffer
+    """The cell of each source point, under each rotation."""
+    point_count: int
+    max_translation: Array
+    """The largest x and y to be searched, in cells."""
 
 
 class TranslationSearch:
@@ -45,97 +68,149 @@ class TranslationSearch:
         levels: int = 6,
         allowed: tuple[Array, float] | None = None,
     ) -> None:
-        """`allowed` is some places, and how far from one of them the source's origin may lie."""
-        places, radius = allowed or (target[:0], 0.0)
-        both = np.vstack([target[:, :2], places[:, :2] - radius, places[:, :2] + radius])
-        low, extent = both.min(axis=0), float(np.ptp(both, axis=0).max())
-        self._device, self._levels, self._is_map = device, levels, allowed is not None
-        self.cell = cell = max(cell, extent / (_MOST_SIDE[self._is_map] - 5))
-        self.corner = low.astype(float) - 2 * cell
-        self.side = int(extent / cell) + 5
-        self._pyramid = self._pooled(target, 1.0)
-        self._allowed = self._pooled(places, radius / cell + 1) if allowed else self._pyramid[:0]
+        """For a map, `allowed` is some positions, and how near to one the source's origin lies."""
+        self._device = device
+        self._levels = levels
+        self._is_map = allowed is not None
+        self._budget = _MAP_BUDGET if self._is_map else _CLOUD_BUDGET
+
+        positions, radius = allowed or (target[:0], 0.0)
+        covered = np.vstack([target[:, :2], positions[:, :2] - radius, positions[:, :2] + radius])
+        extent = float(np.ptp(covered, axis=0).max())
+        # The grid has a margin of two cells on each side, and one more for rounding.
+        self.cell = max(cell, extent / (self._budget.max_side - 5))
+        self.corner = covered.min(axis=0).astype(float) - 2 * self.cell
+        self.side = int(extent / self.cell) + 5
+        self._origin_cell = np.floor(-self.corner / self.cell)
+
+        self._pyramid = self._build_pyramid(target, radius=1.0)
+        if self._is_map:
+            self._allowed = self._build_pyramid(positions, radius=radius / self.cell + 1)
+        else:
+            self._allowed = self._pyramid[:0]
 
     def best(
         self,
         source: Array,
         rotations: Sequence[float],
         window: Window | None = None,
+        *,
         count: int = 1,
-        share: float = 1.0,
-        least: int = 1,
-    ) -> list[Placement]:
-        """The best placement, then others apart from it that match at least `share` as many.
+        rival_ratio: float = 1.0,
+        min_matches: int = 1,
+    ) -> list[Candidate]:
+        """The best pose, then distinct rivals with at least `rival_ratio` of its matches.
 
-        A best of under `least` matches is not looked for.
+        A best pose with fewer than `min_matches` is not looked for.
         """
-        turned = np.exp(1j * np.array(rotations))[:, None] * (source[:, 0] + 1j * source[:, 1])
-        cells = np.floor((np.stack([turned.real, turned.imag], -1) - self.corner) / self.cell)
-        cells = cells.clip(-(1 << 20), 1 << 20).astype(np.int32)
-        # Only translations that bring the middle of the source near the target can win.
-        most, origin = _MOST_SIDE[False], np.floor(-self.corner / self.cell)
-        low = np.maximum(-cells.max(axis=(0, 1)), -2 * most - np.median(cells, axis=(0, 1)))
-        high = np.minimum(self.side - cells.min(axis=(0, 1)), low + 5 * most)
+        rotated = np.exp(1j * np.array(rotations))[:, None] * (source[:, 0] + 1j * source[:, 1])
+        cells = np.floor((np.stack([rotated.real, rotated.imag], -1) - self.corner) / self.cell)
+        cells = cells.clip(-_MAX_CELL, _MAX_CELL).astype(np.int32)
+        low, high = self._translation_limits(cells, window)
+        query = _Query(self._device.upload(cells, np.int32), len(source), high)
+
+        root_size = 1 << (self._levels - 1)
+        xs = np.arange(low[0], high[0] + 1, root_size)
+        ys = np.arange(low[1], high[1] + 1, root_size)
+        grid = np.meshgrid(np.arange(len(rotations)), xs, ys, indexing="ij")
+        roots = np.stack(grid, -1).reshape(-1, 3).astype(np.int32)
+
+        _, greedy_counts = self._descend(
+            query, roots, best=min_matches, rival_ratio=1.0, max_boxes=self._budget.greedy_boxes
+        )
+        leaves, counts = self._descend(
+            query,
+            roots,
+            best=greedy_counts.max(initial=min_matches),
+            rival_ratio=rival_ratio,
+            max_boxes=self._budget.max_boxes,
+        )
+
+        candidates: list[Candidate] = []
+        while len(leaves) and len(candidates) < count:
+            top = int(counts.argmax())
+            rotation, x, y = leaves[top].tolist()
+            pose = planar_pose(x * self.cell, y * self.cell, rotations[rotation])
+            candidates.append(Candidate(pose, int(counts[top])))
+            # Non-maximum suppression leaves only the poses that differ from this one.
+            other_rotation = np.cos(np.subtract(rotations, rotations[rotation])) < _SAME_ROTATION
+            other_position = (np.abs(leaves - leaves[top])[:, 1:] > _SAME_TRANSLATION).any(axis=1)
+            is_distinct = other_rotation[leaves[:, 0]] | other_position
+            leaves = leaves[is_distinct]
+            counts = counts[is_distinct]
+        return candidates
+
+    def _translation_limits(self, cells: Array, window: Window | None) -> tuple[Array, Array]:
+        """The smallest and the largest (x, y) to be searched, in cells."""
         if self._is_map:
-            low, high = -origin, self.side - origin
+            # The source's origin must lie on the grid.
+            low = -self._origin_cell
+            high = self.side - self._origin_cell
+        else:
+            # Only translations that bring the middle of the source near the target can win.
+            max_side = self._budget.max_side
+            middle = np.median(cells, axis=(0, 1))
+            low = np.maximum(-cells.max(axis=(0, 1)), -2 * max_side - middle)
+            high = np.minimum(self.side - cells.min(axis=(0, 1)), low + 5 * max_side)
         if window is not None:
             low = np.maximum(low, np.floor((window.centre - window.radius) / self.cell))
             high = np.minimum(high, np.ceil((window.centre + window.radius) / self.cell))
-        size = 1 << self._levels - 1
-        axes = np.arange(len(rotations)), *(np.arange(low[k], high[k] + 1, size) for k in (0, 1))
-        boxes = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3).astype(np.int32)
-
-        on_device = self._device.upload(cells, np.int32), len(source)
-        _, dived = self._descend(boxes, on_device, high, least, 1.0, _DIVE_BOXES[self._is_map])
-        boxes, counts = self._descend(
-            boxes, on_device, high, dived.max(initial=least), share, _MOST_BOXES[self._is_map]
-        )
-        placements: list[Placement] = []
-        while len(boxes) and len(placements) < count:
-            top = int(counts.argmax())
-            rotation, x, y = boxes[top].tolist()
-            pose = planar_pose(x * self.cell, y * self.cell, rotations[rotation])
-            placements.append(Placement(pose, int(counts[top])))
-            turned_away = np.cos(np.subtract(rotations, rotations[rotation])) < _SAME_ROTATION
-            apart = turned_away[boxes[:, 0]] | (np.abs(boxes - boxes[top])[:, 1:] > 4).any(axis=1)
-            boxes, counts = boxes[apart], counts[apart]
-        return placements
+        return low, high
 
     def _descend(
-        self,
-        boxes: Array,
-        source: tuple[Buffer, int],
-        high: Array,
-        best: int,
-        share: float,
-        most: int,
+        self, query: _Query, boxes: Array, *, best: int, rival_ratio: float, max_boxes: int
     ) -> tuple[Array, Array]:
-        """The single translations, and their counts, that reach `share` of the best count."""
+        """The single translations that reach `rival_ratio` of the best count, and their counts.
+
+        `best` is a lower bound on the best count, and rises with the centres of the boxes.
+        """
         upper = np.zeros(0, np.int32)
+        max_x, max_y = query.max_translation
         for level in reversed(range(self._levels)):
-            upper, centre = self._bounds(boxes, source, level, math.ceil(share * best))
-            half, kept = (1 << level) // 2, np.flatnonzero(upper >= share * best)
-            x, y = boxes[kept, 1] - high[0], boxes[kept, 2] - high[1]
-            best = centre[kept[np.maximum(x, y) + half <= 0]].max(initial=best)
-            kept = kept[(np.maximum(x, y) <= 0) & (upper[kept] >= share * best)]
-            if len(kept) > most:
-                kept = kept[np.argsort(-upper[kept].astype(np.int16), kind="stable")[:most]]
-            boxes, upper = boxes.take(kept, axis=0), upper[kept]
-            if level:
-                boxes = (np.tile(boxes, 4) + half * _CORNERS.ravel()).reshape(-1, 3)
+            half_size = (1 << level) // 2
+            upper, at_centre = self._bounds(query, boxes, level, math.ceil(rival_ratio * best))
+            kept = np.flatnonzero(upper >= rival_ratio * best)
+            # This is how far each box's lower corner lies beyond the limits of the search.
+            excess = np.maximum(boxes[kept, 1] - max_x, boxes[kept, 2] - max_y)
+            best = at_centre[kept[excess + half_size <= 0]].max(initial=best)
+            kept = kept[(excess <= 0) & (upper[kept] >= rival_ratio * best)]
+            if len(kept) > max_boxes:
+                # NumPy's stable sort of 16-bit integers is a radix sort, and so the fastest.
+                kept = kept[np.argsort(-upper[kept].astype(np.int16), kind="stable")[:max_boxes]]
+            boxes = boxes.take(kept, axis=0)
+            upper = upper[kept]
+            if level > 0:
+                boxes = (np.tile(boxes, 4) + half_size * _CHILD_OFFSETS.ravel()).reshape(-1, 3)
         return boxes, upper
 
-    def _bounds(self, boxes: Array, source: tuple[Buffer, int], level: int, least: int) -> Array:
-        device, origin = self._device, np.floor(-self.corner / self.cell).clip(-(1 << 20), 1 << 20)
+    def _bounds(self, query: _Query, boxes: Array, level: int, min_matches: int) -> Array:
+        """Two rows: each box's upper bound, and the count at its centre.
+
+        Counting stops early in a box that cannot reach `min_matches`.
+        """
+        device = self._device
+        origin_x, origin_y = self._origin_cell.clip(-_MAX_CELL, _MAX_CELL)
         bounds = device.empty((len(boxes), 2), np.int32)
         device.map(
-            *("bound_boxes", len(boxes), device.upload(boxes, np.int32), *source, self._pyramid),
-            *(self.side, level, least, self._allowed, [*map(int, origin), 0], bounds),
+            "bound_boxes",
+            len(boxes),
+            device.upload(boxes, np.int32),
+            query.cells,
+            query.point_count,
+            self._pyramid,
+            self.side,
+            level,
+            min_matches,
+            self._allowed,
+            [int(origin_x), int(origin_y), 0],
+            bounds,
         )
         return device.download(bounds).T
 
-    def _pooled(self, points: Array, radius: float) -> Buffer:
-        device, side = self._device, self.side
+    def _build_pyramid(self, points: Array, radius: float) -> Buffer:
+        """The cells within `radius` cells of a point, max-pooled over 2^l cells in level l."""
+        device = self._device
+        side = self.side
         to_cells = np.diag([1 / self.cell, 1 / self.cell, 0, 1])
         to_cells[:2, 3] = -self.corner / self.cell
         pyramid = device.zeros(self._levels * side * side + 1, np.uint8)
