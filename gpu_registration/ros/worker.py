@@ -99,7 +99,7 @@ class Worker(threading.Thread):
         self._reset_if_due(scan, topic)
         self.frames.listen()
         self._imu.drain()
-        estimate = self.pipeline.add(self._receiver.situate(scan))
+        estimate = self.pipeline.add(self._receiver.attach_transforms(scan))
         if doubt := self.pipeline.doubts.latest:
             state = "lost" if doubt.is_lost else "degenerate"
             advice = remedy(doubt, self.pipeline.has_wheels)

@@ -11,6 +11,8 @@ from ..errors import InputError
 from ..geometry import Array
 from .messages import frame_of, stamp_of
 
+_MAX_SWEEP_SECONDS = 2.0  # No laser is slower, so a longer sweep shows a wrong time_increment.
+
 
 def decode_laser(message: Any, clear_range: float = 0.0) -> Scan:
     return _decode(message, np.asarray(message.ranges, np.float32), clear_range)
@@ -24,26 +26,32 @@ def decode_echoes(message: Any, clear_range: float = 0.0) -> Scan:
 
 def _decode(message: Any, ranges: Array, clear_range: float) -> Scan:
     """Drivers disagree with their own `angle_max`, so only the start and the step are used."""
-    first, step = float(message.angle_min), float(message.angle_increment)
-    if not (math.isfinite(first) and 0 < abs(step) < math.tau) and len(ranges):
-        raise InputError(f"a LaserScan has angle_min {first:g} and angle_increment {step:g}")
+    first_angle = float(message.angle_min)
+    angle_step = float(message.angle_increment)
+    if len(ranges) and not (math.isfinite(first_angle) and 0 < abs(angle_step) < math.tau):
+        raise InputError(
+            f"a LaserScan has angle_min {first_angle:g} and angle_increment {angle_step:g}"
+        )
     if len(ranges) > MOST_SCAN_POINTS:
         raise InputError(f"a LaserScan has {len(ranges)} beams; the limit is {MOST_SCAN_POINTS}")
-    near, far = float(message.range_min), float(message.range_max)
-    if not near < far:  # left unset
-        near, far = 0.0, math.inf
-    directions = _directions(first, step, len(ranges))
-    beams = np.flatnonzero((ranges >= max(near, 1e-6)) & (ranges < far))
-    beam_time, times, clear_to = float(message.time_increment), None, None
-    if 0 < abs(beam_time) * len(ranges) < 2:
-        times = beams * beam_time
+    min_range, max_range = float(message.range_min), float(message.range_max)
+    if not min_range < max_range:  # The driver has left them unset.
+        min_range, max_range = 0.0, math.inf
+    directions = _directions(first_angle, angle_step, len(ranges))
+    hits = np.flatnonzero((ranges >= max(min_range, 1e-6)) & (ranges < max_range))
+
+    point_times = None
+    beam_time = float(message.time_increment)
+    if 0 < abs(beam_time) * len(ranges) < _MAX_SWEEP_SECONDS:
+        point_times = hits * beam_time
+    clear_to = None
     if clear_range:
-        clear_to = directions[ranges == math.inf] * min(clear_range, far)
+        clear_to = directions[ranges == math.inf] * min(clear_range, max_range)
     return Scan(
-        directions.take(beams, axis=0) * ranges[beams, None],
-        stamp_of(message.header),
-        times,
-        frame_of(message.header.frame_id),
+        points=directions.take(hits, axis=0) * ranges[hits, None],
+        stamp=stamp_of(message.header),
+        point_times=point_times,
+        frame=frame_of(message.header.frame_id),
         clear_to=clear_to,
     )
 

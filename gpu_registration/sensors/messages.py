@@ -23,6 +23,7 @@ VELODYNE = "velodyne_msgs/msg/VelodyneScan"
 TOPICS = {LASER: "scan", ECHOES: "echoes", CLOUD: "points", PACKET: "lidar_packets"}
 """The types that the node always listens for, and the usual topic of each."""
 SCAN_TYPES = *TOPICS, LIVOX, VELODYNE
+_FLOAT32 = 7  # This is the datatype's number in sensor_msgs/PointField.
 
 
 class Message(NamedTuple):
@@ -51,22 +52,27 @@ def frame_of(name: str) -> str:
     return name.lstrip("/")
 
 
-def checked(p: Any, q: Any) -> tuple[float, ...]:
-    """The seven numbers of a message's position and orientation."""
-    if not (math.hypot(p.x, p.y, p.z) < 1e9 and 0.5 < math.hypot(q.x, q.y, q.z, q.w) < 2):
+def pose_values(position: Any, orientation: Any) -> tuple[float, ...]:
+    """x, y, z and the quaternion's x, y, z, w. Raises InputError if they are no pose."""
+    xyz = position.x, position.y, position.z
+    xyzw = orientation.x, orientation.y, orientation.z, orientation.w
+    if not (math.hypot(*xyz) < 1e9 and 0.5 < math.hypot(*xyzw) < 2):
         raise InputError("its position is not finite, or its quaternion is not of length 1")
-    return p.x, p.y, p.z, q.x, q.y, q.z, q.w
+    return xyz + xyzw
 
 
-def pose_of(p: Any, q: Any) -> Pose:
-    return pose_from(*checked(p, q))
+def pose_of(position: Any, orientation: Any) -> Pose:
+    return pose_from(*pose_values(position, orientation))
 
 
-def link_of(odometry: Any) -> Fields:
-    """An Odometry message as the transform that it states."""
+def transform_of(odometry: Any) -> Fields:
+    """An Odometry message as the TransformStamped that it states."""
     pose = odometry.pose.pose
-    moved = Fields(translation=pose.position, rotation=pose.orientation)
-    return Fields(header=odometry.header, child_frame_id=odometry.child_frame_id, transform=moved)
+    return Fields(
+        header=odometry.header,
+        child_frame_id=odometry.child_frame_id,
+        transform=Fields(translation=pose.position, rotation=pose.orientation),
+    )
 
 
 def header(stamp: float, frame: str) -> Fields:
@@ -78,7 +84,10 @@ def header(stamp: float, frame: str) -> Fields:
 def laser_scan(
     stamp: float, ranges: Array, first: float, step: float, limit: float, beam_time: float = 0.0
 ) -> Fields:
-    """Angles are rounded as the message would round them."""
+    """A LaserScan from the angle `first` on, with `limit` as its range_max.
+
+    Angles are rounded to float32, as the real message would round them.
+    """
     first, step = np.array([first, step], np.float32).tolist()
     return Fields(
         header=header(stamp, "laser"),
@@ -102,7 +111,9 @@ def point_cloud(scan: Scan) -> Fields:
         header=header(scan.stamp, scan.frame or "lidar"),
         height=1,
         width=len(table),
-        fields=[Fields(name=n, offset=4 * k, datatype=7, count=1) for k, n in enumerate(names)],
+        fields=[
+            Fields(name=n, offset=4 * k, datatype=_FLOAT32, count=1) for k, n in enumerate(names)
+        ],
         is_bigendian=False,
         point_step=4 * len(names),
         row_step=table.nbytes,
@@ -112,19 +123,19 @@ def point_cloud(scan: Scan) -> Fields:
 
 
 def imu_message(sample: ImuSample, frame: str) -> Fields:
-    gyro, accel = (Fields(**dict(zip("xyz", sample.values[k:], strict=False))) for k in (0, 3))
-    absent = np.array([-1.0, *[0.0] * 8])
+    wx, wy, wz, ax, ay, az = sample.values
     return Fields(
         header=header(sample.stamp, frame),
-        orientation_covariance=absent,
-        angular_velocity=gyro,
-        linear_acceleration=accel,
+        orientation_covariance=np.array([-1.0, *[0.0] * 8]),  # The -1 says that there is none.
+        angular_velocity=Fields(x=wx, y=wy, z=wz),
+        linear_acceleration=Fields(x=ax, y=ay, z=az),
     )
 
 
 def transform_message(stamp: float, parent: str, child: str, pose: Pose) -> Fields:
-    shift = Fields(**dict(zip("xyz", pose[:3, 3].tolist(), strict=True)))
-    turn = Fields(**dict(zip("xyzw", quaternion_of(pose).tolist(), strict=True)))
-    moved = Fields(translation=shift, rotation=turn)
-    link = Fields(header=header(stamp, parent), child_frame_id=child, transform=moved)
-    return Fields(transforms=[link])
+    """A TFMessage that holds T_parent_child."""
+    x, y, z = pose[:3, 3].tolist()
+    qx, qy, qz, qw = quaternion_of(pose).tolist()
+    transform = Fields(translation=Fields(x=x, y=y, z=z), rotation=Fields(x=qx, y=qy, z=qz, w=qw))
+    stamped = Fields(header=header(stamp, parent), child_frame_id=child, transform=transform)
+    return Fields(transforms=[stamped])

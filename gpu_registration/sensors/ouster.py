@@ -7,9 +7,14 @@ import numpy as np
 from ..geometry import Array
 from .ouster_metadata import Metadata
 from .ouster_packets import Columns, packet_reader
+from .time_base import MAX_LATENESS
 
-_RESTART = 24  # packets in a row from an earlier frame, which mean that the count began anew
-_MOST_PACKETS = 1024  # in a revolution
+_FRAME_IDS = 0x10000  # The sensor's count of revolutions wraps at this.
+_RESTART_PACKETS = 24  # This many late packets in a row mean that the count has begun anew.
+_MAX_PACKETS = 1024  # No revolution has more packets than this.
+_MAX_COLUMN_OFFSET_NS = 1e9  # A column this far from its revolution's median time is corrupt.
+_OFFSET_GAIN = 0.02  # The clock offset follows this share of each revolution's error.
+_MAX_OFFSET_ERROR = 0.5  # An error of more seconds than this is no jitter, and is followed at once.
 
 
 class Revolution(NamedTuple):
@@ -19,83 +24,112 @@ class Revolution(NamedTuple):
 
     @property
     def completeness(self) -> float:
-        """The share of a full turn's columns that arrived and were valid."""
+        """The share of a full revolution's columns that arrived and were valid."""
         return len(self.columns.numbers) / (self.metadata.columns or len(self.columns.numbers))
 
 
 class Assembler:
-    """`add` is kept light, since it runs hundreds of times a second on the executor's thread."""
+    """Gathers one sensor's packets. `add` is kept light, as it runs hundreds of times a second."""
 
     def __init__(self, metadata: Metadata, packet_stamps: str = "auto") -> None:
-        self.metadata, self._stamps = metadata, packet_stamps
+        self.metadata = metadata
         self.late = 0
         """How many packets came after their revolution had ended."""
-        self.clock_gap = 0.0
+        self.clock_offset = 0.0
         """Seconds from the sensor's clock to the time of arrival."""
+        self._stamp_mode = packet_stamps
         self._read = packet_reader(metadata)
+        self._late_in_a_row = 0
+        self._most_columns = 0
+        """Of any revolution so far. A sensor with an azimuth window sends less than a full one."""
+
+        self._frame_id: int | None = None
         self._parts: list[Columns] = []
-        self._frame: int | None = None
-        self._is_open, self._stale, self._arrival = False, 0, 0.0
-        self._numbers: set[int] = set()
-        self._usual_count, self._last = 0, (-1.0, 0.0)
+        """Of the revolution under way; empty between two revolutions."""
+        self._column_numbers: set[int] = set()
+        self._last_arrival = 0.0
+
+        self._previous_sensor_time = -1.0
+        self._previous_stamp = 0.0
 
     def add(self, packet: Array, arrival: float) -> list[Revolution]:
         """The revolutions that this packet completes."""
         columns = self._read(packet)
-        frames = columns.frames.tolist()
+        frame_ids = columns.frames.tolist()
         finished: list[Revolution] = []
-        for frame in dict.fromkeys(frames):
-            part = columns if frames[0] == frames[-1] else columns.where(columns.frames == frame)
-            ahead = 1 if self._frame is None else (frame - self._frame) % 0x10000
-            if ahead > 0x8000 or (ahead == 0 and not self._is_open):
-                self.late, self._stale = self.late + 1, self._stale + 1
-                if self._stale < _RESTART:
+        for frame_id in dict.fromkeys(frame_ids):
+            is_one_frame = frame_ids[0] == frame_ids[-1]
+            part = columns if is_one_frame else columns.where(columns.frames == frame_id)
+            ahead = 1 if self._frame_id is None else (frame_id - self._frame_id) % _FRAME_IDS
+            if ahead > _FRAME_IDS // 2 or (ahead == 0 and not self._parts):
+                self.late += 1
+                self._late_in_a_row += 1
+                if self._late_in_a_row < _RESTART_PACKETS:
                     continue
-            if ahead or not self._is_open:
+            if ahead:
                 finished += self.flush()
-            self._frame, self._is_open, self._stale, self._arrival = frame, True, 0, arrival
+            self._frame_id = frame_id
+            self._late_in_a_row = 0
+            self._last_arrival = arrival
             self._parts.append(part)
-            self._numbers.update(part.numbers.tolist())
-            if self._is_whole(part):
+            self._column_numbers.update(part.numbers.tolist())
+            if self._is_complete(part):
                 finished += self.flush()
         return finished
 
     @property
     def delay(self) -> float | None:
-        """From the sensor's clock to the stamps; None before the first revolution."""
-        time, stamp = self._last
-        return None if time < 0 else stamp - time
+        """Seconds from the sensor's clock to the stamps; None before the first revolution."""
+        if self._previous_sensor_time < 0:
+            return None
+        return self._previous_stamp - self._previous_sensor_time
 
     def flush(self) -> list[Revolution]:
         """End the revolution under way, if there is one."""
-        parts, self._parts, self._is_open = self._parts, [], False
-        self._usual_count, self._numbers = max(len(self._numbers), self._usual_count), set()
-        if not parts:
+        if not self._parts:
             return []
-        columns = Columns.joined(parts)
-        kept = np.unique(columns.numbers, return_index=True)[1]
+        columns = Columns.joined(self._parts)
+        self._most_columns = max(len(self._column_numbers), self._most_columns)
+        self._parts = []
+        self._column_numbers = set()
+
+        # Sort the columns, and drop those that came twice or have a corrupt time.
+        _, kept = np.unique(columns.numbers, return_index=True)
         times = columns.times[kept].astype(np.int64)
-        kept = kept[np.abs(times - np.sort(times)[len(times) // 2]) < 1e9]
+        kept = kept[np.abs(times - np.sort(times)[len(times) // 2]) < _MAX_COLUMN_OFFSET_NS]
         if not np.array_equal(kept, np.arange(len(columns.numbers))):
             columns = columns.where(kept)
-        first, last = int(columns.times.min()) * 1e-9, int(columns.times.max()) * 1e-9
-        return [Revolution(self.metadata, columns, self._stamp(first, self._arrival - last))]
 
-    def _is_whole(self, part: Columns) -> bool:
-        """With a packet missing, wait for the next frame to begin: it may yet come."""
-        count, metadata = len(self._numbers), self.metadata
-        ended = part.numbers[-1] == metadata.last_column and count >= self._usual_count > 0
-        return ended or count == metadata.columns or len(self._parts) >= _MOST_PACKETS
+        start = int(columns.times.min()) * 1e-9
+        end = int(columns.times.max()) * 1e-9
+        self._update_clock_offset(self._last_arrival - end)
+        return [Revolution(self.metadata, columns, self._stamp(start))]
 
-    def _stamp(self, time: float, gap: float) -> float:
-        """Arrival times jitter, so they only steer the sensor's steady clock."""
-        error = gap - self.clock_gap
-        self.clock_gap += error if abs(error) > 0.5 else 0.02 * error
-        agrees = self._stamps == "auto" and abs(self.clock_gap) < 1
-        stamp, (last_time, last_stamp) = time, self._last
-        if not (agrees or self._stamps == "sensor"):
-            stamp += self.clock_gap
-            if 0 < time - last_time < 1:  # a replay that runs fast must not step back
-                stamp = max(stamp, last_stamp + (time - last_time) / 2)
-        self._last = time, stamp
+    def _is_complete(self, latest: Columns) -> bool:
+        """With a packet missing, wait for the next revolution to begin: it may yet come."""
+        count = len(self._column_numbers)
+        has_ended = latest.numbers[-1] == self.metadata.last_column
+        return (
+            (has_ended and count >= self._most_columns > 0)
+            or count == self.metadata.columns
+            or len(self._parts) >= _MAX_PACKETS
+        )
+
+    def _update_clock_offset(self, measured: float) -> None:
+        """Times of arrival jitter, so the offset follows them through a low-pass filter."""
+        error = measured - self.clock_offset
+        self.clock_offset += error if abs(error) > _MAX_OFFSET_ERROR else _OFFSET_GAIN * error
+
+    def _stamp(self, sensor_time: float) -> float:
+        """The sensor's own time if that can be used, and otherwise that plus the clock offset."""
+        is_synchronised = self._stamp_mode == "auto" and abs(self.clock_offset) < MAX_LATENESS
+        stamp = sensor_time
+        if not (is_synchronised or self._stamp_mode == "sensor"):
+            stamp += self.clock_offset
+            step = sensor_time - self._previous_sensor_time
+            if 0 < step < 1:
+                # In a replay that runs fast the offset falls, but stamps must still advance.
+                stamp = max(stamp, self._previous_stamp + step / 2)
+        self._previous_sensor_time = sensor_time
+        self._previous_stamp = stamp
         return stamp

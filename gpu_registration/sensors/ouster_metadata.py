@@ -11,7 +11,7 @@ from ..errors import InputError, one_line
 from ..geometry import Array, Pose, inverse, is_rigid
 
 _ANGLES = "beam_altitude_angles", "beam_azimuth_angles"
-_MOST_ROWS = 512
+_MAX_ROWS = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,38 +59,50 @@ def _listed_fields(text: str) -> dict[str, Any]:
 
 
 def _from_fields(text: str, fields: dict[str, Any]) -> Metadata:
-    altitude, azimuth = (np.radians(np.array(fields[name], float)) for name in _ANGLES)
-    if altitude.ndim != 1 or altitude.shape != azimuth.shape or not 0 < len(azimuth) <= _MOST_ROWS:
+    altitude = np.radians(np.array(fields["beam_altitude_angles"], float))
+    azimuth = np.radians(np.array(fields["beam_azimuth_angles"], float))
+    if altitude.ndim != 1 or altitude.shape != azimuth.shape or not 0 < len(azimuth) <= _MAX_ROWS:
         raise ValueError(f"it has {altitude.size} altitude and {azimuth.size} azimuth angles")
-    origin = np.array([fields.get("lidar_origin_to_beam_origin_mm", 0), 0, 0], float)
+    origin_mm = np.array([fields.get("lidar_origin_to_beam_origin_mm", 0), 0, 0], float)
     if "beam_to_lidar_transform" in fields:
-        origin = np.array(fields["beam_to_lidar_transform"], float).reshape(4, 4)[:3, 3]
-    if not np.abs(np.concatenate([altitude, azimuth, origin])).max() < 1000:
+        origin_mm = np.array(fields["beam_to_lidar_transform"], float).reshape(4, 4)[:3, 3]
+    if not np.abs(np.concatenate([altitude, azimuth, origin_mm])).max() < 1000:
         raise ValueError("a beam's angle or origin is out of range")
-    level = np.cos(altitude)
-    beams = np.column_stack([np.cos(azimuth) * level, -np.sin(azimuth) * level, np.sin(altitude)])
+    # Ouster's azimuth runs clockwise: a beam is (cos az cos alt, -sin az cos alt, sin alt).
+    horizontal = np.cos(altitude)
+    beams = np.column_stack(
+        [np.cos(azimuth) * horizontal, -np.sin(azimuth) * horizontal, np.sin(altitude)]
+    )
 
-    mode = str(fields.get("lidar_mode", "")).partition("x")[0]
-    columns = int(fields.get("columns_per_frame") or (mode if mode.isdigit() else 0))
+    mode_width = str(fields.get("lidar_mode", "")).partition("x")[0]  # A mode is like 1024x10.
+    columns = int(fields.get("columns_per_frame") or (mode_width if mode_width.isdigit() else 0))
     if not 0 <= columns <= 1 << 16:
         raise ValueError(f"it has {columns} columns a frame")
-    first, last = map(int, fields.get("column_window") or (0, columns - 1))
-    lidar, imu = (_mount(fields.get(f"{part}_to_sensor_transform")) for part in ("lidar", "imu"))
+    first_column, last_column = map(int, fields.get("column_window") or (0, columns - 1))
+    if first_column > last_column:  # The window wraps round the end of the revolution.
+        last_column = columns - 1
+
+    T_sensor_lidar = _pose_in_metres(fields.get("lidar_to_sensor_transform"))
+    T_sensor_imu = _pose_in_metres(fields.get("imu_to_sensor_transform"))
+    T_lidar_imu = None
+    if T_sensor_lidar is not None and T_sensor_imu is not None:
+        T_lidar_imu = inverse(T_sensor_lidar) @ T_sensor_imu
     return Metadata(
-        text,
-        beams,
-        origin / 1000,
-        columns or None,
-        (last if first <= last else columns - 1) if columns else None,
-        str(fields.get("udp_profile_lidar") or "LEGACY"),
-        lidar,
-        None if lidar is None or imu is None else inverse(lidar) @ imu,
+        text=text,
+        beams=beams,
+        beam_origin=origin_mm / 1000,
+        columns=columns or None,
+        last_column=last_column if columns else None,
+        profile=str(fields.get("udp_profile_lidar") or "LEGACY"),
+        T_sensor_lidar=T_sensor_lidar,
+        T_lidar_imu=T_lidar_imu,
     )
 
 
-def _mount(in_millimetres: Any) -> Pose | None:
-    mount = np.array(np.zeros(16) if in_millimetres is None else in_millimetres, float).reshape(
-        4, 4
-    )
-    mount[:3, 3] /= 1000
-    return mount if is_rigid(mount) else None
+def _pose_in_metres(in_millimetres: Any) -> Pose | None:
+    """Of sixteen numbers, row by row. None if they are absent, or are no rigid transform."""
+    if in_millimetres is None:
+        return None
+    pose = np.array(in_millimetres, float).reshape(4, 4)
+    pose[:3, 3] /= 1000
+    return pose if is_rigid(pose) else None

@@ -18,19 +18,24 @@ from ..geometry import GRAVITY, Array, Pose
 from .ouster_metadata import Metadata
 
 LIDAR_FRAME = "os_lidar"
-LEGACY_COLUMNS = 16  # in a packet
-ENCODER_TICKS = 90112
-_LEGACY_RANGES = 4, 3  # the word of a column that holds the first, and how many to the next
-_SAMPLE = 4096  # beams
+LEGACY_COLUMNS = 16  # A packet of the legacy profile holds this many columns.
+ENCODER_TICKS = 90112  # The encoder counts this many in a revolution.
+IMU_PACKET = struct.Struct("<3Q6f")
+"""Three clocks in nanoseconds, the gyro's last; acceleration in g; angular velocity in deg/s."""
+_LEGACY_HEADER_WORDS = 4  # This many 32-bit words precede a legacy column's first range.
+_LEGACY_PIXEL_WORDS = 3  # The ranges of a legacy column lie this many words apart.
+_LEGACY_VALID = 0xFFFFFFFF  # This is the status of a legacy column that can be used.
+_SAMPLE_BEAMS = 4096  # About this many beams are decoded on the host.
 _host = functools.cache(CpuDevice)
-IMU_PACKET = struct.Struct("<3Q6f")  # three clocks in ns, of which the gyro's is last; g; deg/s
 
 
 class Columns(NamedTuple):
     """The valid columns of one packet, or of several."""
 
     frames: Array
+    """The sensor's count of revolutions."""
     numbers: Array
+    """Each column's index in its revolution."""
     times: Array
     """Nanoseconds, on the sensor's clock."""
     turns: Array
@@ -65,33 +70,55 @@ def ouster_sdk(purpose: str, module: str = "ouster.sdk") -> ModuleType:
         ) from error
 
 
-class _Sweep:
+class _PackedSweep:
+    """A revolution's ranges, which any device can turn into points. It is a `Packets`."""
+
     def __init__(self, metadata: Metadata, columns: Columns) -> None:
-        self._metadata, self._words = metadata, columns.words
-        angles, seconds = -2 * np.pi * columns.turns, (columns.times - columns.times.min()) * 1e-9
-        self.turns = np.column_stack([np.cos(angles), np.sin(angles), seconds])
+        self._metadata = metadata
+        self._words = columns.words
+        angles = -2 * np.pi * columns.turns  # The sensor spins clockwise.
+        seconds = (columns.times - columns.times.min()) * 1e-9
+        self._cos_sin_time = np.column_stack([np.cos(angles), np.sin(angles), seconds])
+        self.duration = float(seconds.max())
 
     def __len__(self) -> int:
         return len(self._words) * len(self._metadata.beams)
 
     def decoded(self, device: Device, every: int) -> tuple[Buffer, Buffer]:
-        beams, count, width = self._metadata.beams, -(-len(self) // every), self._words.shape[1]
-        layout = [0, 1, width] if width == len(beams) else [*_LEGACY_RANGES, width]
-        points, times = device.empty((count, 3)), device.empty(count)
+        """p = Rz(encoder angle) (origin + beam (range - |origin|)), and each point's time."""
+        beams = self._metadata.beams
+        words_per_column = self._words.shape[1]
+        if words_per_column == len(beams):
+            layout = [0, 1, words_per_column]
+        else:
+            layout = [_LEGACY_HEADER_WORDS, _LEGACY_PIXEL_WORDS, words_per_column]
+        count = math.ceil(len(self) / every)
+        points = device.empty((count, 3))
+        times = device.empty(count)
         device.map(
-            *("packets_to_points", count, every, device.upload(self._words, np.int32), layout),
-            *(device.upload(self.turns), device.upload(beams), self._metadata.beam_origin.tolist()),
-            *(points, times),
+            "packets_to_points",
+            count,
+            every,
+            device.upload(self._words, np.int32),
+            layout,
+            device.upload(self._cos_sin_time),
+            device.upload(beams),
+            self._metadata.beam_origin.tolist(),
+            points,
+            times,
         )
         return points, times
 
 
 def to_scan(metadata: Metadata, columns: Columns, stamp: float) -> Scan:
     """`stamp` is the time of the earliest column. Only a sample is decoded, on the host."""
-    sweep = _Sweep(metadata, columns)
-    points, times = sweep.decoded(_host(), len(sweep) // _SAMPLE | 1)
-    times[0], times[-1] = 0, sweep.turns[:, 2].max()  # so that they span the sweep
-    return Scan(points, stamp, times, LIDAR_FRAME, packets=sweep)
+    sweep = _PackedSweep(metadata, columns)
+    stride = (len(sweep) // _SAMPLE_BEAMS) | 1  # An odd stride visits every row.
+    points, times = sweep.decoded(_host(), stride)
+    # The sample's times must span the whole sweep.
+    times[0] = 0
+    times[-1] = sweep.duration
+    return Scan(points, stamp, point_times=times, frame=LIDAR_FRAME, packets=sweep)
 
 
 def imu_sample(packet: bytes | Array, mount: Pose | None, delay: float = 0.0) -> ImuSample:
@@ -101,9 +128,10 @@ def imu_sample(packet: bytes | Array, mount: Pose | None, delay: float = 0.0) ->
             f"an Ouster IMU packet has {len(packet)} bytes, not the legacy profile's "
             f"{IMU_PACKET.size}; set imu_topic to the driver's imu topic"
         )
-    _, _, time, *values = IMU_PACKET.unpack_from(packet)  # type: ignore[arg-type]
-    si = *map(math.radians, values[3:]), *(GRAVITY * each for each in values[:3])
-    return ImuSample(time * 1e-9 + delay, si, mount)
+    _, _, time, ax, ay, az, wx, wy, wz = IMU_PACKET.unpack_from(packet)  # type: ignore[arg-type]
+    angular_velocity = math.radians(wx), math.radians(wy), math.radians(wz)
+    acceleration = GRAVITY * ax, GRAVITY * ay, GRAVITY * az
+    return ImuSample(time * 1e-9 + delay, angular_velocity + acceleration, mount)
 
 
 def _legacy_reader(metadata: Metadata) -> Callable[[Array], Columns]:
@@ -111,12 +139,14 @@ def _legacy_reader(metadata: Metadata) -> Callable[[Array], Columns]:
 
     def read(packet: Array) -> Columns:
         table = _trimmed(packet, LEGACY_COLUMNS * dtype.itemsize, metadata).view(dtype)
-        if min(table["status"].tolist()) != 0xFFFFFFFF:
-            table = table[table["status"] == 0xFFFFFFFF]
-        numbers, per_turn = table["number"], metadata.columns
-        turns = numbers / per_turn if per_turn else table["encoder"] / ENCODER_TICKS
+        if min(table["status"].tolist()) != _LEGACY_VALID:
+            table = table[table["status"] == _LEGACY_VALID]
+        numbers = table["number"]
+        turns = numbers / metadata.columns if metadata.columns else table["encoder"] / ENCODER_TICKS
         words = table.view("<i4").reshape(len(table), dtype.itemsize // 4)
-        return Columns(table["frame"], numbers, table["time"], turns, words)
+        return Columns(
+            frames=table["frame"], numbers=numbers, times=table["time"], turns=turns, words=words
+        )
 
     return read
 
@@ -133,13 +163,16 @@ def _sdk_reader(metadata: Metadata) -> Callable[[Array], Columns]:
 
     def read(packet: Array) -> Columns:
         data = _trimmed(packet, layout.lidar_packet_size, metadata).copy()
-        numbers, times, status = (
-            layout.packet_header(getattr(core.ColHeader, name), data)
-            for name in ("MEASUREMENT_ID", "TIMESTAMP", "STATUS")
+        numbers = layout.packet_header(core.ColHeader.MEASUREMENT_ID, data)
+        columns = Columns(
+            frames=np.full(len(numbers), layout.frame_id(data) & 0xFFFF),
+            numbers=numbers,
+            times=layout.packet_header(core.ColHeader.TIMESTAMP, data),
+            turns=numbers / info.w,
+            words=layout.packet_field("RANGE", data).T,
         )
-        frames = np.full(len(numbers), layout.frame_id(data) & 0xFFFF)
-        ranges = layout.packet_field("RANGE", data).T
-        return Columns(frames, numbers, times, numbers / info.w, ranges).where(status & 1 == 1)
+        status = layout.packet_header(core.ColHeader.STATUS, data)
+        return columns.where((status & 1) == 1)
 
     return read
 

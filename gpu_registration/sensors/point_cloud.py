@@ -9,6 +9,7 @@ from ..cloud.scan import MOST_SCAN_POINTS, Scan, usable
 from ..errors import InputError
 from ..geometry import Array
 from .messages import frame_of, stamp_of
+from .time_base import MAX_LATENESS
 
 TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time", "stamps", "timestamps")
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
@@ -16,12 +17,13 @@ _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def decode_cloud(message: Any, time_unit: str = "auto") -> Scan:
-    stamp, frame = stamp_of(message.header), frame_of(message.header.frame_id)
+    stamp = stamp_of(message.header)
+    frame = frame_of(message.header.frame_id)
     count = message.height * message.width
     if count > MOST_SCAN_POINTS:
         raise InputError(f"a PointCloud2 claims {count} points; the limit is {MOST_SCAN_POINTS}")
     if not count:
-        return Scan(np.zeros((0, 3), np.float32), stamp, None, frame)
+        return Scan(np.zeros((0, 3), np.float32), stamp, frame=frame)
     fields = {field.name.lower(): field for field in message.fields}
     if not {"x", "y", "z"} <= set(fields):
         names = ", ".join(fields)[:200] or "none"
@@ -31,16 +33,19 @@ def decode_cloud(message: Any, time_unit: str = "auto") -> Scan:
     with np.errstate(over="ignore", invalid="ignore"):
         for axis, column in enumerate(columns):
             points[..., axis] = column
-    timed = next((fields[name] for name in TIME_FIELDS if name in fields), None)
-    times = None if timed is None else _column(message, timed).reshape(-1)
-    return timed_scan(points.reshape(-1, 3), stamp, times, time_unit, frame)
+    time_field = next((fields[name] for name in TIME_FIELDS if name in fields), None)
+    times = None if time_field is None else _column(message, time_field).reshape(-1)
+    return timed_scan(points.reshape(-1, 3), stamp, times, unit=time_unit, frame=frame)
 
 
 def decode_livox(message: Any) -> Scan:
     """A CustomMsg, as wire.py reads it. By default all of a robot's Livoxes share one topic."""
-    points, times = message.points["xyz"].astype(np.float32), message.points["offset_time"]
     scan = timed_scan(
-        points, stamp_of(message.header), times, "ns", frame_of(message.header.frame_id)
+        points=message.points["xyz"].astype(np.float32),
+        stamp=stamp_of(message.header),
+        times=message.points["offset_time"],
+        unit="ns",
+        frame=frame_of(message.header.frame_id),
     )
     return dataclasses.replace(scan, source=f"#{message.lidar_id}")
 
@@ -49,10 +54,12 @@ def timed_scan(
     points: Array, stamp: float, times: Array | None, unit: str = "auto", frame: str = ""
 ) -> Scan:
     """The real returns among `points`, with a driver's `times` as seconds after `stamp`."""
-    real = usable(points)
-    if not real.all():
-        points, times = points.compress(real, axis=0), None if times is None else times[real]
-    return Scan(points, stamp, None if times is None else _seconds(times, stamp, unit), frame)
+    is_return = usable(points)
+    if not is_return.all():
+        points = points.compress(is_return, axis=0)
+        times = None if times is None else times[is_return]
+    point_times = None if times is None else _seconds_after(stamp, times, unit)
+    return Scan(points, stamp, point_times=point_times, frame=frame)
 
 
 def time_unit_of(times: Array, unit: str) -> float:
@@ -63,7 +70,8 @@ def time_unit_of(times: Array, unit: str) -> float:
     return next((scale for scale in _UNITS.values() if span * scale < 0.9), 1e-9)
 
 
-def _seconds(times: Array, stamp: float, unit: str) -> Array | None:
+def _seconds_after(stamp: float, times: Array, unit: str) -> Array | None:
+    """None if the times are not finite, or differ by little more than their rounding."""
     with np.errstate(over="ignore", invalid="ignore"):
         values = times.astype(float)
     if not len(values) or not np.abs(values).max() < 1e20:
@@ -73,24 +81,28 @@ def _seconds(times: Array, stamp: float, unit: str) -> Array | None:
     if last - first <= 20 * rounding:
         return None
     scale = time_unit_of(values, unit)
-    # Absolute times on the stamp's clock, times from the stamp, or times on some other clock.
-    zero = min((stamp / scale, 0.0), key=lambda zero: abs(first - zero))
-    return np.asarray((values - (zero if abs(first - zero) * scale < 1 else first)) * scale)
+    # Times are either absolute on the stamp's clock, or count from the stamp.
+    origin = min((stamp / scale, 0.0), key=lambda candidate: abs(first - candidate))
+    if not abs(first - origin) * scale < MAX_LATENESS:
+        origin = first  # They are on another clock, so the sweep is taken to begin at the stamp.
+    return np.asarray((values - origin) * scale)
 
 
 def _column(message: Any, field: Any) -> Array:
     if field.datatype not in _TYPES:
         raise InputError(f"PointCloud2 field {field.name} has unknown datatype {field.datatype}")
     dtype = np.dtype((">" if message.is_bigendian else "<") + _TYPES[field.datatype])
-    height, width, step = message.height, message.width, message.point_step
+    height, width = message.height, message.width
+    step = message.point_step
     if field.offset + dtype.itemsize > step:
         raise InputError(f"PointCloud2 field {field.name} lies outside its point_step of {step}")
-    row_step, data = max(message.row_step, width * step), as_bytes(message.data)
+    row_step = max(message.row_step, width * step)
+    data = as_bytes(message.data)
     if len(data) < (needed := (height - 1) * row_step + width * step):
         raise InputError(
             f"a PointCloud2 holds {len(data)} bytes, fewer than the {needed} that its header claims"
         )
-    return np.ndarray((height, width), dtype, data, field.offset, (row_step, step))
+    return np.ndarray((height, width), dtype, data, offset=field.offset, strides=(row_step, step))
 
 
 def as_bytes(data: Any) -> Array:

@@ -1,6 +1,5 @@
 """Messages to readings that know their mount and wheel pose. The node and bags share it."""
 
-import contextlib
 import dataclasses
 import logging
 import math
@@ -28,6 +27,7 @@ from .ouster_metadata import parse_metadata
 from .ouster_packets import LIDAR_FRAME, imu_sample, to_scan
 from .point_cloud import as_bytes, decode_cloud, decode_livox
 from .rig import Rig
+from .time_base import MAX_LATENESS
 from .topics import namespace_of
 from .transforms import MissingTransform, TransformTree
 from .velodyne import VelodyneDecoder
@@ -36,42 +36,48 @@ _log = logging.getLogger(__name__)
 
 
 class Receiver:
+    """Decodes one robot's messages, and keeps `history` seconds of its transforms."""
+
     def __init__(self, settings: Settings, history: float = math.inf) -> None:
         self.settings = settings
         self.transforms = TransformTree(history)
         self.rig = Rig(self.transforms, settings.base_frame)
         self.assemblers: dict[str, Assembler] = {}
         """Of each Ouster, by the namespace of its topics."""
-        self.hears_wheels = settings.wheel_odometry
+        self.uses_wheels = settings.wheel_odometry
         """The node turns this off when what is on TF is its own odometry, come back."""
-        self._refusals: dict[str, str] = {}  # why an Ouster's metadata was of no use
+        self._metadata_errors: dict[str, str] = {}
+        """Why an Ouster's metadata was of no use, by the namespace of its topics."""
         self._velodynes: dict[str, VelodyneDecoder] = {}
         self._imu_frame: str | None = None
         self._imu_mount: Pose | None = None
-        self._mention = Throttle(_log.info)
+        self._log_once = Throttle(_log.info)
 
     def take_metadata(self, text: str, topic: str = "") -> None:
-        """Of the Ouster that publishes `topic`."""
+        """Take the metadata of the Ouster that publishes `topic`."""
         known = self.assemblers.get(namespace_of(topic))
         if known is None or known.metadata.text != text:
             try:
                 assembler = Assembler(parse_metadata(text), self.settings.packet_stamps)
             except InputError as error:
-                self._refusals[namespace_of(topic)] = str(error)
+                self._metadata_errors[namespace_of(topic)] = str(error)
                 raise
             self.assemblers[namespace_of(topic)] = assembler
 
     def take_packet(self, message: Any, arrival: float, topic: str = "") -> list[Revolution]:
+        """The revolutions that an Ouster's packet completes."""
         if (assembler := self.assemblers.get(namespace_of(topic))) is None:
             raise InputError(
-                self._refusals.get(namespace_of(topic))
+                self._metadata_errors.get(namespace_of(topic))
                 or "Ouster packets need the sensor's metadata, and no metadata topic has given it: "
                 "set ouster_metadata to its JSON file"
             )
         revolutions = assembler.add(as_bytes(message.buf), arrival)
-        gap = assembler.clock_gap
-        if revolutions and abs(gap) > 1 and self.settings.packet_stamps == "auto":
-            self._mention("clock", f"the sensor's clock is {gap:.0f} s behind; stamping by arrival")
+        offset = assembler.clock_offset
+        if revolutions and abs(offset) > MAX_LATENESS and self.settings.packet_stamps == "auto":
+            self._log_once(
+                "clock", f"the sensor's clock is {offset:.0f} s behind; stamping by arrival"
+            )
         return revolutions
 
     def decode(self, kind: str, message: Any, topic: str = "") -> Scan:
@@ -86,33 +92,39 @@ class Receiver:
         elif kind == LIVOX:
             scan = decode_livox(message)
         elif kind == VELODYNE:
-            self._velodynes[topic] = self._velodynes.get(topic) or VelodyneDecoder()
+            if topic not in self._velodynes:
+                self._velodynes[topic] = VelodyneDecoder()
             scan = self._velodynes[topic].decode(message)
         else:
             scan = to_scan(*message)
             scan = dataclasses.replace(scan, frame=self._ouster_frame(topic))
         if scan.point_times is None and settings.deskew and len(scan.points):
-            self._mention("times", "the scans have no point times, so they are not deskewed")
+            self._log_once("times", "the scans have no point times, so they are not deskewed")
         return dataclasses.replace(scan, source=topic + scan.source) if topic else scan
 
     def decode_imu(self, kind: str, message: Any, topic: str = "") -> ImuSample | None:
         """None for a packet whose lidar has not set the clock yet, and for a second IMU's."""
         if kind == IMU:
             frame = message.header.frame_id
+            if self._imu_frame is None:
+                self._imu_frame = frame
+            if frame != self._imu_frame:
+                return None
             w = message.angular_velocity
             a = message.linear_acceleration
-            self._imu_frame = frame if self._imu_frame is None else self._imu_frame
             values = w.x, w.y, w.z, a.x, a.y, a.z
-            sample = ImuSample(stamp_of(message.header), values, self._imu_mount)
-            return sample if frame == self._imu_frame else None
+            return ImuSample(stamp_of(message.header), values, self._imu_mount)
         assembler = self.assemblers.get(namespace_of(topic))
         if assembler is None or (delay := assembler.delay) is None:
             return None
         self._imu_frame = self._ouster_frame(topic, "os_imu")
         return imu_sample(as_bytes(message.buf), self._imu_mount, delay)
 
-    def situate(self, scan: Scan) -> Scan:
-        """With what TF knows of its sensor. Raises MissingTransform only without the mount."""
+    def attach_transforms(self, scan: Scan) -> Scan:
+        """The scan with its mount, wheel pose and height, as far as TF has them.
+
+        Only a missing mount raises MissingTransform.
+        """
         self._complete_ouster_frames()
         mount, mount_twist = self.rig.mount(scan)
         if self._imu_frame is not None:
@@ -121,27 +133,31 @@ class Receiver:
             scan,
             mount=mount,
             mount_twist=mount_twist,
-            wheel_pose=self._wheel_pose(scan) if self.hears_wheels else None,
+            wheel_pose=self._wheel_pose(scan) if self.uses_wheels else None,
             height=self._height(scan) if scan.points.shape[1] == 3 else None,
         )
 
     def _mount_of(self, frame: str, stamp: float) -> Pose | None:
-        tree, base = self.transforms, self.rig.base
-        return tree.lookup(base, frame, stamp, hold=True) if tree.are_linked(base, frame) else None
+        if not self.transforms.are_linked(self.rig.base, frame):
+            return None
+        return self.transforms.lookup(self.rig.base, frame, stamp, hold=True)
 
     def _wheel_pose(self, scan: Scan) -> Pose | None:
-        """From `odom_frame`, or else from an ancestor named like it, such as robot1/odom."""
+        """T_odom_sensor, from `odom_frame` or an ancestor named like it, such as robot1/odom."""
         ancestors = self.transforms.ancestry(scan.frame)[1:]
-        named = [frame for frame in ancestors if "odom" in frame.lower()]
-        frames = [self.settings.odom_frame] if self.settings.odom_frame in ancestors else named
-        with contextlib.suppress(MissingTransform):
-            return self.transforms.lookup(frames[0], scan.frame, scan.stamp) if frames else None
-        return None
+        odom: str | None = self.settings.odom_frame
+        if odom not in ancestors:
+            odom = next((frame for frame in ancestors if "odom" in frame.lower()), None)
+        try:
+            return None if odom is None else self.transforms.lookup(odom, scan.frame, scan.stamp)
+        except MissingTransform:
+            return None
 
     def _height(self, scan: Scan) -> float | None:
         """By REP 120 base_footprint is on the floor. Any other base is at least not below it."""
-        tree, base = self.transforms, self.settings.base_frame
-        robot = next((f for f in tree.ancestry(scan.frame) if f.endswith("base_link")), base)
+        tree = self.transforms
+        base_links = [frame for frame in tree.ancestry(scan.frame) if frame.endswith("base_link")]
+        robot = base_links[0] if base_links else self.settings.base_frame
         footprint = robot.removesuffix("base_link") + "base_footprint"
         for floor in (footprint, robot):
             if tree.are_linked(floor, scan.frame):
@@ -150,19 +166,19 @@ class Receiver:
 
     def _ouster_frame(self, topic: str, name: str = LIDAR_FRAME) -> str:
         """Packets name no frame. Of several Ousters, each has the driver's under its namespace."""
-        is_one = sum(each.endswith("lidar_packets") for each in self.settings.topics) < 2
-        return name if is_one else frame_of(namespace_of(topic)) + name
+        ousters = [each for each in self.settings.topics if each.endswith("lidar_packets")]
+        return name if len(ousters) < 2 else frame_of(namespace_of(topic)) + name
 
     def _complete_ouster_frames(self) -> None:
         """Packets alone come without the driver's transforms, which the metadata also holds."""
         for namespace, assembler in list(self.assemblers.items()):
-            sensor, lidar, imu = (
-                self._ouster_frame(namespace, name) for name in ("os_sensor", LIDAR_FRAME, "os_imu")
-            )
+            sensor = self._ouster_frame(namespace, "os_sensor")
+            lidar = self._ouster_frame(namespace, LIDAR_FRAME)
+            imu = self._ouster_frame(namespace, "os_imu")
             for parent, child, mount in (
                 (sensor, lidar, assembler.metadata.T_sensor_lidar),
                 (lidar, imu, assembler.metadata.T_lidar_imu),
             ):
-                if mount is not None and len(self.transforms.ancestry(child)) == 1:
-                    link = transform_message(0.0, parent, child, mount).transforms[0]
-                    self.transforms.add(link, static=True)
+                if mount is not None and not self.transforms.has_parent(child):
+                    message = transform_message(0.0, parent=parent, child=child, pose=mount)
+                    self.transforms.add(message.transforms[0], static=True)

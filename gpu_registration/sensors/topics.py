@@ -7,7 +7,7 @@ from .messages import IMU, LIVOX, PACKET, SCAN_TYPES, TOPICS, VELODYNE
 
 USUAL_LIDARS = {LIVOX: "livox/lidar", VELODYNE: "velodyne_packets", **TOPICS}
 _USUAL_IMUS = "imu", "imu/data", "imu/data_raw"
-_OUR_OWN = "/aligned_points", "/cloud_map"
+_OWN_OUTPUTS = "/aligned_points", "/cloud_map"
 _VENDORS = {
     r"pandar|hesai": "Hesai",
     r"rslidar|robosense": "RoboSense",
@@ -20,7 +20,7 @@ _VENDORS = {
 
 
 def is_lidar(name: str, kind: str) -> bool:
-    return kind in SCAN_TYPES and not is_imu(name, kind) and not name.endswith(_OUR_OWN)
+    return kind in SCAN_TYPES and not is_imu(name, kind) and not name.endswith(_OWN_OUTPUTS)
 
 
 def is_imu(name: str, kind: str) -> bool:
@@ -36,27 +36,27 @@ def usual_lidar(offered: Mapping[str, str]) -> str | None:
     for kind in (*TOPICS, LIVOX, VELODYNE):
         named = [name for name in offered if f"/{name}".endswith(f"/{USUAL_LIDARS[kind]}")]
         exact = [name for name in named if name.strip("/") == USUAL_LIDARS[kind]]
-        if exact or named:
-            return (exact or named)[0] if exact or len(named) == 1 else None
+        if exact:
+            return exact[0]
+        if named:
+            return named[0] if len(named) == 1 else None
     return next(iter(offered)) if len(offered) == 1 else None
 
 
 def usual_imu(offered: Mapping[str, str], lidar: str, kind: str) -> str | None:
     """The lidar's own, else the robot's. Several are mostly one IMU, raw and filtered."""
-    beside = namespace_of(lidar)
+    lidar_namespace = namespace_of(lidar)
 
     def rank(name: str) -> tuple[object, ...]:
-        is_own = bool(beside.strip("/")) and namespace_of(name) == beside
-        is_usual = f"/{name}".endswith(tuple(f"/{usual}" for usual in _USUAL_IMUS))
-        return (
-            not is_own,
-            (offered[name] == PACKET) != (kind == PACKET),
-            not is_usual,
-            len(name),
-            name,
-        )
+        """The lowest wins, and False is lower than True."""
+        is_lidars_own = bool(lidar_namespace.strip("/")) and namespace_of(name) == lidar_namespace
+        is_same_form = (offered[name] == PACKET) == (kind == PACKET)
+        has_usual_name = f"/{name}".endswith(tuple(f"/{usual}" for usual in _USUAL_IMUS))
+        return not is_lidars_own, not is_same_form, not has_usual_name, len(name), name
 
-    return min((n for n in offered if offered[n] == IMU or kind == PACKET), key=rank, default=None)
+    # An Ouster's IMU packets can be decoded only beside its lidar packets.
+    usable = [name for name in offered if offered[name] == IMU or kind == PACKET]
+    return min(usable, key=rank, default=None)
 
 
 def foreign_packets(kinds: Iterable[str]) -> str:

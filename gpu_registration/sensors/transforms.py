@@ -12,10 +12,12 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import Pose, interpolate, inverse, pose_from
 from ..throttle import Throttle
-from .messages import checked, frame_of, stamp_of
+from .messages import frame_of, pose_values, stamp_of
 
 _log = logging.getLogger(__name__)
-_AHEAD = 0.25  # seconds by which a transform may be extrapolated
+_MAX_EXTRAPOLATION = 0.25  # A transform serves for this many seconds beyond its stamps.
+_MAX_EXTRAPOLATED_STEPS = 5  # Its motion is continued for at most this many of its last steps.
+_POSE_VALUES = 7  # A pose is stored as x, y, z and a quaternion.
 
 
 class MissingTransform(InputError):
@@ -23,68 +25,100 @@ class MissingTransform(InputError):
 
 
 class _Link:
-    def __init__(self, parent: str, static: bool) -> None:
-        self.parent, self.static = parent, static
-        # A bag's are all kept, so they are packed.
-        self.stamps, self._values = array.array("d"), array.array("d")
+    """The poses of one frame in its parent, in order of stamp."""
 
-    def add(self, stamp: float, value: tuple[float, ...], history: float) -> None:
-        stamps, values = self.stamps, self._values
-        if self.static or (stamps and stamp < stamps[-1] - history):  # time has started again
-            del stamps[:], values[:]
-        at = bisect.bisect_left(stamps, stamp)
-        end, packed = at + (stamp in stamps[at : at + 1]), array.array("d", value)
-        if at == len(stamps) > 1 and values[-14:] == 2 * packed:  # at rest, only the ends count
-            at -= 1
-        stamps[at:end], values[7 * at : 7 * end] = array.array("d", [stamp]), packed
+    def __init__(self, parent: str, static: bool) -> None:
+        self.parent = parent
+        self.static = static
+        # All of a bag's transforms are kept, so they are packed into flat arrays.
+        self.stamps = array.array("d")
+        self._values = array.array("d")
+
+    def add(self, stamp: float, pose: tuple[float, ...], history: float) -> None:
+        """Insert a pose, and forget those more than `history` seconds older."""
+        stamps = self.stamps
+        has_restarted = bool(stamps) and stamp < stamps[-1] - history
+        if self.static or has_restarted:
+            self._drop_oldest(len(stamps))
+
+        values = array.array("d", pose)
+        begin = bisect.bisect_left(stamps, stamp)
+        end = begin
+        if begin < len(stamps) and stamps[begin] == stamp:
+            end += 1  # It replaces the pose that has the same stamp.
+        elif begin == len(stamps) > 1 and self._values[-2 * _POSE_VALUES :] == values * 2:
+            begin -= 1  # Of a time at rest, only the first and the last pose are kept.
+        stamps[begin:end] = array.array("d", [stamp])
+        self._values[_POSE_VALUES * begin : _POSE_VALUES * end] = values
+
+        # Old poses are dropped in batches, since each deletion moves all the others.
         if len(stamps) > 2 and stamps[1] < stamp - 2 * history:
-            old = bisect.bisect(stamps, stamp - history) - 1
-            del stamps[:old], values[: 7 * old]
+            self._drop_oldest(bisect.bisect(stamps, stamp - history) - 1)
 
     def at(self, stamp: float, hold: bool) -> Pose | None:
+        """The interpolated pose; None if `stamp` is too far outside those that are known.
+
+        With `hold`, or if the frame has never moved, the nearest pose serves at any time.
+        """
         stamps = self.stamps
-        held = min(max(stamp, stamps[0]), stamps[-1])
-        if len(stamps) == 1 or (len(stamps) == 2 and self._values[:7] == self._values[7:]):
-            hold = hold or self.static or len(stamps) > 1
-        if not hold and abs(held - stamp) > _AHEAD:
+        nearest = min(max(stamp, stamps[0]), stamps[-1])
+        is_at_rest = len(stamps) == 2 and self._values_at(0) == self._values_at(1)
+        if hold or self.static or is_at_rest:
+            stamp = nearest
+        elif abs(nearest - stamp) > _MAX_EXTRAPOLATION:
             return None
         if len(stamps) == 1:
             return self._pose(0)
-        after = min(max(bisect.bisect(stamps, held), 1), len(stamps) - 1)
-        share = ((held if hold else stamp) - stamps[after - 1]) / (
-            stamps[after] - stamps[after - 1]
-        )
-        return interpolate(self._pose(after - 1), self._pose(after), min(max(share, -5), 6))
+        after = min(max(bisect.bisect(stamps, nearest), 1), len(stamps) - 1)
+        before = after - 1
+        fraction = (stamp - stamps[before]) / (stamps[after] - stamps[before])
+        fraction = min(max(fraction, -_MAX_EXTRAPOLATED_STEPS), 1 + _MAX_EXTRAPOLATED_STEPS)
+        return interpolate(self._pose(before), self._pose(after), fraction)
 
     def _pose(self, index: int) -> Pose:
-        return pose_from(*self._values[7 * index : 7 * index + 7])
+        return pose_from(*self._values_at(index))
+
+    def _values_at(self, index: int) -> "array.array[float]":
+        return self._values[_POSE_VALUES * index : _POSE_VALUES * (index + 1)]
+
+    def _drop_oldest(self, count: int) -> None:
+        del self.stamps[:count]
+        del self._values[: _POSE_VALUES * count]
 
 
 class TransformTree:
+    """Keeps `history` seconds of each transform. It is safe to use from several threads."""
+
     def __init__(self, history: float = math.inf) -> None:
         self._links: dict[str, _Link] = {}
+        """By the child's frame."""
         self._lock = threading.Lock()
-        self._history, self._throttle = history, Throttle(_log.warning)
+        self._history = history
+        self._warn_once = Throttle(_log.warning)
 
-    def add(self, link: Any, static: bool) -> None:
+    def add(self, message: Any, static: bool) -> None:
         """Take a TransformStamped. Where /tf and /tf_static disagree, /tf_static holds."""
-        parent, child = frame_of(link.header.frame_id), frame_of(link.child_frame_id)
+        parent = frame_of(message.header.frame_id)
+        child = frame_of(message.child_frame_id)
         try:
-            value = checked(link.transform.translation, link.transform.rotation)
+            pose = pose_values(message.transform.translation, message.transform.rotation)
         except InputError:
-            value = ()
-        if parent == child or not value:
-            self._throttle(child, f"ignoring an invalid transform from {parent} to {child}")
+            pose = None
+        if parent == child or pose is None:
+            self._warn_once(child, f"ignoring an invalid transform from {parent} to {child}")
             return
-        known = self._links.get(child)
-        if known is not None and known.static != static:
-            self._throttle(child, f"{child} is in both /tf and /tf_static; using /tf_static")
-            if known.static:
+        link = self._links.get(child)
+        if link is not None and link.static != static:
+            self._warn_once(child, f"{child} is in both /tf and /tf_static; using /tf_static")
+            if link.static:
                 return
         with self._lock:
-            if known is None or (known.parent, known.static) != (parent, static):
-                known = self._links[child] = _Link(parent, static)
-            known.add(stamp_of(link.header), value, self._history)
+            if link is None or (link.parent, link.static) != (parent, static):
+                link = self._links[child] = _Link(parent, static)
+            link.add(stamp_of(message.header), pose, self._history)
+
+    def has_parent(self, frame: str) -> bool:
+        return frame in self._links
 
     def ancestry(self, frame: str) -> list[str]:
         """`frame`, its parent, and so on up to the root."""
@@ -103,28 +137,31 @@ class TransformTree:
 
     def lookup(self, target: str, source: str, stamp: float, hold: bool = False) -> Pose:
         """T_target_source. With `hold`, the nearest transform serves at any time."""
-        up, down = self.ancestry(source), self.ancestry(target)
-        shared = next((frame for frame in up if frame in down), None)
-        if shared is None:
+        above_source = self.ancestry(source)
+        above_target = self.ancestry(target)
+        common = next((frame for frame in above_source if frame in above_target), None)
+        if common is None:
             links = self._links.copy()
             frames = sorted({*links, *(link.parent for link in links.values())})
             known = f"TF has {', '.join(frames[:20])}" if frames else "there is no TF at all"
             raise MissingTransform(
                 f"no transform links {target} to {source or '(no frame_id)'}; {known}"
             )
-        to_source, to_target = (self._chain(c[: c.index(shared)], stamp, hold) for c in (up, down))
-        return inverse(to_target) @ to_source
+        T_common_source = self._chain(above_source[: above_source.index(common)], stamp, hold)
+        T_common_target = self._chain(above_target[: above_target.index(common)], stamp, hold)
+        return inverse(T_common_target) @ T_common_source
 
     def _chain(self, frames: list[str], stamp: float, hold: bool) -> Pose:
+        """The pose of the first frame in the parent of the last. Each is the next one's child."""
         pose = np.eye(4)
         for frame in frames:
             with self._lock:
                 link = self._links[frame]
-                step = link.at(stamp, hold)
-            if step is None:
+                T_parent_frame = link.at(stamp, hold)
+            if T_parent_frame is None:
                 raise MissingTransform(
                     f"the transform from {link.parent} to {frame} covers {link.stamps[0]:.2f} to "
                     f"{link.stamps[-1]:.2f} s, but the scan is at {stamp:.2f} s"
                 )
-            pose = step @ pose
+            pose = T_parent_frame @ pose
         return pose

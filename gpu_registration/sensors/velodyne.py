@@ -11,7 +11,7 @@ from ..errors import InputError, one_line
 from ..geometry import Array
 from .messages import frame_of, stamp_of
 
-_TIME = 4  # the column of the points' seconds after the scan's stamp
+_TIME_COLUMN = 4  # This column of the decoder's table holds seconds after the scan's stamp.
 
 
 def velodyne_decoder() -> ModuleType:
@@ -24,16 +24,17 @@ def velodyne_decoder() -> ModuleType:
 
 
 class VelodyneDecoder:
-    """Of one sensor, whose model it finds from the packets."""
+    """Decodes the packets of one sensor, whose model it finds from the packets."""
 
     def __init__(self) -> None:
-        self._library = library = velodyne_decoder()
-        self._decoder = library.ScanDecoder(library.Config())
+        self._library = velodyne_decoder()
+        self._decoder = self._library.ScanDecoder(self._library.Config())
 
     def decode(self, message: Any) -> Scan:
-        library, frame = self._library, frame_of(message.header.frame_id)
+        library = self._library
+        frame = frame_of(message.header.frame_id)
         if not message.packets:
-            return Scan(np.zeros((0, 3), np.float32), stamp_of(message.header), None, frame)
+            return Scan(np.zeros((0, 3), np.float32), stamp_of(message.header), frame=frame)
         try:
             packets = [library.VelodynePacket(time, list(data)) for time, data in message.packets]
             stamp, table = self._decoder.decode(library.PacketVector(packets))
@@ -43,4 +44,5 @@ class VelodyneDecoder:
 
 
 def velodyne_scan(stamp: float, table: Array, frame: str = "velodyne") -> Scan:
-    return Scan(np.ascontiguousarray(table[:, :3]), stamp, table[:, _TIME].astype(float), frame)
+    points = np.ascontiguousarray(table[:, :3])
+    return Scan(points, stamp, point_times=table[:, _TIME_COLUMN].astype(float), frame=frame)

@@ -11,59 +11,85 @@ from .messages import IMU, LIVOX, PACKET, TRANSFORMS, VELODYNE
 
 _LIVOX_POINT = {"names": ["offset_time", "xyz"], "formats": ["u4", "3f4"], "offsets": [0, 4]}
 _VELODYNE_BYTES = 1206
+_CDR_HEADER_BYTES = 4
 
 
 class _Reader:
     """ROS 1 packs its fields. CDR aligns each to its size, after four bytes that give the order."""
 
     def __init__(self, data: bytes, is_ros1: bool) -> None:
-        self.data, self.is_ros1, self.at = data, is_ros1, 0 if is_ros1 else 4
-        self.order = "<" if is_ros1 or data[1] & 1 else ">"
+        self.data = data
+        self.is_ros1 = is_ros1
+        self.position = 0 if is_ros1 else _CDR_HEADER_BYTES
+        self.byte_order = "<" if is_ros1 or data[1] & 1 else ">"
 
     def take(self, layout: str, align: int = 4) -> tuple[Any, ...]:
-        start = self.at if self.is_ros1 else self.at + (4 - self.at) % align
-        self.at = start + struct.calcsize(self.order + layout)
-        return struct.unpack_from(self.order + layout, self.data, start)
+        """The next fields, given in the notation of `struct`. In CDR they start at `align`."""
+        start = self.position
+        if not self.is_ros1:
+            start += (_CDR_HEADER_BYTES - start) % align
+        layout = self.byte_order + layout
+        self.position = start + struct.calcsize(layout)
+        return struct.unpack_from(layout, self.data, start)
 
     def text(self) -> str:
-        return str(self.take(f"{self.take('I')[0]}s")[0].rstrip(b"\0"), errors="replace")
+        (length,) = self.take("I")
+        (characters,) = self.take(f"{length}s")
+        return str(characters.rstrip(b"\0"), errors="replace")
 
     def header(self) -> Fields:
-        *_, sec, nanosec = self.take("3I" if self.is_ros1 else "iI")
+        if self.is_ros1:
+            _, sec, nanosec = self.take("3I")  # The first is a sequence number.
+        else:
+            sec, nanosec = self.take("iI")
         return Fields(stamp=Fields(sec=sec, nanosec=nanosec), frame_id=self.text())
 
 
 def _packet(reader: _Reader) -> Fields:
     (size,) = reader.take("I")
-    return Fields(buf=reader.data[reader.at : reader.at + size])
+    return Fields(buf=reader.data[reader.position : reader.position + size])
 
 
 def _imu(reader: _Reader) -> Fields:
-    header, (p, q, r, x, y, z) = reader.header(), reader.take("104x3d72x3d", 8)
-    gyro, accel = Fields(x=p, y=q, z=r), Fields(x=x, y=y, z=z)
-    return Fields(header=header, angular_velocity=gyro, linear_acceleration=accel)
+    header = reader.header()
+    # This skips the orientation with its covariance, and then the angular velocity's covariance.
+    wx, wy, wz, ax, ay, az = reader.take("104x3d72x3d", align=8)
+    return Fields(
+        header=header,
+        angular_velocity=Fields(x=wx, y=wy, z=wz),
+        linear_acceleration=Fields(x=ax, y=ay, z=az),
+    )
 
 
 def _livox(reader: _Reader) -> Fields:
-    header, (lidar_id, count) = reader.header(), reader.take("12xB3xI", 8)
-    point, step = np.dtype(_LIVOX_POINT).newbyteorder(reader.order), 20 - reader.is_ros1  # type: ignore[call-overload]
-    points = np.ndarray((count,), point, reader.data, reader.at, (step,))
+    header = reader.header()
+    # This skips the time base and the stated number of points, and then three reserved bytes.
+    lidar_id, count = reader.take("12xB3xI", align=8)
+    point = np.dtype(_LIVOX_POINT).newbyteorder(reader.byte_order)  # type: ignore[call-overload]
+    point_bytes = 19 if reader.is_ros1 else 20  # CDR pads each point to a multiple of four.
+    points = np.ndarray(
+        (count,), point, reader.data, offset=reader.position, strides=(point_bytes,)
+    )
     return Fields(header=header, lidar_id=lidar_id, points=points)
 
 
 def _velodyne(reader: _Reader) -> Fields:
-    header, (count,) = reader.header(), reader.take("I")
+    header = reader.header()
+    (count,) = reader.take("I")
     packets = [reader.take(f"2I{_VELODYNE_BYTES}s") for _ in range(count)]
     return Fields(header=header, packets=[(sec + 1e-9 * ns, data) for sec, ns, data in packets])
 
 
 def _transforms(reader: _Reader) -> Fields:
-    links = []
-    for _ in range(reader.take("I")[0]):
-        header, child, (x, y, z, i, j, k, w) = reader.header(), reader.text(), reader.take("7d", 8)
-        moved = Fields(translation=Fields(x=x, y=y, z=z), rotation=Fields(x=i, y=j, z=k, w=w))
-        links.append(Fields(header=header, child_frame_id=child, transform=moved))
-    return Fields(transforms=links)
+    (count,) = reader.take("I")
+    transforms = []
+    for _ in range(count):
+        header = reader.header()
+        child = reader.text()
+        x, y, z, qx, qy, qz, qw = reader.take("7d", align=8)
+        pose = Fields(translation=Fields(x=x, y=y, z=z), rotation=Fields(x=qx, y=qy, z=qz, w=qw))
+        transforms.append(Fields(header=header, child_frame_id=child, transform=pose))
+    return Fields(transforms=transforms)
 
 
 READERS = {TRANSFORMS: _transforms, PACKET: _packet, IMU: _imu, LIVOX: _livox, VELODYNE: _velodyne}

@@ -17,7 +17,7 @@ class EchoGuard:
 
     def check(self) -> None:
         node = self._node
-        if not self._receiver.hears_wheels:
+        if not self._receiver.uses_wheels:
             return
         listeners, speakers = (
             {f"{end.node_namespace.rstrip('/')}/{end.node_name}" for end in ends}
@@ -28,7 +28,7 @@ class EchoGuard:
         )
         # Until a node's name has been discovered, it shares a placeholder with others.
         if filters := [name for name in listeners & speakers if "_UNKNOWN_" not in name]:
-            self._receiver.hears_wheels = False
+            self._receiver.uses_wheels = False
             node.get_logger().info(
                 f"{filters[0]} takes our odometry and publishes on TF, so TF is not used as wheel "
                 "odometry; set wheel_odometry to true if that node does not fuse ours"

@@ -22,8 +22,8 @@ from ....sensors.messages import (
     TRANSFORMS,
     Message,
     frame_of,
-    link_of,
     point_cloud,
+    transform_of,
 )
 from ....sensors.receiver import Receiver
 from ....sensors.rig import UnusableLidar
@@ -77,7 +77,7 @@ class BagRecording(Recording):
                 kind = topics[name].type
                 body = self._bag.deserialise(Record(name, nanoseconds, data))
                 if kind == ODOMETRY:
-                    kind, body = TRANSFORMS, SimpleNamespace(transforms=[link_of(body)])
+                    kind, body = TRANSFORMS, SimpleNamespace(transforms=[transform_of(body)])
                 elif name in self._lidars and kind not in TOPICS:  # no vendor's package is needed
                     kind, body = CLOUD, point_cloud(receiver.decode(kind, body, name))
                 if kind == TRANSFORMS:
@@ -95,7 +95,7 @@ class BagRecording(Recording):
         missing, is_any_mounted = None, False
         for reading in self._in_order(self._decoded(receiver, skipped, imu), imu):
             try:
-                yield receiver.situate(reading) if isinstance(reading, Scan) else reading
+                yield receiver.attach_transforms(reading) if isinstance(reading, Scan) else reading
                 is_any_mounted |= isinstance(reading, Scan)
             except MissingTransform as error:
                 if not isinstance(error, UnusableLidar) and len(self._lidars) == 1:
@@ -162,7 +162,7 @@ class BagRecording(Recording):
         wheels = self._wheels(receiver)
         for record in self._bag.records(wheels) if wheels else ():
             with contextlib.suppress(InputError):
-                receiver.transforms.add(link_of(self._bag.deserialise(record)), static=False)
+                receiver.transforms.add(transform_of(self._bag.deserialise(record)), static=False)
         if len(self._lidars) > 1:  # poses are the first topic's, though another may come earlier
             with contextlib.suppress(InputError, StopIteration):
                 scans = self._with(self._lidars[0])._scans()
