@@ -1,6 +1,7 @@
 """The promises that the tree makes about itself."""
 
 import ast
+import importlib.util
 import re
 import subprocess
 import sys
@@ -14,28 +15,114 @@ from gpu_registration.files.config import read_config
 from gpu_registration.settings import Settings
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = "gpu_registration"
 LAYERS = (
-    "compute cloud registration sensors tracking mapping pipeline survey files simulation ros cli"
+    ("geometry", "settings", "errors", "throttle", "evaluation"),
+    ("compute",),
+    ("cloud",),
+    ("registration",),
+    ("sensors",),
+    ("tracking", "mapping"),
+    ("pipeline",),
+    ("survey",),
+    ("files",),
+    ("odometry",),
+    ("__init__",),
+    ("simulation",),
+    ("ros",),
+    ("cli",),
+    ("__main__",),
+)
+"""A part may import those of earlier rows. Only in the first row may parts import each other."""
+RANKS = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
+ROS_MODULES = re.compile(
+    r"rcl\w+|rosidl\w*|rosbag2\w*|rmw\w*|ament\w*|launch(_ros)?|tf2?_\w+"
+    r"|\w+_(msgs|msgs_py|srvs|interfaces)"
 )
 
 
-def imports(path):
+def imported_names(path, root):
+    """The absolute, dotted name of everything that the file imports, at any depth of its code."""
+    package = ".".join(path.relative_to(root).parent.parts)
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            above = node.level == len(path.relative_to(ROOT).parts) - 1
-            if above or not node.level:
-                yield (node.module or "").split(".")[0]
-        elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and node.args and isinstance(node.args[0], ast.Constant):
+            if ast.unparse(node.func).endswith(("import_module", "__import__")):
+                yield importlib.util.resolve_name(node.args[0].value, package)
 
 
-@pytest.mark.parametrize("layer", LAYERS.split())
-def test_imports_point_only_up_and_only_one_package_imports_ros(layer):
-    used = {
-        name for path in (ROOT / "gpu_registration" / layer).rglob("*.py") for name in imports(path)
-    }
-    assert used and not used & set(LAYERS.split()[LAYERS.split().index(layer) + 1 :])
-    assert any(re.fullmatch(r"rclpy|\w+_msgs", name) for name in used) == (layer == "ros")
+def may_import(part, name):
+    top, second, *_ = (*name.split("."), "")
+    if top != PACKAGE:
+        return part == "ros" or not ROS_MODULES.fullmatch(top)
+    other = second if second in RANKS else "__init__"
+    return other == part or RANKS[other] < RANKS[part] or RANKS[other] == 0
+
+
+def layering_violations(root):
+    """A line for each import against `LAYERS`, and for each file of a part that has no layer."""
+    violations = []
+    for path in sorted((root / PACKAGE).rglob("*.py")):
+        relative = path.relative_to(root / PACKAGE)
+        part = relative.parts[0].removesuffix(".py")
+        if part not in RANKS:
+            violations.append(f"{relative} belongs to no layer")
+            continue
+        for name in imported_names(path, root):
+            if not may_import(part, name):
+                violations.append(f"{relative} imports {name}")
+    return violations
+
+
+def plant(root, file, code):
+    path = root / PACKAGE / file
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(code)
+
+
+def test_imports_follow_the_layers_and_only_one_package_imports_ros():
+    parts = {path.stem for path in (ROOT / PACKAGE).iterdir()}
+    assert parts >= set(RANKS)
+    assert layering_violations(ROOT) == []
+
+
+@pytest.mark.parametrize(
+    ("file", "code"),
+    [
+        ("mapping/atlas.py", "from ..tracking.state import State"),
+        ("tracking/tracker.py", "from ..mapping.atlas import Atlas"),
+        ("mapping/atlas.py", "from .. import geometry, tracking"),
+        ("mapping/graph/__init__.py", "from ...tracking import state"),
+        ("tracking/filter/deep/state.py", "from ....pipeline.estimate import Estimate"),
+        ("geometry.py", "from . import cloud"),
+        ("odometry.py", "from .simulation import world"),
+        ("files/text.py", "from .. import Odometry"),
+        ("cloud/scan.py", "import gpu_registration"),
+        ("cloud/scan.py", "import gpu_registration.sensors.wire as wire"),
+        ("cloud/scan.py", "def later():\n    from gpu_registration.files import text"),
+        ("cloud/scan.py", "importlib.import_module('gpu_registration.cli.main')"),
+        ("odometry.py", "import rclpy.node"),
+        ("cli/play.py", "from std_srvs.srv import Trigger"),
+        ("sensors/laser.py", "from sensor_msgs.msg import LaserScan"),
+        ("unlisted/module.py", ""),
+    ],
+)
+def test_a_planted_violation_of_the_layers_is_reported(tmp_path, file, code):
+    plant(tmp_path, file, code)
+    (violation,) = layering_violations(tmp_path)
+    assert violation.startswith(file)
+
+
+def test_imports_that_follow_the_layers_are_not_reported(tmp_path):
+    plant(tmp_path, "tracking/imu/buffer.py", "from .. import state\nfrom ...sensors import wire")
+    plant(tmp_path, "pipeline/pipeline.py", "from .. import mapping, tracking\nimport rosbags")
+    plant(tmp_path, "settings.py", "from .errors import SettingError")
+    plant(tmp_path, "ros/inputs/imu.py", "import rclpy\nfrom ... import Odometry")
+    assert layering_violations(tmp_path) == []
 
 
 def test_nothing_else_is_exported():

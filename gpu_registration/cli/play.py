@@ -1,7 +1,7 @@
 """Publish any recording that `run` reads as ROS topics."""
 
 import argparse
-import importlib
+import contextlib
 import signal
 from pathlib import Path
 
@@ -29,17 +29,15 @@ def execute(options: argparse.Namespace) -> None:
         raise SettingError("--rate must be positive, and --wait not negative")
     recording = open_recording(options.input, settings_of(options, topic=options.topic))
     try:
-        rclpy = importlib.import_module("rclpy")
-        signals = importlib.import_module("rclpy.signals").SignalHandlerOptions
-        from ..ros.tools.player import Player
+        from ..ros.tools.player import Player, player_node
     except ImportError as error:
         raise RegistrationError(f"play needs ROS 2 ({error}); source it, or use `run`") from error
-    rclpy.init(args=["play", "--ros-args", *options.ros_args], signal_handler_options=signals.NO)
-    try:
-        node = rclpy.create_node("gpu_registration_player")
-        count = Player(node, options.rate, options.wait, options.clock).play(recording.messages())
-        print(f"published {count} messages")
-    except KeyboardInterrupt:  # the usual way to end a replay; and a launch sends a second one
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-    finally:
-        rclpy.shutdown()
+    with contextlib.ExitStack() as stack:
+        try:
+            node = stack.enter_context(player_node(options.ros_args))
+            player = Player(node, rate=options.rate, wait=options.wait, clock=options.clock)
+            count = player.play(recording.messages())
+            print(f"published {count} messages")
+        except KeyboardInterrupt:
+            # This is the usual way to end a replay. A launch sends a second one during shutdown.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
