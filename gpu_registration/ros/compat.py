@@ -32,8 +32,12 @@ _transformations = _optional("tf_transformations")
 def loss_events(callback: Callable[[Any], None]) -> Any:
     """For a subscription to report what went missing; None on Humble, where few middlewares can."""
     events = _optional("rclpy.event_handler")
-    is_able = events is not None and "fastrtps" in get_rmw_implementation_identifier()
-    return events.SubscriptionEventCallbacks(message_lost=callback) if events and is_able else None
+    is_supported = events is not None and "fastrtps" in get_rmw_implementation_identifier()
+    return (
+        events.SubscriptionEventCallbacks(message_lost=callback)
+        if events and is_supported
+        else None
+    )
 
 
 def create_cloud_xyz32(header: Any, points: Array) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 
 TIME = "builtin_interfaces/Time"
-_ARRAYS = {"sequence<uint8>": "B", "sequence<float>": "f"}
+_ARRAY_CODES = {"sequence<uint8>": "B", "sequence<float>": "f"}
 _SCALARS = {"float": float, "double": float, "boolean": bool, "string": str}
 
 
@@ -25,6 +25,7 @@ def message_class(name: str) -> Any:
 
 
 def to_ros(name: str, body: Any) -> Any:
+    """A message of the type `name`, with every field that `body` has."""
     message = message_class(name)()
     for field, kind in message.get_fields_and_field_types().items():
         if hasattr(body, field):
@@ -44,8 +45,8 @@ def packed(code: str, values: Any) -> "array.array[Any]":
 
 
 def _converted(kind: str, value: Any) -> Any:
-    if kind in _ARRAYS:
-        return packed(_ARRAYS[kind], value)
+    if kind in _ARRAY_CODES:
+        return packed(_ARRAY_CODES[kind], value)
     if kind.startswith("double["):
         return np.asarray(value, float)
     if kind.startswith("sequence<"):

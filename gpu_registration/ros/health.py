@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,30 +15,34 @@ from ..sensors.topics import foreign_packets, is_lidar
 from ..settings import Settings
 from ..throttle import Throttle
 from .inputs.graph import offered
-from .inputs.lidars import Inputs
+from .inputs.lidars import LidarInputs
 
-_REPEAT = 30.0  # seconds between two log lines about one thing
-_STANDS = 2.5  # seconds for which a trouble stays in the diagnostics
-_LOSS_STANDS = 10.0  # seconds
-_START = 6.0  # seconds that a publisher may take to begin
+_LOG_PERIOD = 30.0  # This many seconds pass between two log lines on one subject.
+_TROUBLE_LIFETIME = 2.5  # A trouble stays in the diagnostics for this many seconds.
+_LOSS_LIFETIME = 10.0  # A lost scan is reported for this many seconds.
+_STARTUP_TIME = 6.0  # A publisher may take this many seconds to begin.
 _LARGE_CLOUDS = Path(__file__).with_name("large_clouds.xml")
 
 
 class Health:
     def __init__(self, node: Node) -> None:
-        self._node, self._started = node, time.monotonic()
+        self._node = node
+        self._started = time.monotonic()
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._log = Throttle(lambda text: node.get_logger().warning(text), _LOG_PERIOD)
         self._troubles: dict[str, tuple[float, str]] = {}
-        self._publishing: dict[str, float] = {}  # since when each silent topic has had a publisher
-        self._losses = 0, -math.inf  # how many, and when the last was noticed
-        self._log = Throttle(lambda text: node.get_logger().warning(text), _REPEAT)
+        """By subject: when it was last reported, and in what words."""
+        self._has_publisher_since: dict[str, float] = {}
+        """For each topic on which no scan arrives."""
+        self._loss_count = 0
+        self._last_loss_time = -math.inf
 
     def report(self, subject: str, trouble: str) -> None:
         self._troubles[subject] = time.monotonic(), trouble
         self._log(subject, trouble)
 
     def publish(self, is_tracking: bool, figures: Mapping[str, object]) -> None:
-        since = time.monotonic() - _STANDS
+        since = time.monotonic() - _TROUBLE_LIFETIME
         troubles = [text for when, text in list(self._troubles.values()) if when > since]
         status = DiagnosticStatus(
             level=DiagnosticStatus.OK if is_tracking and not troubles else DiagnosticStatus.WARN,
@@ -51,37 +55,46 @@ class Health:
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
 
-    def note_losses(self, inputs: Inputs, missing: int) -> None:
-        """Large clouds that go missing on the way. The trouble stands for a while after each."""
-        now, lost = time.monotonic(), inputs.lost + missing * inputs.is_fragile
-        if lost > self._losses[0]:
-            self._losses = lost, now
-        if inputs.is_fragile and now - self._losses[1] < _LOSS_STANDS:
+    def note_losses(self, inputs: LidarInputs, missing: int) -> None:
+        """Report large clouds that go missing on the way. `missing` counts gaps in the stamps."""
+        now = time.monotonic()
+        loss_count = inputs.lost + (missing if inputs.may_lose_fragments else 0)
+        if loss_count > self._loss_count:
+            self._loss_count = loss_count
+            self._last_loss_time = now
+        if inputs.may_lose_fragments and now - self._last_loss_time < _LOSS_LIFETIME:
             self.report("losses", f"scans go missing on the way; {large_cloud_advice()}")
 
-    def explain_silence(self, inputs: Inputs, settings: Settings) -> None:
+    def explain_silence(self, inputs: LidarInputs, settings: Settings) -> None:
         """Say why nothing arrives, by what the graph shows."""
-        node, now = self._node, time.monotonic()
+        now = time.monotonic()
         for topic in inputs.wanted:
-            for publisher in node.get_publishers_info_by_topic(topic):
-                since = self._publishing.setdefault(topic, now)
-                if trouble := _mismatch(topic, publisher, inputs.topics.get(topic, ""), settings):
-                    self.report("type", trouble)
-                elif now - since > _START or inputs.last_arrival > -math.inf:
-                    is_large = modern_type(publisher.topic_type) == CLOUD
-                    advice = f"; {large_cloud_advice()}" * (
-                        is_large and topic not in inputs.reliable
-                    )
-                    self.report("silent", f"{topic} has a publisher, but no scan arrives{advice}")
-                return
-        self._publishing.clear()
-        if now - self._started < _START:
+            publishers = self._node.get_publishers_info_by_topic(topic)
+            if not publishers:
+                continue
+            publisher = publishers[0]
+            since = self._has_publisher_since.setdefault(topic, now)
+            expected_type = inputs.topics.get(topic, "")
+            if trouble := _mismatch(topic, publisher, expected=expected_type, settings=settings):
+                self.report("type", trouble)
+            elif now - since > _STARTUP_TIME or inputs.last_arrival > -math.inf:
+                trouble = f"{topic} has a publisher, but no scan arrives"
+                if modern_type(publisher.topic_type) == CLOUD and topic not in inputs.reliable:
+                    trouble += f"; {large_cloud_advice()}"
+                self.report("silent", trouble)
             return
+        self._has_publisher_since.clear()
+        if now - self._started >= _STARTUP_TIME:
+            self._report_no_publisher(inputs.wanted if settings.topic else inputs.topics)
+
+    def _report_no_publisher(self, topics: Iterable[str]) -> None:
+        node = self._node
         others = ", ".join(offered(node, is_lidar))
         foreign = foreign_packets(t for _, types in node.get_topic_names_and_types() for t in types)
         advice = f"scans are on {others}: set topic" if others else "no other topic carries scans"
-        watched = " or ".join(inputs.wanted if settings.topic else inputs.topics)
-        self.report(f"publisher {bool(others)}", f"no publisher on {watched}; {foreign or advice}")
+        # With a subject of its own, the better advice is logged as soon as scans appear elsewhere.
+        subject = "scans elsewhere" if others else "no scans"
+        self.report(subject, f"no publisher on {' or '.join(topics)}; {foreign or advice}")
 
 
 def large_cloud_advice() -> str:
@@ -92,6 +105,7 @@ def large_cloud_advice() -> str:
 
 
 def _mismatch(topic: str, publisher: Any, expected: str, settings: Settings) -> str:
+    """Why the publisher's type or QoS cannot be received; empty if both can."""
     found = publisher.topic_type
     if found != expected and (expected or modern_type(found) not in SCAN_TYPES):
         advice = foreign_packets([found]) or "set topic"

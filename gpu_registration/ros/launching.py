@@ -1,7 +1,7 @@
 """What the launch files share."""
 
 import posixpath
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,8 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 _PACKAGE = "gpu_registration"
-SETTINGS = (
-    "topic",
-    "base_frame",
-    "ouster_metadata",
-    "map",
-    "map_mode",
-)  # which, if given, override the file's
+SETTINGS = "topic", "base_frame", "ouster_metadata", "map", "map_mode"
+"""The settings that are also launch arguments. One that is given overrides the parameter file."""
 
 Arguments = dict[str, str]
 
@@ -61,11 +56,13 @@ def description(
 
 def registration_node(given: Arguments, **overrides: object) -> Node:
     values = {name: ParameterValue(given[name], value_type=str) for name in SETTINGS if given[name]}
-    parameters = given["params_file"], values | overrides
-    return node(given, _PACKAGE, "registration_node", *parameters, name=_PACKAGE)
+    parameters = [given["params_file"], values | overrides]
+    return node(given, _PACKAGE, "registration_node", parameters=parameters, name=_PACKAGE)
 
 
-def node(given: Arguments, package: str, executable: str, *parameters: Any, **options: Any) -> Node:
+def node(
+    given: Arguments, package: str, executable: str, parameters: Sequence[Any] = (), **options: Any
+) -> Node:
     """In a namespace TF is that namespace's own, as in Nav2.
 
     Only for a node whose name is known in full do our parameters beat its section in a file.

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from typing import NamedTuple
 
 from rclpy.node import Node
 
@@ -19,7 +20,7 @@ from ..sensors.transforms import MissingTransform
 from .convert import TIME, ros_time, to_ros
 from .inputs.imu import ImuInput
 from .inputs.inbox import Arrival, Inbox
-from .inputs.lidars import Inputs
+from .inputs.lidars import LidarInputs
 from .inputs.polling import Report
 from .outputs.frames import Frames
 from .outputs.map_saver import MapSaver
@@ -28,26 +29,51 @@ from .outputs.topics import Outputs
 _log = logging.getLogger(__name__)
 
 
+class LatestEstimate(NamedTuple):
+    time: float
+    """When it was made, on the monotonic clock."""
+    estimate: Estimate
+
+
 class Worker(threading.Thread):
+    """Takes scans from the inbox, passes them through the pipeline, and publishes the results."""
+
     def __init__(
-        self, node: Node, pipeline: Pipeline, receiver: Receiver, report: Report, may_upgrade: bool
+        self,
+        node: Node,
+        pipeline: Pipeline,
+        receiver: Receiver,
+        *,
+        report: Report,
+        adapts_reliability: bool,
     ) -> None:
         super().__init__(daemon=True)
-        self.pipeline, self.busy = pipeline, threading.RLock()
-        self._renewing = threading.Lock()
-        self._node, self._receiver, self._report = node, receiver, report
+        self.pipeline = pipeline
+        self.busy = threading.RLock()
+        """It is held while a scan is in the pipeline."""
+        self._replacing_pipeline = threading.Lock()
+        self._node = node
+        self._receiver = receiver
+        self._report = report
+        self._uses_sim_time = node.get_parameter("use_sim_time").value
+        self._rewinds = RewindDetector()
+
         self.inbox = Inbox(pipeline.settings.stride)
         self.frames = Frames(node, receiver, report)
         self._outputs = Outputs(node, pipeline.settings)
-        self.inputs = Inputs(node, receiver, self.inbox, report, may_upgrade)
-        self._imu = ImuInput(node, receiver, lambda sample: self.pipeline.add_imu(sample), report)
+        self.inputs = LidarInputs(
+            node, receiver, self.inbox, report=report, adapts_reliability=adapts_reliability
+        )
+        # A reset replaces the pipeline, so each sample must look it up anew.
+        self._imu = ImuInput(
+            node, receiver, on_sample=lambda sample: self.pipeline.add_imu(sample), report=report
+        )
         self.map_saver = MapSaver(node.get_fully_qualified_name(), pipeline.settings)
-        self._rewinds = RewindDetector()
-        self._is_simulated = node.get_parameter("use_sim_time").value
+
         self.figures: dict[str, object] = {}
+        """The diagnostics of the latest scan."""
         self.rejected = 0
-        self.latest: tuple[float, Estimate] | None = None
-        """The last estimate, and when it was made on the monotonic clock."""
+        self.latest: LatestEstimate | None = None
 
     def run(self) -> None:
         while arrival := self.inbox.take():
@@ -58,10 +84,10 @@ class Worker(threading.Thread):
                 self._report(f"mount {arrival.lidar}", str(error))
             except MissingTransform as error:
                 self._report("mount", f"waiting for the sensor's mount: {error}")
-            except Exception as error:  # no message may end the node
+            except Exception as error:  # No message may end the node.
                 self.rejected += 1
-                known = isinstance(error, RegistrationError)
-                why = str(error) if known else f"{type(error).__name__}: {one_line(error)}"
+                is_known = isinstance(error, RegistrationError)
+                why = str(error) if is_known else f"{type(error).__name__}: {one_line(error)}"
                 self._report(f"rejected {why[:16]}", f"rejected a scan: {why}")
 
     def on_timer(self) -> None:
@@ -72,15 +98,16 @@ class Worker(threading.Thread):
             self._imu.discover(topic, modern_type(inputs.topics[topic]))
         self._imu.drain()
         self.frames.listen()
-        with self._renewing:
+        with self._replacing_pipeline:
             self.map_saver.on_timer(self.pipeline)
             self._outputs.publish_maps(self.pipeline)
 
     def reset(self, why: str) -> None:
-        with self.busy, self._renewing:
+        with self.busy, self._replacing_pipeline:
             old = self.pipeline
             self.pipeline = Pipeline(old.settings, background=True, opened=old.mapper.opened)
-            self.inputs.followed = self._receiver.rig.first = None
+            self.inputs.followed = None
+            self._receiver.rig.first = None
             self._rewinds = RewindDetector()
             self.map_saver.retire(old)
         _log.info("starting a new map: %s", why)
@@ -94,8 +121,8 @@ class Worker(threading.Thread):
         self.map_saver.close()
 
     def _register(self, arrival: Arrival) -> None:
-        kind, message, topic = arrival.kind, arrival.message, arrival.lidar[0]
-        scan = self._receiver.decode(kind, message, topic)
+        topic = arrival.lidar.topic
+        scan = self._receiver.decode(arrival.kind, arrival.message, topic)
         self._reset_if_due(scan, topic)
         self.frames.listen()
         self._imu.drain()
@@ -106,28 +133,39 @@ class Worker(threading.Thread):
             self._report(doubt.name, f"{state}: {cause(doubt)}; {advice}")
         if estimate.lost and self.inputs.followed is None:
             self._receiver.rig.first = None
-            return  # there is no pose yet
+            return  # There is no pose yet, so another lidar may still become the first.
         self.inputs.followed = self.inputs.followed or topic
-        stamp = ros_time(scan.stamp) if kind == PACKET else to_ros(TIME, message.header.stamp)
+        self._publish(arrival, estimate)
+        self._record(arrival, estimate)
+
+    def _publish(self, arrival: Arrival, estimate: Estimate) -> None:
+        if arrival.kind == PACKET:
+            stamp = ros_time(arrival.stamp)
+        else:
+            # A float cannot hold the nanoseconds, so the message's own stamp is copied.
+            stamp = to_ros(TIME, arrival.message.header.stamp)
         frame = self._receiver.rig.base or "lidar"
-        self._outputs.publish_scan(self.pipeline, estimate, stamp, frame)
-        is_placed = (
+        self._outputs.publish_scan(self.pipeline, estimate, stamp=stamp, frame=frame)
+        has_map_pose = (
             not self.pipeline.settings.map or self.pipeline.mapper.correction.covariance is not None
         )
-        self.frames.publish(estimate, stamp, frame, is_placed)
-        self.latest = time.monotonic(), estimate
+        self.frames.publish(estimate, stamp, frame=frame, has_map_pose=has_map_pose)
+
+    def _record(self, arrival: Arrival, estimate: Estimate) -> None:
+        """Keep what the diagnostics report of this scan."""
+        self.latest = LatestEstimate(time.monotonic(), estimate)
         self.figures["latency_ms"] = round(1e3 * (time.monotonic() - arrival.time), 1)
         self.figures["overlap"] = round(estimate.overlap, 3)
         self.figures["degenerate"] = estimate.degenerate
         if self.pipeline.settings.map:
             self.figures["localised"] = estimate.localised
-        if kind == PACKET:
-            self.figures["valid_columns"] = round(message.completeness, 3)
+        if arrival.kind == PACKET:
+            self.figures["valid_columns"] = round(arrival.message.completeness, 3)
 
     def _reset_if_due(self, scan: Scan, topic: str) -> None:
-        clock = self._node.get_clock().now().nanoseconds * 1e-9 if self._is_simulated else 0.0
+        clock = self._node.get_clock().now().nanoseconds * 1e-9 if self._uses_sim_time else 0.0
         if self._rewinds.is_rewound(scan, clock):
             self.reset("time has jumped back, and the same run begins again")
-            self._rewinds.is_rewound(scan, clock)
+            self._rewinds.is_rewound(scan, clock)  # The new detector must know this scan too.
         elif not self.pipeline.settings.topic and self.inputs.followed not in (None, topic):
             self.reset("another sensor has taken over")

@@ -1,5 +1,8 @@
 """Keeps our own odometry from coming back in as wheels."""
 
+from collections.abc import Iterable
+from typing import Any
+
 from rclpy.node import Node
 
 from ...sensors.receiver import Receiver
@@ -13,23 +16,25 @@ class EchoGuard:
     """
 
     def __init__(self, node: Node, receiver: Receiver) -> None:
-        self._node, self._receiver = node, receiver
+        self._node = node
+        self._receiver = receiver
 
     def check(self) -> None:
+        """Stop using TF as wheel odometry if the graph shows such a filter."""
         node = self._node
         if not self._receiver.uses_wheels:
             return
-        listeners, speakers = (
-            {f"{end.node_namespace.rstrip('/')}/{end.node_name}" for end in ends}
-            for ends in (
-                node.get_subscriptions_info_by_topic(node.resolve_topic_name("~/odom")),
-                node.get_publishers_info_by_topic(node.resolve_topic_name("/tf")),
-            )
-        )
+        odom_topic = node.resolve_topic_name("~/odom")
+        subscribers = _node_names(node.get_subscriptions_info_by_topic(odom_topic))
+        publishers = _node_names(node.get_publishers_info_by_topic(node.resolve_topic_name("/tf")))
         # Until a node's name has been discovered, it shares a placeholder with others.
-        if filters := [name for name in listeners & speakers if "_UNKNOWN_" not in name]:
+        if filters := [name for name in subscribers & publishers if "_UNKNOWN_" not in name]:
             self._receiver.uses_wheels = False
             node.get_logger().info(
                 f"{filters[0]} takes our odometry and publishes on TF, so TF is not used as wheel "
                 "odometry; set wheel_odometry to true if that node does not fuse ours"
             )
+
+
+def _node_names(endpoints: Iterable[Any]) -> set[str]:
+    return {f"{each.node_namespace.rstrip('/')}/{each.node_name}" for each in endpoints}

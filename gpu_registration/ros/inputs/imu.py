@@ -12,51 +12,79 @@ from ...sensors.messages import modern_type
 from ...sensors.receiver import Receiver
 from ...sensors.topics import is_imu, namespace_of, usual_imu
 from .graph import offered
-from .polling import Report, Tap, queue_of
+from .polling import PolledSubscription, Report, queue_of
 
 _log = logging.getLogger(__name__)
-_PERIOD = 0.7  # seconds between two looks at the graph
-_DEPTH = 2000  # two seconds of the fastest
+_DISCOVERY_PERIOD = 0.7  # This many seconds pass between two searches of the graph.
+_QUEUE_DEPTH = 2000  # This holds two seconds of an IMU at 1 kHz.
 
 
 class ImuInput:
     def __init__(
-        self, node: Node, receiver: Receiver, take: Callable[[ImuSample], None], report: Report
+        self,
+        node: Node,
+        receiver: Receiver,
+        *,
+        on_sample: Callable[[ImuSample], None],
+        report: Report,
     ) -> None:
-        self._node, self._receiver, self._take, self._report = node, receiver, take, report
-        self._tap: Tap | None = None
-        self._kind = self._lidar = self._topic = ""
-        self._count, self._due = 0, 0.0
+        self._node = node
+        self._receiver = receiver
+        self._on_sample = on_sample
+        self._report = report
+        self._subscription: PolledSubscription | None = None
+        self._topic = ""
+        self._kind = ""
+        self._lidar_topic = ""
+        self._has_samples = False
+        self._next_discovery = 0.0
 
-    def discover(self, lidar: str, lidar_kind: str) -> None:
-        """Until samples have come, take the best topic on offer for the lidar in use."""
-        node, settings, self._lidar = self._node, self._receiver.settings, lidar
-        if self._count or not settings.imu or time.monotonic() < self._due:
+    def discover(self, lidar_topic: str, lidar_kind: str) -> None:
+        """Until samples have come, subscribe to the best topic on offer for the lidar in use."""
+        node = self._node
+        settings = self._receiver.settings
+        self._lidar_topic = lidar_topic
+        if self._has_samples or not settings.imu or time.monotonic() < self._next_discovery:
             return
-        self._due = time.monotonic() + _PERIOD
-        named, own = node.resolve_topic_name(settings.imu_topic or "imu"), node.get_namespace()
-        near = own.rstrip("/") + "/", namespace_of(lidar)
-        types = offered(
-            node, lambda n, kind: is_imu(n, kind) and (n == named or n.startswith(near))
-        )
-        kinds = {name: modern_type(each) for name, each in types.items()}
-        is_remapped = named != near[0] + "imu"
+        self._next_discovery = time.monotonic() + _DISCOVERY_PERIOD
+
+        named_topic = node.resolve_topic_name(settings.imu_topic or "imu")
+        own_namespace = node.get_namespace().rstrip("/") + "/"
+        namespaces = own_namespace, namespace_of(lidar_topic)
+
+        def is_candidate(name: str, kind: str) -> bool:
+            return is_imu(name, kind) and (name == named_topic or name.startswith(namespaces))
+
+        type_names = offered(node, is_candidate)
+        kinds = {name: modern_type(type_name) for name, type_name in type_names.items()}
+        is_remapped = named_topic != own_namespace + "imu"
         if settings.imu_topic or is_remapped:
-            topic = named if named in kinds else None
+            topic = named_topic if named_topic in kinds else None
         else:
-            topic = usual_imu(kinds, lidar, lidar_kind)
-        if topic is None and settings.imu_topic:
-            self._report("imu", f"no IMU publishes on {named}; the lidar goes on alone")
-        if topic not in (None, self._topic):
-            self._topic, self._kind, qos = topic, kinds[topic], queue_of(_DEPTH)
-            self._tap = Tap(node, types[topic], topic, qos, self._on_message, self._report)
+            topic = usual_imu(kinds, lidar_topic, lidar_kind)
+
+        if topic is None:
+            if settings.imu_topic:
+                self._report("imu", f"no IMU publishes on {named_topic}; the lidar goes on alone")
+        elif topic != self._topic:
+            self._topic = topic
+            self._kind = kinds[topic]
+            self._subscription = PolledSubscription(
+                node,
+                type_names[topic],
+                topic,
+                qos=queue_of(_QUEUE_DEPTH),
+                on_message=self._on_message,
+                report=self._report,
+            )
             _log.info("listening to the IMU on %s", topic)
 
     def drain(self) -> None:
-        if self._tap is not None:
-            self._tap.drain()
+        """Pass every sample that waits to `on_sample`."""
+        if self._subscription is not None:
+            self._subscription.drain()
 
     def _on_message(self, message: Any, _: float) -> None:
-        if sample := self._receiver.decode_imu(self._kind, message, self._lidar):
-            self._count += 1
-            self._take(sample)
+        if sample := self._receiver.decode_imu(self._kind, message, self._lidar_topic):
+            self._has_samples = True
+            self._on_sample(sample)

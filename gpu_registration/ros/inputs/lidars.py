@@ -17,139 +17,192 @@ from ...sensors.topics import USUAL_LIDARS, namespace_of
 from ..compat import loss_events
 from ..convert import message_class
 from .graph import is_reliable
-from .inbox import Arrival, Inbox
+from .inbox import Arrival, Inbox, LidarId
 from .packets import PacketInput
 from .polling import Report, queue_of
 
 _log = logging.getLogger(__name__)
-_SILENCE = 2.0  # seconds, after which a lidar is no longer waited for
-_FRAGMENT = 1 << 16  # bytes
-_LARGE = CLOUD, LIVOX  # sent in fragments, of which best effort may lose one and so all
+_MAX_SILENCE = 2.0  # After this many seconds without a scan, a lidar is no longer waited for.
+_FRAGMENT_BYTES = 1 << 16  # DDS sends a larger message in fragments.
+_LARGE_KINDS = CLOUD, LIVOX  # With best effort, one lost fragment of these loses the whole scan.
 
 
-class Inputs:
-    """With `may_upgrade`, large messages are taken reliably where their publishers offer that."""
+class LidarInputs:
+    """Subscribes to the lidars' topics, and puts the scans of those in use into the inbox.
+
+    With `adapts_reliability`, large messages are taken reliably where their publishers offer that.
+    """
 
     def __init__(
-        self, node: Node, receiver: Receiver, inbox: Inbox, report: Report, may_upgrade: bool
+        self,
+        node: Node,
+        receiver: Receiver,
+        inbox: Inbox,
+        *,
+        report: Report,
+        adapts_reliability: bool,
     ) -> None:
-        self._node, self._receiver, self._inbox, self._report = node, receiver, inbox, report
-        self._settings, self._may_upgrade = receiver.settings, may_upgrade
+        self._node = node
+        self._receiver = receiver
+        self._settings = receiver.settings
+        self._inbox = inbox
+        self._report = report
+        self._adapts_reliability = adapts_reliability
+
+        names = self._settings.topics or [USUAL_LIDARS[kind] for kind in SCAN_TYPES]
+        self.wanted = {_resolved(node, name): name for name in names}
+        """The name as given, by the name in full."""
         self.topics: dict[str, str] = {}
-        """The type that is subscribed to on each."""
+        """The type that is subscribed to on each topic."""
         self.reliable: set[str] = set()
+        """The topics that are subscribed to reliably."""
         self.followed: str | None = None
         """The topic of the first lidar that has given a pose."""
         self.last_arrival = -math.inf
         self.lost = 0
         """How many scans the middleware knows to have gone missing."""
-        self.is_fragile = False
-        """The scans are large, and come best effort."""
-        self._heard: dict[str, float] = {}  # when each topic was first heard
+        self.may_lose_fragments = False
+        """Whether the scans are large, and come best effort."""
+
+        self._first_heard: dict[str, float] = {}
+        """When each topic's first scan came, on the monotonic clock."""
+        self._clouds_first_offered: dict[str, float] = {}
+        """When each Ouster's topic of clouds first had a publisher, on the monotonic clock."""
         self._ignored: set[str] = set()
-        self._published: dict[str, float] = {}  # when an Ouster's clouds were first on offer
         self._subscriptions: dict[str, Any] = {}
-        self._packets: list[PacketInput] = []
-        asked = self._settings.topics or [USUAL_LIDARS[kind] for kind in SCAN_TYPES]
-        self.wanted = {_resolved(node, name): name for name in asked}
-        """The name as given, by the name in full."""
+        self._packet_inputs: list[PacketInput] = []
+
+        # The IMU is subscribed to later, but an invalid name should fail at the start.
         _resolved(node, self._settings.imu_topic or "imu")
-        for kind, name in {} if self._settings.topic else TOPICS.items():
+        if not self._settings.topic:
+            self._subscribe_to_usual_topics()
+
+    def discover(self) -> None:
+        """Subscribe wherever a publisher has shown its type, in the way that suits it."""
+        for topic in self.wanted.keys() - self.topics.keys():
+            publishers = self._node.get_publishers_info_by_topic(topic)
+            if publishers and modern_type(publishers[0].topic_type) in SCAN_TYPES:
+                self._subscribe(publishers[0].topic_type, topic)
+        if self._adapts_reliability:
+            self._match_reliability()
+        if self._settings.topic:
+            for topic in list(self.wanted):
+                if topic.endswith(TOPICS[PACKET]) and topic not in self._first_heard:
+                    self._fall_back_on_clouds(topic)
+
+    def close(self) -> None:
+        for packet_input in self._packet_inputs:
+            packet_input.close()
+
+    def _subscribe_to_usual_topics(self) -> None:
+        for kind, name in TOPICS.items():
             try:
                 message_class(kind)
             except InputError as error:
                 _log.info("not listening on %s: %s", name, error)
             else:
-                self._subscribe(kind, _resolved(node, name))
+                self._subscribe(kind, _resolved(self._node, name))
 
-    def discover(self) -> None:
-        """Subscribe wherever a publisher has shown its type, in the way that suits it."""
-        node = self._node
-        for topic in self.wanted.keys() - self.topics.keys():
-            for publisher in node.get_publishers_info_by_topic(topic)[:1]:
-                if modern_type(publisher.topic_type) in SCAN_TYPES:
-                    self._subscribe(publisher.topic_type, topic)
-        for topic, name in self.topics.items() if self._may_upgrade else ():
-            if modern_type(name) in _LARGE and is_reliable(node, topic) != (topic in self.reliable):
-                node.destroy_subscription(self._subscriptions[topic])
-                self._subscribe(name, topic)
-        for topic in list(self.wanted) if self._settings.topic else ():
-            if topic.endswith(TOPICS[PACKET]) and topic not in self._heard:
-                self._fall_back(topic, namespace_of(topic) + TOPICS[CLOUD])
+    def _match_reliability(self) -> None:
+        """Subscribe anew to each topic of large messages whose publishers now offer another QoS."""
+        for topic, type_name in self.topics.items():
+            is_large = modern_type(type_name) in _LARGE_KINDS
+            if is_large and is_reliable(self._node, topic) != (topic in self.reliable):
+                self._node.destroy_subscription(self._subscriptions[topic])
+                self._subscribe(type_name, topic)
 
-    def close(self) -> None:
-        for each in self._packets:
-            each.close()
-
-    def _fall_back(self, packets: str, clouds: str) -> None:
+    def _fall_back_on_clouds(self, packets: str) -> None:
         """ouster-ros sends packets only with RAW in its proc_mask, but clouds by default."""
-        if clouds not in self.wanted and self._node.count_publishers(clouds):
-            now = time.monotonic()
-            if now - self._published.setdefault(clouds, now) > _SILENCE:
-                self.wanted = {
-                    clouds if topic == packets else topic: clouds if topic == packets else name
-                    for topic, name in self.wanted.items()
-                }
-                _log.info(
-                    "no usable packets come on %s, so taking the clouds on %s", packets, clouds
-                )
+        clouds = namespace_of(packets) + TOPICS[CLOUD]
+        if clouds in self.wanted or not self._node.count_publishers(clouds):
+            return
+        now = time.monotonic()
+        if now - self._clouds_first_offered.setdefault(clouds, now) > _MAX_SILENCE:
+            # The order is kept, since poses are those of the first topic.
+            self.wanted = dict(
+                (clouds, clouds) if topic == packets else (topic, name)
+                for topic, name in self.wanted.items()
+            )
+            _log.info("no usable packets come on %s, so taking the clouds on %s", packets, clouds)
 
     def _subscribe(self, type_name: str, topic: str) -> None:
-        node, kind, name = self._node, modern_type(type_name), self.wanted[topic]
+        kind = modern_type(type_name)
         if kind == PACKET:
-            take = functools.partial(self._on_revolution, topic)
-            self._packets += [
-                PacketInput(node, self._receiver, type_name, name, take, self._report)
-            ]
-        else:
-            is_offered = self._may_upgrade and kind in _LARGE and is_reliable(node, topic)
-            reliable = self._settings.reliable or is_offered
-            self._subscriptions[topic] = node.create_subscription(
-                *(message_class(type_name), name, functools.partial(self._on_scan, topic, kind)),
-                queue_of(10, reliable),
-                raw=kind in wire.READERS,
-                event_callbacks=loss_events(self._on_loss) if kind in _LARGE else None,
+            packet_input = PacketInput(
+                self._node,
+                self._receiver,
+                type_name=type_name,
+                topic=self.wanted[topic],
+                on_revolution=functools.partial(self._on_revolution, topic),
+                report=self._report,
             )
-            self.reliable = self.reliable | {topic} if reliable else self.reliable - {topic}
+            self._packet_inputs.append(packet_input)
+        else:
+            is_large = kind in _LARGE_KINDS
+            reliable = self._settings.reliable or (
+                self._adapts_reliability and is_large and is_reliable(self._node, topic)
+            )
+            self._subscriptions[topic] = self._node.create_subscription(
+                message_class(type_name),
+                self.wanted[topic],
+                functools.partial(self._on_scan, topic, kind),
+                qos_profile=queue_of(10, reliable),
+                raw=kind in wire.READERS,
+                event_callbacks=loss_events(self._on_loss) if is_large else None,
+            )
+            if reliable:
+                self.reliable.add(topic)
+            else:
+                self.reliable.discard(topic)
         self.topics[topic] = type_name
 
     def _on_scan(self, topic: str, kind: str, message: Any) -> None:
-        if self._is_wanted(topic):
-            body = wire.from_bytes(kind, message) if kind in wire.READERS else message
-            size = len(message if kind in wire.READERS else getattr(message, "data", ()))
-            self.is_fragile = size > _FRAGMENT and topic not in self.reliable
-            lidar = topic, body.header.frame_id, getattr(body, "lidar_id", 0)
-            self._inbox.put(Arrival(kind, body, stamp_of(body.header), lidar))
+        if not self._admit(topic):
+            return
+        if kind in wire.READERS:
+            size = len(message)
+            message = wire.from_bytes(kind, message)
+        else:
+            size = len(getattr(message, "data", ()))
+        self.may_lose_fragments = size > _FRAGMENT_BYTES and topic not in self.reliable
+        lidar = LidarId(topic, message.header.frame_id, getattr(message, "lidar_id", 0))
+        self._inbox.put(Arrival(kind, message, stamp=stamp_of(message.header), lidar=lidar))
+
+    def _on_revolution(self, topic: str, revolution: Revolution) -> None:
+        if self._admit(topic):
+            arrival = Arrival(PACKET, revolution, stamp=revolution.stamp, lidar=LidarId(topic))
+            self._inbox.put(arrival)
 
     def _on_loss(self, event: Any) -> None:
         self.lost += event.total_count_change
 
-    def _on_revolution(self, topic: str, revolution: Revolution) -> None:
-        if self._is_wanted(topic):
-            self._inbox.put(Arrival(PACKET, revolution, revolution.stamp, (topic, "", 0)))
-
-    def _is_wanted(self, topic: str) -> bool:
-        now, followed = time.monotonic(), self.followed
-        since = self._heard.setdefault(topic, now)
-        if self._settings.topic:  # poses are the first one's, so it gets a start
-            is_due = followed or topic == next(iter(self.wanted)) or now - since > _SILENCE
-            is_wanted = topic in self.wanted and bool(is_due)
-        else:  # one that was heard beside the first is no successor to it
-            is_free = topic not in self._ignored and now - self.last_arrival > _SILENCE
-            is_wanted = followed in (None, topic) or is_free
-            if not is_wanted:
+    def _admit(self, topic: str) -> bool:
+        """Note that a scan has come on `topic`, and say whether it is to be used."""
+        now = time.monotonic()
+        followed = self.followed
+        first_heard = self._first_heard.setdefault(topic, now)
+        if self._settings.topic:
+            # Poses are those of the first topic in the list, so the others wait a while for it.
+            is_first = topic == next(iter(self.wanted))
+            may_start = is_first or followed is not None or now - first_heard > _MAX_SILENCE
+            is_admitted = may_start and topic in self.wanted
+        else:
+            # A topic may take over from a silent one, unless it was ever heard beside that.
+            may_take_over = topic not in self._ignored and now - self.last_arrival > _MAX_SILENCE
+            is_admitted = followed in (None, topic) or may_take_over
+            if not is_admitted:
                 self._ignored.add(topic)
                 advice = f"set topic to one of them, or to {followed},{topic} for both"
                 self._report(
                     "second sensor", f"following {followed} and ignoring {topic}; {advice}"
                 )
-        if is_wanted:
+        if is_admitted:
             self.last_arrival = now
-        return is_wanted
+        return is_admitted
 
 
 def _resolved(node: Node, name: str) -> str:
     try:
         return str(node.resolve_topic_name(name))
-    except Exception as error:  # its class differs between releases of rclpy
+    except Exception as error:  # Its class differs between releases of rclpy.
         raise InputError(f"{name!r} is not a valid topic name") from error

@@ -15,10 +15,12 @@ from ...files.text import read_text
 from ...sensors.ouster import Revolution
 from ...sensors.receiver import Receiver
 from ...sensors.topics import namespace_of
-from .polling import LATCHED, Report, Tap, queue_of
+from .polling import LATCHED, PolledSubscription, Report, queue_of
 
-_DEPTH = 2048  # three seconds of a 1024x10 sensor
-_BUSY, _IDLE = 0.008, 0.1  # seconds between two looks at the queue
+_QUEUE_DEPTH = 2048  # This holds three seconds of a 1024x10 sensor.
+_BUSY_PAUSE = 0.008  # This many seconds pass between two polls while a revolution is due.
+_IDLE_PAUSE = 0.1  # This many seconds pass between two polls while no packets come.
+_IDLE_POLLS = 20  # After this many empty polls in a row, the sensor counts as idle.
 
 
 class PacketInput(threading.Thread):
@@ -26,47 +28,71 @@ class PacketInput(threading.Thread):
         self,
         node: Node,
         receiver: Receiver,
+        *,
         type_name: str,
         topic: str,
-        take: Callable[[Revolution], None],
+        on_revolution: Callable[[Revolution], None],
         report: Report,
     ) -> None:
         super().__init__(daemon=True)
-        self._node, self._receiver, self._take, self._report = node, receiver, take, report
-        self._topic, settings = node.resolve_topic_name(topic), receiver.settings
-        qos = queue_of(_DEPTH, settings.reliable)
-        self._tap = Tap(node, type_name, topic, qos, self._on_packet, report)
+        self._node = node
+        self._receiver = receiver
+        self._on_revolution = on_revolution
+        self._report = report
+        self._topic = node.resolve_topic_name(topic)
+        self._uses_sim_time = node.get_parameter("use_sim_time").value
+        self._closed = threading.Event()
+        self._poll_time = 0.0
+        """When the queue was last polled, on the node's clock."""
+        self._revolution_count = 0
+
+        settings = receiver.settings
+        self._subscription = PolledSubscription(
+            node,
+            type_name,
+            topic,
+            qos=queue_of(_QUEUE_DEPTH, settings.reliable),
+            on_message=self._on_packet,
+            report=report,
+        )
         if settings.ouster_metadata:
             receiver.take_metadata(read_text(Path(settings.ouster_metadata)), self._topic)
-        # The driver latches the metadata; a bag may replay it volatile.
-        for qos in () if settings.ouster_metadata else (LATCHED, queue_of(1)):
-            node.create_subscription(String, namespace_of(topic) + "metadata", self._on_text, qos)
-        self._is_simulated = node.get_parameter("use_sim_time").value
-        self._closed, self._now, self._revolutions = threading.Event(), 0.0, 0
+        else:
+            # The driver latches the metadata, but a bag may replay it as volatile.
+            metadata_topic = namespace_of(topic) + "metadata"
+            for qos in (LATCHED, queue_of(1)):
+                node.create_subscription(String, metadata_topic, self._on_metadata, qos)
         self.start()
 
     def run(self) -> None:
         """Most of a revolution is slept through: packets cost less when taken together."""
-        quiet, pause, ended = 0, _IDLE, -math.inf
+        empty_polls = 0
+        last_completed = -math.inf
+        pause = _IDLE_PAUSE
         while not self._closed.wait(pause):
-            self._now, before = self._node.get_clock().now().nanoseconds * 1e-9, self._revolutions
-            quiet = 0 if self._tap.drain() else quiet + 1
-            pause = _BUSY if quiet < 20 else _IDLE
-            if self._revolutions > before:
-                period, ended = time.monotonic() - ended, time.monotonic()
-                pause = max(min(period / (self._revolutions - before), _IDLE) - 2 * _BUSY, _BUSY)
+            self._poll_time = self._node.get_clock().now().nanoseconds * 1e-9
+            count_before = self._revolution_count
+            empty_polls = 0 if self._subscription.drain() else empty_polls + 1
+            if completed := self._revolution_count - count_before:
+                # Sleep until shortly before the next revolution should end.
+                now = time.monotonic()
+                period = (now - last_completed) / completed
+                last_completed = now
+                pause = max(min(period, _IDLE_PAUSE) - 2 * _BUSY_PAUSE, _BUSY_PAUSE)
+            else:
+                pause = _BUSY_PAUSE if empty_polls < _IDLE_POLLS else _IDLE_PAUSE
 
     def close(self) -> None:
         self._closed.set()
         self.join()
 
     def _on_packet(self, message: Any, received: float) -> None:
-        arrival = self._now if self._is_simulated else received or time.time()
+        arrival = self._poll_time if self._uses_sim_time else received or time.time()
         for revolution in self._receiver.take_packet(message, arrival, self._topic):
-            self._revolutions += 1
-            self._take(revolution)
+            self._revolution_count += 1
+            self._on_revolution(revolution)
 
-    def _on_text(self, message: String) -> None:
+    def _on_metadata(self, message: String) -> None:
         try:
             self._receiver.take_metadata(message.data, self._topic)
         except InputError as error:

@@ -1,6 +1,6 @@
 """Subscriptions that are emptied on demand.
 
-A turn of rclpy's executor costs more than the work on twenty small messages. So what comes
+One cycle of rclpy's executor costs more than the work on twenty small messages. So what comes
 hundreds of times a second stays out of it, and waits in the middleware's queue until it is needed.
 """
 
@@ -27,39 +27,54 @@ def queue_of(depth: int, reliable: bool = False) -> QoSProfile:
     return QoSProfile(depth=depth, reliability=policy)
 
 
-class Tap:
-    """`take` is given each message, and when it was received by the system's clock, or 0."""
+class PolledSubscription:
+    """A subscription that the executor never serves. Its messages wait until `drain` is called.
+
+    `on_message` is given each message, and when it was received by the system's clock, or 0.
+    """
 
     def __init__(
         self,
         node: Node,
         type_name: str,
         topic: str,
+        *,
         qos: QoSProfile,
-        take: Callable[[Any, float], None],
+        on_message: Callable[[Any, float], None],
         report: Report,
     ) -> None:
         self._subscription = node.create_subscription(
-            message_class(type_name), topic, lambda _: None, qos, callback_group=_Never(), raw=True
+            message_class(type_name),
+            topic,
+            callback=lambda _: None,
+            qos_profile=qos,
+            callback_group=_NeverExecuted(),
+            raw=True,
         )
-        self._kind, self._depth, self._take = modern_type(type_name), qos.depth, take
-        self._topic, self._report, self._lock = topic, report, threading.Lock()
+        self._kind = modern_type(type_name)
+        self._topic = topic
+        self._depth = qos.depth
+        self._on_message = on_message
+        self._report = report
+        self._lock = threading.Lock()
 
     def drain(self) -> int:
-        """How many there were. Safe from any thread."""
-        handle, message_type = self._subscription.handle, self._subscription.msg_type
+        """Handle the messages that wait, and return how many there were. Safe from any thread."""
+        handle = self._subscription.handle
+        message_type = self._subscription.msg_type
         with self._lock, handle:
             for count in range(self._depth):
                 if not (taken := handle.take_message(message_type, True)):
                     return count
                 data, info = taken
+                received = 1e-9 * info["received_timestamp"]
                 try:
-                    self._take(from_bytes(self._kind, data), 1e-9 * info["received_timestamp"])
+                    self._on_message(from_bytes(self._kind, data), received)
                 except InputError as error:
                     self._report(self._topic, str(error))
         return int(self._depth)
 
 
-class _Never(ReentrantCallbackGroup):
+class _NeverExecuted(ReentrantCallbackGroup):
     def can_execute(self, entity: object) -> bool:
         return False

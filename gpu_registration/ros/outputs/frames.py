@@ -1,7 +1,7 @@
 """TF: listening to everyone else's transforms, and publishing ours without contradicting them.
 
 Nav2 looks transforms up at the present, and a scan is from the past. So ours are also sent at a
-steady rate and dated ahead: `map → odom` as it stands, and `odom → base` as the twist carries it.
+steady rate and dated ahead: `map → odom` as it stands, and `odom → base` as the twist predicts it.
 """
 
 import functools
@@ -23,122 +23,160 @@ from ...sensors.receiver import Receiver
 from ...sensors.transforms import MissingTransform
 from ..compat import quaternion_from_matrix
 from ..convert import ros_time
-from ..inputs.polling import Report, Tap, queue_of
+from ..inputs.polling import PolledSubscription, Report, queue_of
 
 _log = logging.getLogger(__name__)
-_GRACE = 1.0  # seconds of listening before `auto` concludes that a frame has no parent
-_STALE = 2.0  # seconds after a scan, when we fall silent so that Nav2 stops the robot
-_LEAD = 0.15  # seconds at most that a moving frame is dated ahead, since that is a prediction
-_REPEATS = 3  # within the time that a transform is dated ahead
-_REMEMBERED = 1024  # of our own transforms
+_LISTEN_TIME = 1.0  # `auto` listens for this many seconds before it gives a frame a parent.
+_MAX_SCAN_AGE = 2.0  # TF stops this many seconds after the last scan, so that Nav2 stops the robot.
+_MAX_PREDICTION = 0.15  # A frame of the robot is dated ahead by at most this many seconds.
+_REPEATS = 3  # A transform is sent this often within the time that it is dated ahead.
+_MIN_REPEAT_PERIOD = 0.02  # seconds
+_MAX_REPEAT_PERIOD = 0.15  # seconds
+_REMEMBERED = 1024  # This many of our own transforms are recognised when they come back.
 
 
 class Link(NamedTuple):
+    """A transform that we publish."""
+
     parent: str
     child: str
     pose: Pose
-    moves: tuple[Pose, bool] | None = None
-    """For a frame of the robot: its pose in the base, and whether it is the parent."""
+    """T_parent_child at the scan's stamp."""
+    T_base_robot_frame: Pose | None = None
+    """Set for the link between `odom` and a frame of the robot; None between `map` and `odom`."""
+    is_inverted: bool = False
+    """Whether the robot's frame is the parent."""
 
-    def after(self, estimate: Estimate, seconds: float) -> Pose:
-        if self.moves is None:
+    @property
+    def is_odometry(self) -> bool:
+        return self.T_base_robot_frame is not None
+
+    def predicted(self, estimate: Estimate, seconds: float) -> Pose:
+        """T_parent_child some seconds after the scan: T_odom_base Exp(twist t) T_base_frame."""
+        if self.T_base_robot_frame is None:
             return self.pose
-        T_base_frame, is_parent = self.moves
-        pose = estimate.pose @ exp((seconds * estimate.twist).tolist()) @ T_base_frame
-        return inverse(pose) if is_parent else pose
+        pose = estimate.pose @ exp((seconds * estimate.twist).tolist()) @ self.T_base_robot_frame
+        return inverse(pose) if self.is_inverted else pose
+
+
+class _Published(NamedTuple):
+    time: float
+    """On the monotonic clock."""
+    estimate: Estimate
+    links: list[Link]
 
 
 class Frames:
     def __init__(self, node: Node, receiver: Receiver, report: Report) -> None:
-        self._node, self._tree, self._report = node, receiver.transforms, report
-        self._settings = settings = receiver.settings
         self.published = "nothing"
-        self._own: dict[tuple[object, ...], None] = {}
-        self._listening_since, self._first_pose = time.monotonic(), 0.0
-        self._withheld: tuple[Estimate, Any, str, bool] | None = None
-        self._latest: tuple[float, Estimate, list[Link]] | None = None
-        self._sending, self._closed = threading.RLock(), threading.Event()
+        """The links that we publish, in words."""
+        self._node = node
+        self._tree = receiver.transforms
+        self._settings = receiver.settings
+        self._report = report
+        self._own_signatures: dict[tuple[object, ...], None] = {}
+        """An ordered set, the oldest first."""
+        self._listening_since = time.monotonic()
+        self._first_pose_time: float | None = None
+        self._postponed: functools.partial[None] | None = None
+        """The latest call of `publish`, while `auto` is still listening."""
+        self._latest: _Published | None = None
+        self._sending = threading.RLock()
+        self._closed = threading.Event()
+
+        # A driver latches /tf_static, but a bag may replay it as volatile.
         latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._taps = [
-            Tap(node, TRANSFORMS, topic, qos, functools.partial(self._take, topic != "/tf"), report)
-            for topic, qos in (
-                ("/tf", queue_of(1000)),
-                ("/tf_static", latched),
-                ("/tf_static", queue_of(100)),
-            )
+        self._subscriptions = [
+            self._subscribe("/tf", queue_of(1000), static=False),
+            self._subscribe("/tf_static", latched, static=True),
+            self._subscribe("/tf_static", queue_of(100), static=True),
         ]
-        self._repeater = threading.Thread(target=self._repeat, daemon=True)
-        if settings.tf_mode != "off":
+        self._repeater = threading.Thread(target=self._run_repeater, daemon=True)
+        if self._settings.tf_mode != "off":
             self._publisher = node.create_publisher(TFMessage, "/tf", 100)
             self._repeater.start()
 
     def listen(self) -> None:
-        for tap in self._taps:
-            tap.drain()
+        """Take the transforms that others have sent into the tree."""
+        for subscription in self._subscriptions:
+            subscription.drain()
 
-    def publish(self, estimate: Estimate, stamp: Any, frame: str, is_placed: bool) -> None:
-        """`frame` is the one whose pose `estimate` gives. `map` waits until it `is_placed`."""
+    def publish(self, estimate: Estimate, stamp: Any, frame: str, has_map_pose: bool) -> None:
+        """`estimate` gives the pose of `frame`. The link to `map` waits for `has_map_pose`."""
         with self._sending:
-            is_repeat = self._latest is not None and self._latest[1].stamp == estimate.stamp
+            previous = self._latest
+            is_repeat = previous is not None and previous.estimate.stamp == estimate.stamp
             if self._settings.tf_mode == "off" or is_repeat:
-                return None
-            self._withheld = (estimate, stamp, frame, is_placed) if self._is_too_early() else None
-            if self._withheld:
-                return None
+                return
+            if self._is_still_listening():
+                self._postponed = functools.partial(
+                    self.publish, estimate, stamp, frame=frame, has_map_pose=has_map_pose
+                )
+                return
+            self._postponed = None
             try:
                 links = self._links(estimate, frame)
             except MissingTransform as error:
-                return self._report("tf", f"cannot publish map to odom: {error}")
+                self._report("tf", f"cannot publish map to odom: {error}")
+                return
             self._announce(links)
-            links = [link for link in links if link.moves or is_placed]
-            is_first = self._latest is None or all(link.moves for link in self._latest[2])
-            self._latest = time.monotonic(), estimate, links
-            self._send([(link, link.pose, stamp) for link in links if link.moves or is_first])
-            if tolerance := self._settings.transform_tolerance:
-                stamp = ros_time(estimate.stamp + tolerance)
-            if (tolerance or not is_first) and self._age(estimate) is None:
-                self._send([(link, link.pose, stamp) for link in links if not link.moves])
+            links = [link for link in links if link.is_odometry or has_map_pose]
+            self._latest = _Published(time.monotonic(), estimate, links)
+
+            # Odometry goes out under the scan's stamp. So does the very first link to `map`,
+            # so that this scan can be looked up in the map.
+            is_map_new = previous is None or all(link.is_odometry for link in previous.links)
+            exact = [link for link in links if link.is_odometry or is_map_new]
+            self._send([_stamped(link, link.pose, stamp) for link in exact])
+
+            # Where the repeater cannot date the link to `map` ahead, that is done once a scan.
+            tolerance = self._settings.transform_tolerance
+            if (tolerance or not is_map_new) and self._age(estimate) is None:
+                ahead = ros_time(estimate.stamp + tolerance) if tolerance else stamp
+                map_links = [link for link in links if not link.is_odometry]
+                self._send([_stamped(link, link.pose, ahead) for link in map_links])
 
     def close(self) -> None:
         self._closed.set()
         if self._repeater.is_alive():
             self._repeater.join()
 
-    def _repeat(self) -> None:
-        tolerance = self._settings.transform_tolerance
-        lead, period = min(tolerance, _LEAD), _LEAD
+    def _run_repeater(self) -> None:
+        period = _MAX_REPEAT_PERIOD
         while not self._closed.wait(period):
             with self._sending:
-                if self._withheld:
-                    self.publish(*self._withheld)
-                if self._latest is None or time.monotonic() - self._latest[0] > _STALE:
-                    period = _LEAD
-                    continue
-                _, estimate, links = self._latest
-                leads = [lead if link.moves else tolerance for link in links]
-                period = min(max(min(leads, default=1) / _REPEATS, 0.02), _LEAD)
-                if (age := self._age(estimate)) is not None:
-                    ahead = [age + each for each in leads]
-                    self._send(
-                        [
-                            (
-                                link,
-                                link.after(estimate, seconds),
-                                ros_time(estimate.stamp + seconds),
-                            )
-                            for link, seconds in zip(links, ahead, strict=True)
-                        ]
-                    )
+                if self._postponed is not None:
+                    self._postponed()
+                period = self._repeat()
+
+    def _repeat(self) -> float:
+        """Send the latest links again, dated ahead. Returns the seconds until the next time."""
+        if self._latest is None or time.monotonic() - self._latest.time > _MAX_SCAN_AGE:
+            return _MAX_REPEAT_PERIOD
+        _, estimate, links = self._latest
+        if (age := self._age(estimate)) is not None:
+            messages = []
+            for link in links:
+                seconds = age + self._seconds_ahead(link)
+                stamp = ros_time(estimate.stamp + seconds)
+                messages.append(_stamped(link, link.predicted(estimate, seconds), stamp))
+            self._send(messages)
+        period = min(map(self._seconds_ahead, links), default=1) / _REPEATS
+        return min(max(period, _MIN_REPEAT_PERIOD), _MAX_REPEAT_PERIOD)
+
+    def _seconds_ahead(self, link: Link) -> float:
+        tolerance = self._settings.transform_tolerance
+        return min(tolerance, _MAX_PREDICTION) if link.is_odometry else tolerance
 
     def _age(self, estimate: Estimate) -> float | None:
-        """None where the scans are stamped by another clock than the node's."""
+        """Seconds since the scan. None if nothing is dated ahead, or the clocks differ."""
         age = self._node.get_clock().now().nanoseconds * 1e-9 - estimate.stamp
-        return age if self._settings.transform_tolerance and abs(age) < 2 * _STALE else None
+        return age if self._settings.transform_tolerance and abs(age) < 2 * _MAX_SCAN_AGE else None
 
-    def _send(self, links: list[tuple[Link, Pose, Any]]) -> None:
-        messages, own = [_stamped(*each) for each in links], self._own
+    def _send(self, messages: list[TransformStamped]) -> None:
+        own = self._own_signatures
         # A simulated clock stands still between its ticks, and tf2 complains of repeats.
-        messages = [each for each in messages if _signature(each) not in own]
+        messages = [message for message in messages if _signature(message) not in own]
         own.update(dict.fromkeys(map(_signature, messages)))
         while len(own) > _REMEMBERED:
             del own[next(iter(own))]
@@ -154,58 +192,84 @@ class Frames:
             self.published = published
             _log.info("publishing %s on TF", published)
 
-    def _links(self, estimate: Estimate, frame: str) -> list[Link]:
-        tree, mode, same = self._tree, self._settings.tf_mode, np.eye(4)
-        odom, world = self._settings.odom_frame, self._settings.map_frame
-        ancestry, T_odom_frame = tree.ancestry(frame), estimate.pose
-        links: list[Link] = []
+    def _links(self, estimate: Estimate, base: str) -> list[Link]:
+        """What `tf_mode` asks for, less any link that would give a frame a second parent."""
+        tree = self._tree
+        mode = self._settings.tf_mode
+        odom = self._settings.odom_frame
+        map_frame = self._settings.map_frame
+        T_odom_base = estimate.pose
         if mode == "inverted":
-            T_odom_map = T_odom_frame @ inverse(estimate.map_pose)
+            T_base_odom = inverse(T_odom_base)
             return [
-                Link(frame, odom, inverse(T_odom_frame), (same, True)),
-                Link(odom, world, T_odom_map),
+                Link(base, odom, T_base_odom, T_base_robot_frame=np.eye(4), is_inverted=True),
+                Link(odom, map_frame, T_odom_base @ inverse(estimate.map_pose)),
             ]
-        if mode == "map" or (mode == "auto" and odom in ancestry):  # odom is someone else's
-            T_odom_frame = tree.lookup(odom, frame, estimate.stamp, hold=True)
+
+        links: list[Link] = []
+        ancestry = tree.ancestry(base)
+        root = ancestry[-1]
+        if mode == "map" or (mode == "auto" and odom in ancestry):
+            # Someone else publishes the odometry, so `map → odom` must correct theirs.
+            T_odom_base = tree.lookup(odom, base, estimate.stamp, hold=True)
         elif mode == "odom":
-            links.append(Link(odom, frame, T_odom_frame, (same, False)))
-        elif world not in ancestry and ancestry[-1] not in tree.ancestry(odom):
-            T_frame_root = tree.lookup(frame, ancestry[-1], estimate.stamp, hold=True)
-            links.append(
-                Link(odom, ancestry[-1], T_odom_frame @ T_frame_root, (T_frame_root, False))
-            )
-        if mode == "map" or (
-            tree.ancestry(odom) == [odom] and not {odom, frame} & set(tree.ancestry(world))
-        ):
-            links.append(Link(world, odom, estimate.map_pose @ inverse(T_odom_frame)))
+            links.append(Link(odom, base, T_odom_base, T_base_robot_frame=np.eye(4)))
+        elif map_frame not in ancestry and root not in tree.ancestry(odom):
+            T_base_root = tree.lookup(base, root, estimate.stamp, hold=True)
+            T_odom_root = T_odom_base @ T_base_root
+            links.append(Link(odom, root, T_odom_root, T_base_robot_frame=T_base_root))
+
+        would_close_a_loop = not {odom, base}.isdisjoint(tree.ancestry(map_frame))
+        if mode == "map" or not (tree.has_parent(odom) or would_close_a_loop):
+            links.append(Link(map_frame, odom, estimate.map_pose @ inverse(T_odom_base)))
         return links
 
-    def _is_too_early(self) -> bool:
-        """A bag's transforms may start only with its scans, so other publishers get longer."""
+    def _is_still_listening(self) -> bool:
+        """Whether `auto` must wait to learn which frames have parents.
+
+        A bag's transforms may start only with its scans. So if there are other publishers on TF,
+        the wait counts from the first pose, and not from the node's start.
+        """
         now = time.monotonic()
-        self._first_pose = self._first_pose or now
-        if self._settings.tf_mode != "auto" or now - self._first_pose > _GRACE:
+        if self._first_pose_time is None:
+            self._first_pose_time = now
+        if self._settings.tf_mode != "auto" or now - self._first_pose_time > _LISTEN_TIME:
             return False
-        count, resolved = self._node.count_publishers, self._node.resolve_topic_name
-        others = count(resolved("/tf")) - 1 + count(resolved("/tf_static"))
-        return others > 0 or now - self._listening_since < _GRACE
+        node = self._node
+        publishers = sum(
+            node.count_publishers(node.resolve_topic_name(topic)) for topic in ("/tf", "/tf_static")
+        )
+        has_other_publishers = publishers > 1
+        return has_other_publishers or now - self._listening_since < _LISTEN_TIME
 
-    def _take(self, static: bool, message: Any, _: float) -> None:
-        for link in message.transforms:
-            if _signature(link) not in self._own:
-                self._tree.add(link, static)
+    def _subscribe(self, topic: str, qos: QoSProfile, static: bool) -> PolledSubscription:
+        def on_message(message: Any, _: float) -> None:
+            for transform in message.transforms:
+                if _signature(transform) not in self._own_signatures:
+                    self._tree.add(transform, static)
+
+        return PolledSubscription(
+            self._node, TRANSFORMS, topic, qos=qos, on_message=on_message, report=self._report
+        )
 
 
-def _signature(link: Any) -> tuple[object, ...]:
-    """Enough to know our own transforms by, when they come back."""
-    stamp, moved = link.header.stamp, link.transform
-    frames = link.header.frame_id, link.child_frame_id
-    return stamp.nanosec, stamp.sec, *frames, moved.translation.x, moved.rotation.z
+def _signature(message: Any) -> tuple[object, ...]:
+    """Enough of a TransformStamped to know our own by, when they come back."""
+    header = message.header
+    return (
+        header.stamp.nanosec,
+        header.stamp.sec,
+        header.frame_id,
+        message.child_frame_id,
+        message.transform.translation.x,
+        message.transform.rotation.z,
+    )
 
 
 def _stamped(link: Link, pose: Pose, stamp: Any) -> TransformStamped:
     message = TransformStamped(child_frame_id=link.child)
-    message.header.stamp, message.header.frame_id = stamp, link.parent
+    message.header.stamp = stamp
+    message.header.frame_id = link.parent
     set_pose(message.transform.translation, message.transform.rotation, pose)
     return message
 

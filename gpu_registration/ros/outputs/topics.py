@@ -23,7 +23,8 @@ from ..inputs.polling import LATCHED
 from .frames import set_pose
 
 _PATH_KEYFRAMES = 2000
-_MAP_PERIOD = 1.0  # seconds; longer where a map takes over a fifth of that to make
+_MIN_MAP_PERIOD = 1.0  # seconds
+_MAP_PERIOD_FACTOR = 5  # The period is also at least this many times what the maps take to make.
 
 
 class Outputs:
@@ -36,16 +37,20 @@ class Outputs:
         self._cloud = node.create_publisher(PointCloud2, "~/cloud_map", 1)
         if settings.map:
             self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
-        opened = Header(stamp=node.get_clock().now().to_msg(), frame_id=settings.map_frame)
-        self._header = opened if settings.map else None  # of the latest scan, in the map frame
-        self._gridded: tuple[int, int] | None = None
-        self._shown: tuple[object, ...] = ()
+        self._header: Header | None = None
+        """The latest scan's stamp, with the map's frame. An opened map needs no scan."""
+        if settings.map:
+            now = node.get_clock().now().to_msg()
+            self._header = Header(stamp=now, frame_id=settings.map_frame)
+        self._grid_version: tuple[int, int] | None = None
+        self._published_state: tuple[object, ...] = ()
         self._job: concurrent.futures.Future[None] | None = None
-        self._due = 0.0
+        self._next_map_time = 0.0
 
     def publish_scan(self, pipeline: Pipeline, estimate: Estimate, stamp: Any, frame: str) -> None:
         message = Odometry(child_frame_id=frame)
-        message.header.stamp, message.header.frame_id = stamp, self._settings.odom_frame
+        message.header.stamp = stamp
+        message.header.frame_id = self._settings.odom_frame
         set_pose(message.pose.pose.position, message.pose.pose.orientation, estimate.pose)
         linear, angular = message.twist.twist.linear, message.twist.twist.angular
         linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = estimate.twist.tolist()
@@ -54,10 +59,10 @@ class Outputs:
         self._odom.publish(message)
         self._header = Header(stamp=stamp, frame_id=self._settings.map_frame)
         if estimate.localised and (covariance := pipeline.mapper.correction.covariance) is not None:
-            found = PoseWithCovarianceStamped(header=self._header)
-            set_pose(found.pose.pose.position, found.pose.pose.orientation, estimate.map_pose)
-            found.pose.covariance = in_own_axes(covariance, estimate.map_pose.T).ravel()
-            self._pose.publish(found)
+            in_map = PoseWithCovarianceStamped(header=self._header)
+            set_pose(in_map.pose.pose.position, in_map.pose.pose.orientation, estimate.map_pose)
+            in_map.pose.covariance = in_own_axes(covariance, estimate.map_pose.T).ravel()
+            self._pose.publish(in_map)
         if self._aligned.get_subscription_count():
             T_map_odom = estimate.map_pose @ inverse(estimate.pose)
             points = transform(T_map_odom, pipeline.aligned_points())
@@ -66,35 +71,43 @@ class Outputs:
     def publish_maps(self, pipeline: Pipeline) -> None:
         """Have the mapper's thread publish them, if they have changed or have a new subscriber."""
         if self._job is not None and self._job.done():
-            job, self._job = self._job, None
-            job.result()
-        listeners = self._path.get_subscription_count(), self._cloud.get_subscription_count()
+            job = self._job
+            self._job = None
+            job.result()  # This raises whatever error the job met.
+        path_subscribers = self._path.get_subscription_count()
         state = (
             id(pipeline),
             pipeline.mapper.changes,
-            listeners,
-            listeners[0] and pipeline.mapper.log.count,
+            path_subscribers,
+            self._cloud.get_subscription_count(),
+            pipeline.mapper.log.count if path_subscribers else 0,
         )
-        if self._header and not self._job and state != self._shown and time.monotonic() > self._due:
-            self._shown = state
+        is_due = self._job is None and time.monotonic() > self._next_map_time
+        if is_due and self._header is not None and state != self._published_state:
+            self._published_state = state
             self._job = pipeline.ask(functools.partial(self._publish_maps, self._header))
 
     def _publish_maps(self, header: Header, mapper: Mapper) -> None:
         started = time.monotonic()
-        if self._gridded != (id(mapper), mapper.changes):  # Nav2 resets its costmaps for each
-            self._gridded = id(mapper), mapper.changes
+        # Nav2 resets its costmaps for each grid, so an unchanged one is not sent again.
+        version = id(mapper), mapper.changes
+        if version != self._grid_version:
+            self._grid_version = version
             self._grid.publish(_grid_message(header, mapper.grid()))
         if self._path.get_subscription_count():
             self._path.publish(_path_message(header, mapper))
         if self._cloud.get_subscription_count():
             self._cloud.publish(create_cloud_xyz32(header, mapper.cloud()))
-        self._due = started + max(_MAP_PERIOD, 5 * (time.monotonic() - started))
+        self._next_map_time = started + max(
+            _MIN_MAP_PERIOD, _MAP_PERIOD_FACTOR * (time.monotonic() - started)
+        )
 
 
 def _grid_message(header: Header, grid: GridMap) -> OccupancyGrid:
     message = OccupancyGrid(header=header, data=packed("b", grid.cells))
     info = message.info
-    info.map_load_time, info.resolution = header.stamp, float(grid.resolution)
+    info.map_load_time = header.stamp
+    info.resolution = float(grid.resolution)
     info.height, info.width = grid.cells.shape
     info.origin.position.x, info.origin.position.y = grid.origin
     return message
@@ -103,7 +116,7 @@ def _grid_message(header: Header, grid: GridMap) -> OccupancyGrid:
 def _path_message(header: Header, mapper: Mapper) -> Path:
     stamps, poses, _ = mapper.trajectory(_PATH_KEYFRAMES, keyframes=True)
     headers = [Header(stamp=ros_time(each), frame_id=header.frame_id) for each in stamps.tolist()]
-    steps = [PoseStamped(header=each) for each in headers]
-    for step, pose in zip(steps, poses, strict=True):
-        set_pose(step.pose.position, step.pose.orientation, pose)
-    return Path(header=header, poses=steps)
+    stamped_poses = [PoseStamped(header=each) for each in headers]
+    for stamped, pose in zip(stamped_poses, poses, strict=True):
+        set_pose(stamped.pose.position, stamped.pose.orientation, pose)
+    return Path(header=header, poses=stamped_poses)

@@ -24,8 +24,10 @@ def node_process(
     home: Path, log: IO[str], parameters: Mapping[str, object], remaps: Iterable[str] = ()
 ) -> Iterator["subprocess.Popen[bytes]"]:
     command = [sys.executable, "-m", "gpu_registration.ros.node", "--ros-args"]
-    command += [word for item in parameters.items() for word in ("-p", "{}:={}".format(*item))]
-    command += [word for remap in remaps for word in ("-r", remap)]
+    for name, value in parameters.items():
+        command += ["-p", f"{name}:={value}"]
+    for remap in remaps:
+        command += ["-r", remap]
     environment = {**os.environ, "ROS_HOME": str(home)}
     process = subprocess.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=environment)
     try:
