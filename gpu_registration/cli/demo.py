@@ -23,12 +23,12 @@ from ..simulation.routes import Route
 from ..simulation.world import World
 from .run import track
 
-_START = 1.0  # seconds; a ROS time of zero means that there is none
-_IMU = "imu_packets"
-_AWAKE = "building-again"
+_START = 1.0  # Stamps begin at this many seconds, since a ROS time of zero means no time.
+_IMU_TOPIC = "imu_packets"
+_SECOND_VISIT = "building-again"
 _PLACES: dict[str, Callable[[], tuple[World, Route]]] = {
     "building": places.building,
-    _AWAKE: places.building_again,
+    _SECOND_VISIT: places.building_again,
     "tunnel": places.tunnel,
     "hand-held": places.hand_held,
 }
@@ -37,28 +37,30 @@ _PLACES: dict[str, Callable[[], tuple[World, Route]]] = {
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path("out/demo"), metavar="DIR")
     parser.add_argument(
-        "--place", choices=[name for name in _PLACES if name != _AWAKE], help="only this one"
+        "--place", choices=[name for name in _PLACES if name != _SECOND_VISIT], help="only this one"
     )
     parser.add_argument("--offline", action="store_true", help="without ROS, even if it is there")
 
 
 def execute(options: argparse.Namespace) -> None:
-    live = None if options.offline else _node_runner()
+    run_node = None if options.offline else _node_runner()
     for name in (name for name in _PLACES if name.startswith(options.place or "")):
-        folder, is_laser = options.out / name, name.startswith("building")
-        opened = str((options.out / "building").absolute()) if name == _AWAKE else ""
+        folder = options.out / name
+        is_laser = name.startswith("building")
+        opened = str((options.out / "building").absolute()) if name == _SECOND_VISIT else ""
         prepare_folder(folder)
         lidar = Lidar(*_PLACES[name]())
-        messages = _laser(lidar) if is_laser else _packets(lidar, name == "hand-held")
-        print(f"{name}: {'the node, over DDS' if live else 'offline'}", flush=True)
-        if live:
-            live(messages, 4.0 if is_laser else 1.5, folder, opened)
+        messages = _laser(lidar) if is_laser else _packets(lidar, with_imu=name == "hand-held")
+        print(f"{name}: {'the node, over DDS' if run_node else 'offline'}", flush=True)
+        if run_node:
+            run_node(messages, 4.0 if is_laser else 1.5, folder, opened)
         else:
-            track(_decoded(messages), None, Settings(map=opened), folder)
+            track(_decoded(messages), count=None, settings=Settings(map=opened), folder=folder)
         stamps, poses = read_poses(folder / "trajectory.tum")
         assert stamps is not None
         truth = lidar.route.at(stamps)
-        if opened:  # with no fit: the map's frame is where the first run began
+        if opened:
+            # No alignment is fitted, since the map's frame is where the first run began.
             in_map = inverse(places.building()[1].at(np.array([_START]))[0]) @ truth
             error = float(pose_errors(in_map, poses)[0].max())
         else:
@@ -83,12 +85,13 @@ def _laser(lidar: Lidar) -> Iterator[Message]:
 
 def _packets(lidar: Lidar, with_imu: bool) -> Iterator[Message]:
     yield Message("metadata", TEXT, _START, SimpleNamespace(data=OS1_16_METADATA))
-    imu = Imu(lidar.route, planar_pose(0, 0, math.pi))  # as it sits in an OS1
+    imu = Imu(lidar.route, planar_pose(0, 0, math.pi))  # An OS1's IMU is mounted like this.
     for time in lidar.times() + _START:
         streams = {TOPICS[PACKET]: lidar.packets(time)}
-        streams |= {_IMU: imu.packets(time, time + PERIOD)} if with_imu else {}
-        turn = [Message(topic, PACKET, *each) for topic in streams for each in streams[topic]]
-        yield from sorted(turn, key=lambda message: message.time)
+        if with_imu:
+            streams[_IMU_TOPIC] = imu.packets(time, time + PERIOD)
+        revolution = [Message(topic, PACKET, *each) for topic in streams for each in streams[topic]]
+        yield from sorted(revolution, key=lambda message: message.time)
 
 
 def _decoded(messages: Iterable[Message]) -> Iterator[Reading]:
@@ -96,8 +99,11 @@ def _decoded(messages: Iterable[Message]) -> Iterator[Reading]:
     for topic, kind, time, body in messages:
         if kind == TEXT:
             receiver.take_metadata(body.data)
-        elif topic == _IMU:
-            yield from filter(None, [receiver.decode_imu(kind, body)])
+        elif topic == _IMU_TOPIC:
+            if sample := receiver.decode_imu(kind, body):
+                yield sample
+        elif kind == PACKET:
+            for revolution in receiver.take_packet(body, time):
+                yield receiver.decode(kind, revolution)
         else:
-            for each in receiver.take_packet(body, time) if kind == PACKET else [body]:
-                yield receiver.decode(kind, each)
+            yield receiver.decode(kind, body)

@@ -23,7 +23,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> None:
     if options.compile:
-        return _compile(options.compile)
+        _compile(options.compile)
+        return
     distro = os.environ.get("ROS_DISTRO", "no distribution is sourced")
     facts = {
         "Python": f"{platform.python_version()} on {platform.machine()}, {sys.executable}",
@@ -50,13 +51,12 @@ def execute(options: argparse.Namespace) -> None:
             print(line, flush=True)
     elif gpus:
         _compare(gpus[0])
-    return None
 
 
 def _version(module: str) -> str:
     try:
         return str(getattr(importlib.import_module(module), "__version__", "is installed"))
-    except Exception as error:  # a broken install raises anything
+    except Exception as error:  # A broken installation may raise anything.
         missing = isinstance(error, ModuleNotFoundError) and module.startswith(error.name or "?")
         return "is not installed" if missing else f"fails to import: {one_line(error)}"
 
@@ -86,11 +86,11 @@ def _compare(gpu: Device) -> None:
     exercise(device)
     print(f"\n{'kernel':26}{'CPU ms':>9}{'GPU ms':>9}")
     for name, each in device.comparisons.items():
-        cpu, other = (
-            1e3 * s / max(each.launches, 1) for s in (each.cpu_seconds, each.other_seconds)
-        )
+        launches = max(each.launches, 1)
+        cpu_ms = 1e3 * each.cpu_seconds / launches
+        gpu_ms = 1e3 * each.other_seconds / launches
         verdict = "agrees" if each.agrees else f"DIFFERS in {each.differing:.0%} of its values"
-        print(f"{name:26}{cpu:9.3f}{other:9.3f}  {verdict}")
+        print(f"{name:26}{cpu_ms:9.3f}{gpu_ms:9.3f}  {verdict}")
     if wrong := [name for name, each in device.comparisons.items() if not each.agrees]:
         raise DeviceError(
             f"the GPU disagrees with the CPU in {', '.join(wrong)}; set device to cpu"

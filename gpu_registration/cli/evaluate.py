@@ -21,31 +21,35 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     if not (options.length > 0 and options.stride > 0):
         raise SettingError("--length and --stride must be positive")
-    ours, reference = read_poses(options.trajectory), read_poses(options.reference)
-    if isinstance(ours, Relations):
+    estimate = read_poses(options.trajectory)
+    reference = read_poses(options.reference)
+    if isinstance(estimate, Relations):
         raise InputError(f"{options.trajectory} is no trajectory: it has no unit quaternions")
     if isinstance(reference, Poses):
-        figures = drift(*_paired(ours, reference, options.stride), options.length)
-    elif ours.stamps is None:
+        poses, true_poses = _paired(estimate, reference, options.stride)
+        figures = drift(poses, true_poses, options.length)
+    elif estimate.stamps is None:
         raise InputError(f"relations need a trajectory with stamps; {options.trajectory} has none")
     else:
-        figures = relation_errors(ours.stamps, ours.poses, *reference)
+        figures = relation_errors(
+            estimate.stamps, estimate.poses, reference.stamps, reference.poses
+        )
     print(json.dumps(figures) if options.json else _in_words(figures, options.length))
 
 
-def _paired(ours: Poses, reference: Poses, stride: int) -> tuple[Array, Array]:
+def _paired(estimate: Poses, reference: Poses, stride: int) -> tuple[Array, Array]:
     """By stamp where both have stamps, else line by line."""
-    if ours.stamps is not None and reference.stamps is not None:
-        index, found = nearest_stamps(reference.stamps, ours.stamps)
+    if estimate.stamps is not None and reference.stamps is not None:
+        index, found = nearest_stamps(reference.stamps, estimate.stamps)
         if not found.any():
             raise InputError("the trajectory and the reference share no stamps")
-        return ours.poses[found], reference.poses[index[found]]
-    if len(ours.poses) != len(reference.poses[::stride]):
+        return estimate.poses[found], reference.poses[index[found]]
+    if len(estimate.poses) != len(reference.poses[::stride]):
         raise InputError(
-            f"the trajectory has {len(ours.poses)} poses and the reference "
+            f"the trajectory has {len(estimate.poses)} poses and the reference "
             f"{len(reference.poses[::stride])}; give --stride if scans were left out"
         )
-    return ours.poses, reference.poses[::stride]
+    return estimate.poses, reference.poses[::stride]
 
 
 def _in_words(figures: dict[str, float], length: float) -> str:

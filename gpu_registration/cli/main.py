@@ -28,9 +28,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         command.set_defaults(execute=module.execute)
         module.declare(command)
-    warnings, package = logging.StreamHandler(), logging.getLogger("gpu_registration")
-    warnings.setFormatter(logging.Formatter("\r" * sys.stderr.isatty() + "warning: %(message)s"))
-    package.addHandler(warnings)
+    # On a terminal, a warning overwrites the progress bar.
+    line_start = "\r" if sys.stderr.isatty() else ""
+    warnings = logging.StreamHandler()
+    warnings.setFormatter(logging.Formatter(line_start + "warning: %(message)s"))
+    package_log = logging.getLogger("gpu_registration")
+    package_log.addHandler(warnings)
     try:
         options = parser.parse_args(arguments)
         options.execute(options)
@@ -41,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted")
     finally:
-        package.removeHandler(warnings)
+        package_log.removeHandler(warnings)
     return 0
 
 

@@ -30,9 +30,8 @@ def execute(options: argparse.Namespace) -> None:
     settings = settings_of(options, method=options.method)
     if options.plot:
         prepare_folder(options.plot.parent)
-    source, target = (
-        read_points(path, settings.file_unit) for path in (options.source, options.target)
-    )
+    source = read_points(options.source, settings.file_unit)
+    target = read_points(options.target, settings.file_unit)
     initial = Table(options.initial).rows() if options.initial else None
     result = register(source, target, initial=initial, **dataclasses.asdict(settings))
     if options.json:
@@ -45,7 +44,9 @@ def execute(options: argparse.Namespace) -> None:
             sep="\n",
         )
     if options.plot:
-        size, pose = source.shape[1], result.transform
+        size = source.shape[1]
+        pose = result.transform
         moved = source[source.any(axis=1)] @ pose[:size, :size].T + pose[:size, 3]
-        before, after = ({"target": target, "source": points} for points in (source, moved))
+        before = {"target": target, "source": source}
+        after = {"target": target, "source": moved}
         draw_clouds(options.plot, {"before": before, "after": after})

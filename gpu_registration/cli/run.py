@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+import math
 import signal
 import threading
 import time
@@ -38,8 +39,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     settings = settings_of(options, topic=options.topic)
     recording = open_recording(options.input, settings)
-    count = recording.count and -(-recording.count // settings.stride)
-    track(recording.readings(), count, settings, options.out)
+    count = recording.count and math.ceil(recording.count / settings.stride)
+    track(recording.readings(), count=count, settings=settings, folder=options.out)
 
 
 def track(readings: Iterable[Reading], count: int | None, settings: Settings, folder: Path) -> None:
@@ -47,9 +48,10 @@ def track(readings: Iterable[Reading], count: int | None, settings: Settings, fo
     check_destination(folder, settings)
     pipeline = Pipeline(settings, opened=open_map(settings))
     prepare_folder(folder)
-    new_figure(1, 1)  # fails now, not after the work, if pictures cannot be drawn
-    is_taken = any((folder / name).exists() for name in ("trajectory.tum", "map.yaml"))
-    journal, started = Journal(folder / UNFINISHED if is_taken else folder), time.perf_counter()
+    new_figure(1, 1)  # If pictures cannot be drawn, this fails before the work and not after it.
+    has_results = any((folder / name).exists() for name in ("trajectory.tum", "map.yaml"))
+    journal = Journal(folder / UNFINISHED if has_results else folder)
+    started = time.perf_counter()
     with _stop_requests() as stop:
         try:
             for scan in _with_progress(_scans_of(readings, pipeline), count):
@@ -79,11 +81,13 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
 
 
 def _report(pipeline: Pipeline, summary: dict[str, Any], first: float, folder: Path) -> None:
-    each = 1e3 * (summary["seconds"]["tracking"] + summary["seconds"]["mapping"]) / summary["scans"]
+    """Print the outcome of a run whose first scan has the stamp `first`."""
+    seconds = summary["seconds"]["tracking"] + summary["seconds"]["mapping"]
+    ms_per_scan = 1e3 * seconds / summary["scans"]
     deskewing = "deskewed" if summary["deskewed"] else "not deskewed (no point times, or set so)"
-    wheels = f"with{'' if pipeline.has_wheels else 'out'} wheel odometry"
+    sensors = "with wheel odometry" if pipeline.has_wheels else "without wheel odometry"
     if imu := summary.get("imu"):
-        wheels += f"; IMU {imu['status']}"
+        sensors += f"; IMU {imu['status']}"
     if summary.get("localised") == 0:
         _log.warning("no scan was localised in the map, so the poses are not in its frame")
     if pieces := summary["unjoined_pieces"]:
@@ -96,14 +100,18 @@ def _report(pipeline: Pipeline, summary: dict[str, Any], first: float, folder: P
     for doubt in summary["doubts"]:
         _log.warning(
             "%d of %d scans are %s, the first %.1f s in: %s; %s",
-            *(doubt["scans"], summary["scans"], doubt["kind"], doubt["stretches"][0][0] - first),
-            *(doubt["cause"], doubt["remedy"]),
+            doubt["scans"],
+            summary["scans"],
+            doubt["kind"],
+            doubt["stretches"][0][0] - first,
+            doubt["cause"],
+            doubt["remedy"],
         )
     print(
         "{scans} scans over {path_length:.1f} m: {lost} lost, {degenerate} degenerate, "
         "{recoveries} recoveries, {loop_closures} loop closures".format(**summary)
         + localised,
-        f"{each:.2f} ms a scan on {pipeline.device.description}; {deskewing}; {wheels}",
+        f"{ms_per_scan:.2f} ms a scan on {pipeline.device.description}; {deskewing}; {sensors}",
         f"results are in {folder}; open {folder / 'overview.png'}",
         sep="\n",
     )
@@ -120,7 +128,7 @@ def _scans_of(readings: Iterable[Reading], pipeline: Pipeline) -> Iterator[Scan]
 def _with_progress(scans: Iterable[Scan], count: int | None) -> Iterable[Scan]:
     try:
         from tqdm import tqdm
-    except ImportError:  # colcon does not install it
+    except ImportError:  # colcon does not install it.
         return scans
     return tqdm(scans, total=count, unit=" scans", leave=False, disable=None)
 
@@ -128,15 +136,13 @@ def _with_progress(scans: Iterable[Scan], count: int | None) -> Iterable[Scan]:
 @contextlib.contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
     """Ctrl-C and SIGTERM wait for the scan under way, and for the files to be written."""
-    stop, numbers = threading.Event(), [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    heeded = [
-        number
-        for number in numbers
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN
-    ]
-    before = {number: signal.signal(number, lambda *_: stop.set()) for number in heeded}
+    stop = threading.Event()
+    numbers = []
+    if threading.current_thread() is threading.main_thread():  # No other thread may set handlers.
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Under nohup it stays ignored.
+            numbers.append(signal.SIGHUP)
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in numbers}
     try:
         yield stop
     finally:

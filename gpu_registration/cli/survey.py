@@ -43,29 +43,32 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    settings, paths = settings_of(options), options.stations
+    settings = settings_of(options)
+    paths = options.stations
     if len(paths) < 2:
         raise InputError("a survey needs at least two stations")
     for path in paths:
         check_readable(path)
     rough = [read_station_pose(path, UNITS[settings.file_unit]) for path in paths]
     if options.poses:
-        rough = list(_one_each(options.poses, len(paths)))
-    reference = _one_each(options.reference, len(paths)) if options.reference else None
-    control = _control(options.control, len(paths)) if options.control else None
+        rough = list(_read_station_poses(options.poses, len(paths)))
+    reference = _read_station_poses(options.reference, len(paths)) if options.reference else None
+    control = _read_control(options.control, len(paths)) if options.control else None
     prepare_folder(options.out)
 
     def register(device: Device) -> tuple[list[Station], Survey]:
         stations = [
-            prepare(device, str(path), _points(path, settings), pose, settings)
+            prepare(
+                device, str(path), _read_station(path, settings), rough_pose=pose, settings=settings
+            )
             for path, pose in zip(paths, rough, strict=True)
         ]
         return stations, adjust(device, stations, settings)
 
     device = open_device(settings.device, settings.threads)
     if device.name != "cpu":
-        first = _points(paths[0], settings)
-        device = device_for(first, first[1::2], settings, np.eye(4))
+        first = _read_station(paths[0], settings)
+        device = device_for(first, first[1::2], settings=settings, guess=np.eye(4))
     stations, survey = on_device(settings, device, register)
     if len(survey.poses) < 2:
         k, why = next(iter(survey.left_out.items()))
@@ -83,24 +86,24 @@ def execute(options: argparse.Namespace) -> None:
             report["control_errors"] = control_errors(survey.poses, control)
     finally:
         write_text(options.out / "report.json", json.dumps(report, indent=2) + "\n")
-    _print(report, options.out)
+    _print_report(report, options.out)
 
 
-def _points(path: Path, settings: Settings) -> Array:
+def _read_station(path: Path, settings: Settings) -> Array:
     points = read_points(path, settings.file_unit)
     if points.shape[1] != 3:
         raise InputError(f"{path} holds 2D points; a survey needs 3D")
     return points
 
 
-def _one_each(path: Path, count: int) -> Array:
+def _read_station_poses(path: Path, count: int) -> Array:
     poses = read_poses(path)
     if not isinstance(poses, Poses) or len(poses.poses) != count:
         raise InputError(f"{path} must hold {count} poses, one for each station")
     return poses.poses
 
 
-def _control(path: Path, count: int) -> Array:
+def _read_control(path: Path, count: int) -> Array:
     rows = Table(path).rows()
     if (
         rows.shape[1] != 7
@@ -116,26 +119,26 @@ def _write_results(folder: Path, stations: list[Station], poses: dict[int, Pose]
     rows = [" ".join(map(repr, pose[:3].ravel().tolist())) for pose in poses.values()]
     lines = [f"{row}  # station {k + 1}\n" for k, row in zip(poses, rows, strict=True)]
     write_text(folder / "poses.txt", "".join(lines))
-    placed = [(stations[k], pose @ translation(stations[k].centre)) for k, pose in poses.items()]
-    count = sum(len(station.shown) for station, _ in placed)
-    parts = (transform(pose, station.shown) for station, pose in placed)
+    centred_poses = [(stations[k], T @ translation(stations[k].centre)) for k, T in poses.items()]
+    count = sum(len(station.points) for station, _ in centred_poses)
+    parts = (transform(pose, station.points) for station, pose in centred_poses)
     write_ply(folder / "merged.ply", count, parts, precise=True)
-    dots = {
-        f"{k}: {Path(each.name).name}": transform(pose, sample(each.shown, 30_000))
-        for k, (each, pose) in enumerate(placed, 1)
+    samples = {
+        f"{number}: {Path(station.name).name}": transform(pose, sample(station.points, 30_000))
+        for number, (station, pose) in enumerate(centred_poses, 1)
     }
-    draw_clouds(folder / "overview.png", {"stations": dots})
+    draw_clouds(folder / "overview.png", {"stations": samples})
 
 
-def _print(report: dict[str, Any], folder: Path) -> None:
+def _print_report(report: dict[str, Any], folder: Path) -> None:
     for pair in report["pairs"]:
         figures = "overlap {overlap:.0%}, residual {residual:.4f}, misclosure {misclosure:.4f}"
         dropped = "" if pair["used"] else " (dropped: the other pairs contradict it)"
         print(f"{{first}} and {{second}}: {figures}{dropped}".format(**pair))
     for name, error in report.get("station_errors", {}).items():
         print(f"{name}: {error['distance']:.4f} and {error['degrees']:.4f} deg from its reference")
-    if misses := [miss for miss in report.get("control_errors", []) if miss is not None]:
-        print(f"control: RMS {np.sqrt(np.mean(np.square(misses))):.4f}, worst {max(misses):.4f}")
+    if errors := [error for error in report.get("control_errors", []) if error is not None]:
+        print(f"control: RMS {np.sqrt(np.mean(np.square(errors))):.4f}, worst {max(errors):.4f}")
     for name, why in report["left_out"].items():
         _log.warning("%s is left out: %s", name, why)
     print(f"{len(report['poses'])} stations placed; results are in {folder}")

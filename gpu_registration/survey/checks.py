@@ -12,24 +12,29 @@ from .station import Station
 def station_errors(
     stations: list[Station], poses: dict[int, Pose], reference: Array
 ) -> dict[str, dict[str, float]]:
-    """At each station's centre, with the first placed station laid on its reference."""
-    first, errors = min(poses), {}
-    to_reference = reference[first] @ inverse(poses[first])
+    """At each station's centre, with the first registered station laid on its reference."""
+    first = min(poses)
+    errors = {}
+    T_reference_world = reference[first] @ inverse(poses[first])
     for k, pose in poses.items():
         centre = translation(stations[k].centre)
-        metres, degrees = pose_errors(reference[k] @ centre, to_reference @ pose @ centre)
+        metres, degrees = pose_errors(reference[k] @ centre, T_reference_world @ pose @ centre)
         errors[stations[k].name] = {"distance": float(metres), "degrees": float(degrees)}
     return errors
 
 
 def control_errors(poses: dict[int, Pose], control: Array) -> list[float | None]:
-    """For rows of station (from 1), x y z in its file and true x y z: what a rigid fit leaves."""
-    numbers = control[:, 0].astype(int) - 1
-    seen = np.flatnonzero(np.isin(numbers, list(poses)))
-    if len(seen) < 3:
-        raise InputError(f"only {len(seen)} control points belong to placed stations; 3 are needed")
-    placed = np.array([transform(poses[numbers[row]], control[row, 1:4]) for row in seen])
-    true = control[seen, 4:]
-    misses = np.linalg.norm(transform(rigid_fit(placed, true), placed) - true, axis=1)
-    by_row = dict(zip(seen.tolist(), misses.tolist(), strict=True))
+    """Each control point's residual after a rigid fit; None if its station was left out.
+
+    A row of `control` is a station's number from 1, x y z in its file, and the true x y z.
+    """
+    stations = control[:, 0].astype(int) - 1
+    in_station = control[:, 1:4]
+    rows = np.flatnonzero(np.isin(stations, list(poses)))
+    if len(rows) < 3:
+        raise InputError(f"only {len(rows)} control points belong to placed stations; 3 are needed")
+    measured = np.array([transform(poses[stations[row]], in_station[row]) for row in rows])
+    true = control[rows, 4:]
+    residuals = np.linalg.norm(transform(rigid_fit(measured, true), measured) - true, axis=1)
+    by_row = dict(zip(rows.tolist(), residuals.tolist(), strict=True))
     return [by_row.get(row) for row in range(len(control))]
