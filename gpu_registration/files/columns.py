@@ -1,4 +1,4 @@
-"""What the names in a table's header mean: which columns hold a position, a turn and a time."""
+"""What the names in a table's header mean: which columns hold a position, a rotation and a time."""
 
 import collections
 import math
@@ -7,20 +7,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "us-ft": 1200 / 3937}
-_UNITS = {
-    **LENGTHS,
-    **{"km": 1e3, "dm": 0.1, "um": 1e-6, "µm": 1e-6, "in": 0.0254, "ftus": LENGTHS["us-ft"]},
-    **{"meter": 1.0, "metre": 1.0, "feet": 0.3048, "foot": 0.3048, "inch": 0.0254, "inche": 0.0254},
-    **{
-        f"{p}{m}": size
-        for p, size in (("centi", 0.01), ("milli", 0.001))
-        for m in ("meter", "metre")
-    },
-    **{"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9},
-    **{"msec": 1e-3, "usec": 1e-6, "nsec": 1e-9, "nanosec": 1e-9, "nanosecond": 1e-9},
-    **{"millisecond": 1e-3, "microsecond": 1e-6, "rad": 1.0, "radian": 1.0},
-    **dict.fromkeys(("deg", "degree", "°"), math.pi / 180),
+_UNITS_BY_SIZE = {
+    1e3: ("km",),
+    1.0: ("meter", "metre", "s", "sec", "second", "rad", "radian"),
+    0.1: ("dm",),
+    1e-2: ("centimeter", "centimetre"),
+    1e-3: ("millimeter", "millimetre", "ms", "msec", "millisecond"),
+    1e-6: ("um", "µm", "us", "µs", "usec", "microsecond"),
+    1e-9: ("ns", "nsec", "nanosec", "nanosecond"),
+    0.0254: ("in", "inch", "inche"),  # A plural loses its last letter before it is looked up.
+    LENGTHS["ft"]: ("feet", "foot"),
+    LENGTHS["us-ft"]: ("ftus",),
+    math.pi / 180: ("deg", "degree", "°"),
 }
+_UNITS = LENGTHS | {name: size for size, names in _UNITS_BY_SIZE.items() for name in names}
 _COMPASS = {
     **dict.fromkeys(("e", "east", "easting", "rechtswert"), "x"),
     **dict.fromkeys(("n", "north", "northing", "hochwert"), "y"),
@@ -28,19 +28,21 @@ _COMPASS = {
         ("u", "up", "h", "height", "elev", "elevation", "alt", "altitude", "rl", "höhe"), "z"
     ),
 }
-_OF_PLACE = {"p", "t", "pos", "position", "point", "points", "coord", "coordinate", "xyz"}
-_OF_PLACE |= {"translation", "trans"}
-_OF_OTHERS = {"v", "vel", "velocity", "speed", "twist", "linear", "angular", "w", "gyro", "omega"}
-_OF_OTHERS |= {"a", "acc", "accel", "acceleration", "b", "bias", "n", "nor", "normal", "normals"}
-_OF_OTHERS |= {"s", "sd", "std", "sigma", "cov", "covariance", "var", "error", "d", "pixel"}
-_OF_OTHERS |= {"q", "quat", "quaternion", "r", "rot", "rotation", "ori", "orientation"}
+_POSITION_WORDS = {"p", "t", "pos", "position", "point", "points", "coord", "coordinate", "xyz"}
+_POSITION_WORDS |= {"translation", "trans"}
+# With one of these words in its name, a column of x, y or z holds some other vector.
+_OTHER_WORDS = {"v", "vel", "velocity", "speed", "twist", "linear", "angular", "w", "gyro", "omega"}
+_OTHER_WORDS |= {"a", "acc", "accel", "acceleration", "b", "bias", "n", "nor", "normal", "normals"}
+_OTHER_WORDS |= {"s", "sd", "std", "sigma", "cov", "covariance", "var", "error", "d", "pixel"}
+_OTHER_WORDS |= {"q", "quat", "quaternion", "r", "rot", "rotation", "ori", "orientation"}
 _TIMES = "stamp", "timestamp", "time", "times", "t", "ts", "utime"
 _POLAR = {"lat", "latitude", "lon", "long", "longitude", "range", "distance", "azimuth", "angle"}
 _FAMILIAR = {*"xyz", *_TIMES, *_POLAR, "intensity", "reflectivity", "ring", "id", "index"}
 
 
 class Column(NamedTuple):
-    place: int
+    number: int
+    """Counted from zero."""
     unit: float | None = None
     """In metres, seconds or radians, if the header gives one."""
 
@@ -51,14 +53,14 @@ class Header:
         self.names = list(names)
         self._words: list[list[str]] = []
         self._columns: list[Column] = []
-        for place, name in enumerate(names):
-            bracketed = re.findall(r"[(\[](.*?)[)\]]", name) + list(units[place : place + 1])
+        for number, name in enumerate(names):
+            bracketed = re.findall(r"[(\[](.*?)[)\]]", name) + list(units[number : number + 1])
             words = _words(re.sub(r"[(\[]\D*?[)\]]", " ", name))
             unit = next(filter(None, map(unit_of, bracketed)), None)
             if unit is None and len(words) > 1 and (unit := unit_of(words[-1])):
                 words = words[:-1]
             self._words.append([word for word in words if word != "in"])
-            self._columns.append(Column(place, unit))
+            self._columns.append(Column(number, unit))
 
     @property
     def is_familiar(self) -> bool:
@@ -71,25 +73,26 @@ class Header:
 
     def position(self) -> list[Column] | None:
         """x, y and, if there is one, z. None unless one set of names is the plainest."""
-        ranked = collections.defaultdict(list)
+        by_rank = collections.defaultdict(list)
         for stem, axes in self._vectors().items():
-            if (
-                {"x", "y"} <= axes.keys()
-                and "w" not in axes
-                and not _OF_OTHERS.intersection(stem[:1] if stem[:1] == ("p",) else stem)
-            ):
-                plainness = "z" not in axes, bool(stem), not _OF_PLACE.intersection(stem)
-                ranked[plainness].append([axes[axis] for axis in "xyz" if axis in axes])
-        best = ranked[min(ranked)] if ranked else []
+            # After a leading p the words name frames, as in p_RS_R_x, and not a quantity.
+            is_other_vector = stem[:1] != ("p",) and not _OTHER_WORDS.isdisjoint(stem)
+            if {"x", "y"} <= axes.keys() and "w" not in axes and not is_other_vector:
+                # The lowest rank wins, and False is lower than True.
+                rank = "z" not in axes, bool(stem), _POSITION_WORDS.isdisjoint(stem)
+                by_rank[rank].append([axes[axis] for axis in "xyz" if axis in axes])
+        best = by_rank[min(by_rank)] if by_rank else []
         by_compass = {
-            _COMPASS.get(" ".join(w)): c for w, c in zip(self._words, self._columns, strict=True)
+            _COMPASS.get(" ".join(words)): column
+            for words, column in zip(self._words, self._columns, strict=True)
         }
         if not best and {"x", "y"} <= by_compass.keys():
             best = [[by_compass[axis] for axis in "xyz" if axis in by_compass]]
         if len(best) != 1:
             return None
-        (found,), height = best, self.named("z") or by_compass.get("z")
-        return [*found, height] if len(found) == 2 and height else found
+        (position,) = best
+        height = self.named("z") or by_compass.get("z")
+        return [*position, height] if len(position) == 2 and height else position
 
     def quaternion(self) -> list[Column] | None:
         """As x, y, z, w."""
@@ -107,16 +110,22 @@ class Header:
 
     def time(self) -> list[Column]:
         """One column, or those of seconds and of nanoseconds, which add up."""
-        pairs = [(words[-1:], c) for words, c in zip(self._words, self._columns, strict=True)]
-        parts = {
-            c.unit if last[0] in _TIMES else unit_of(last[0]): c
-            for last, c in pairs
-            if last and (last[0] in _TIMES or "sec" in last[0])
-        }
-        if 1.0 in parts and 1e-9 in parts:
-            return [parts[unit]._replace(unit=unit) for unit in (1.0, 1e-9)]
-        named = [c for name in _TIMES for last, c in pairs if last == [name]]
-        return named[:1] or [c._replace(unit=unit) for unit, c in parts.items() if unit][:1]
+        last_words = [
+            (words[-1], column)
+            for words, column in zip(self._words, self._columns, strict=True)
+            if words
+        ]
+        by_unit = {}
+        for word, column in last_words:
+            if word in _TIMES:
+                by_unit[column.unit] = column
+            elif "sec" in word:
+                by_unit[unit_of(word)] = column
+        if 1.0 in by_unit and 1e-9 in by_unit:
+            return [by_unit[unit]._replace(unit=unit) for unit in (1.0, 1e-9)]
+        named = [column for name in _TIMES for word, column in last_words if word == name]
+        with_unit = [column._replace(unit=unit) for unit, column in by_unit.items() if unit]
+        return (named or with_unit)[:1]
 
     def named(self, name: str) -> Column | None:
         pairs = zip(self._words, self._columns, strict=True)
@@ -128,12 +137,13 @@ class Header:
         for words, column in zip(self._words, self._columns, strict=True):
             if (
                 words[-1:] in (["0"], ["1"], ["2"])
-                and _OF_PLACE.intersection(words[:-1]) - {"t"}
+                and _POSITION_WORDS.intersection(words[:-1]) - {"t"}
                 and not set("xyz") & set(words)
             ):
-                words = [*words[:-1], "xyz"[int(words[-1])]]  # as ParaView has it
-            if places := [k for k, word in enumerate(words) if word in ("x", "y", "z", "w")]:
-                at = places[-1]
+                # ParaView numbers the axes, as in Points:0.
+                words = [*words[:-1], "xyz"[int(words[-1])]]
+            if axis_words := [k for k, word in enumerate(words) if word in ("x", "y", "z", "w")]:
+                at = axis_words[-1]
                 vectors[(*words[:at], *words[at + 1 :])].setdefault(words[at], column)
         return vectors
 

@@ -27,11 +27,11 @@ def read_config(path: Path) -> dict[str, Any]:
             raise SettingError(f"{path} has no parameters for {_NODE}, only {', '.join(nodes)}")
         ordered = sorted(ours or nodes, key=lambda name: not name.endswith("*"))
         values = {key: value for name in ordered for key, value in nodes[name].items()}
-    kept = {k: v for k, v in values.items() if not is_of_ros(k)}
+    kept = {k: v for k, v in values.items() if not is_ros_parameter(k)}
     return {key: None if value in ("~", "null") else value for key, value in kept.items()}
 
 
-def is_of_ros(name: str) -> bool:
+def is_ros_parameter(name: str) -> bool:
     """Whether every ROS node has this parameter."""
     return name.startswith(("use_sim_time", "qos_overrides", "start_type_description_service"))
 

@@ -10,7 +10,8 @@ from typing import BinaryIO
 
 from ..errors import OutputError
 
-_DRAFT, _WHOLE = ".saving", ".saved"
+_DRAFT = ".saving"  # Files are written into this subfolder.
+_WHOLE = ".saved"  # The subfolder gets this name once all of its files are complete.
 
 
 @contextlib.contextmanager

@@ -12,8 +12,8 @@ from typing import IO, Any
 
 from ..errors import InputError, one_line
 
-_LONGEST_LINE = 1 << 20
-_LARGEST_TEXT = 1 << 24  # of a file that is read whole: settings or metadata
+_MAX_LINE_LENGTH = 1 << 20
+_MAX_TEXT_LENGTH = 1 << 24  # This limits a file that is read whole: settings or metadata.
 _UNPACKERS: dict[bytes, Any] = {b"BZh": bz2.open, b"\x1f\x8b\x08": gzip.open}
 
 
@@ -23,17 +23,17 @@ class CutOff(InputError):
 
 def lines_of(path: Path) -> Iterator[str]:
     with _opened(path) as file:
-        while line := file.readline(_LONGEST_LINE):
-            if len(line) == _LONGEST_LINE:
-                raise InputError(f"{path} has a line of over {_LONGEST_LINE} characters")
+        while line := file.readline(_MAX_LINE_LENGTH):
+            if len(line) == _MAX_LINE_LENGTH:
+                raise InputError(f"{path} has a line of over {_MAX_LINE_LENGTH} characters")
             yield line
 
 
 def read_text(path: Path) -> str:
     with _opened(path) as file:
-        text = file.read(_LARGEST_TEXT)
-    if len(text) == _LARGEST_TEXT:
-        raise InputError(f"{path} is too large: the limit is {_LARGEST_TEXT} characters")
+        text = file.read(_MAX_TEXT_LENGTH)
+    if len(text) == _MAX_TEXT_LENGTH:
+        raise InputError(f"{path} is too large: the limit is {_MAX_TEXT_LENGTH} characters")
     return text
 
 

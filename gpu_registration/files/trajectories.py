@@ -39,17 +39,18 @@ def read_poses(path: Path) -> Poses | Relations:
     """TUM and relations both have eight columns; only TUM's last four are a unit quaternion."""
     table = Table(path)
     header = table.header
-    if header and header.named("t 2"):  # relations, which are read by place
+    if header and header.named("t 2"):  # These are relations, whose columns have a fixed order.
         header = None
-    if header and (poses_named := _named(path, table, header)):
-        return poses_named
+    if header and (named_poses := _by_names(path, table, header)):
+        return named_poses
     rows = _finite(path, table.rows())
     if header and rows.shape[1] not in (12, 16):
         names = ", ".join(header.names)[:200]
         raise InputError(
             f"{path}: its columns ({names}) name no position with a quaternion or a yaw"
         )
-    if rows.shape[1] == 9 and not (rows[:, :2] % 1).any():  # seconds and nanoseconds
+    if rows.shape[1] == 9 and not (rows[:, :2] % 1).any():
+        # The first two columns are seconds and nanoseconds.
         rows = np.column_stack([rows[:, :2] @ (1, 1e-9), rows[:, 2:]])
     if rows.shape[1] in (12, 16):
         poses = np.tile(np.eye(4), (len(rows), 1, 1))
@@ -63,27 +64,37 @@ def read_poses(path: Path) -> Poses | Relations:
             "and any other layout needs a header"
         )
     if _are_unit(rows[:, 4:]).mean() > 0.5:
-        return Poses(in_seconds(rows[:, 0]), _placed(path, rows[:, 1:4], rows[:, 4:]))
-    turns = Rotation.from_euler("xyz", rows[:, 5:]).as_quat()
-    return Relations(rows[:, :2], from_quaternion(rows[:, 2:5], turns))
+        return Poses(in_seconds(rows[:, 0]), _checked_poses(path, rows[:, 1:4], rows[:, 4:]))
+    quaternions = Rotation.from_euler("xyz", rows[:, 5:]).as_quat()
+    return Relations(rows[:, :2], from_quaternion(rows[:, 2:5], quaternions))
 
 
-def _named(path: Path, table: Table, header: Header) -> Poses | None:
-    time, position, quaternion = header.time(), header.position(), header.quaternion()
-    if not (position and (turn := quaternion or header.angles())):
+def _by_names(path: Path, table: Table, header: Header) -> Poses | None:
+    """None unless the header names a position and a rotation."""
+    time_columns = header.time()
+    position_columns = header.position()
+    quaternion_columns = header.quaternion()
+    rotation_columns = quaternion_columns or header.angles()
+    if not (position_columns and rotation_columns):
         return None
-    rows = _finite(path, table.columns([*time, *position, *turn]))
-    times, places, turns = np.split(rows, [len(time), len(time) + len(position)], axis=1)
-    places = np.pad(in_units(places, position), [(0, 0), (0, 3 - len(position))])
-    if quaternion is None:
-        if np.abs(turns).max() > 2 * np.pi + 0.01 and not any(column.unit for column in turn):
+    rows = _finite(path, table.columns([*time_columns, *position_columns, *rotation_columns]))
+    ends = np.cumsum([len(time_columns), len(position_columns)])
+    times, positions, rotations = np.split(rows, ends, axis=1)
+
+    # A missing z is zero, and so are a missing roll and pitch.
+    positions = in_units(positions, position_columns)
+    positions = np.pad(positions, [(0, 0), (0, 3 - len(position_columns))])
+    if quaternion_columns is None:
+        has_unit = any(column.unit for column in rotation_columns)
+        if np.abs(rotations).max() > 2 * np.pi + 0.01 and not has_unit:
             raise InputError(
                 f"{path}: are its angles in degrees? Put [deg] or [rad] in their names"
             )
-        angles = np.pad(in_units(turns, turn), [(0, 0), (3 - len(turn), 0)])
-        turns = Rotation.from_euler("xyz", angles).as_quat()
-    stamps = in_units(times, time).sum(axis=1)
-    return Poses(in_seconds(stamps) if time else None, _placed(path, places, turns))
+        angles = in_units(rotations, rotation_columns)
+        angles = np.pad(angles, [(0, 0), (3 - len(rotation_columns), 0)])
+        rotations = Rotation.from_euler("xyz", angles).as_quat()
+    stamps = in_seconds(in_units(times, time_columns).sum(axis=1)) if time_columns else None
+    return Poses(stamps, _checked_poses(path, positions, rotations))
 
 
 def _finite(path: Path, rows: Array) -> Array:
@@ -96,7 +107,7 @@ def _are_unit(quaternions: Array) -> Array:
     return np.asarray(np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.02)
 
 
-def _placed(path: Path, positions: Array, quaternions: Array) -> Array:
+def _checked_poses(path: Path, positions: Array, quaternions: Array) -> Array:
     if not (is_unit := _are_unit(quaternions)).all():
         number = is_unit.argmin() + 1
         raise InputError(f"{path}: the quaternion of pose {number} is not of length 1")
@@ -105,7 +116,8 @@ def _placed(path: Path, positions: Array, quaternions: Array) -> Array:
 
 def in_seconds(stamps: Array) -> Array:
     """Dates in seconds stay under 1e10 for centuries, so larger ones are in a smaller unit."""
-    return np.asarray(stamps / next((u for u in (1, 1e3, 1e6) if stamps.max() < 1e10 * u), 1e9))
+    per_second = next((each for each in (1, 1e3, 1e6) if stamps.max() < 1e10 * each), 1e9)
+    return np.asarray(stamps / per_second)
 
 
 def read_station_pose(station: Path, unit: float) -> Array | None:
@@ -116,5 +128,5 @@ def read_station_pose(station: Path, unit: float) -> Array | None:
     numbers = Table(path).rows().ravel()
     if len(numbers) != 6 or not np.isfinite(numbers).all():
         raise InputError(f"{path} must hold six numbers: a position, then three angles")
-    turn = Rotation.from_euler("XYZ", numbers[3:], degrees=True)
-    return from_quaternion(numbers[:3] * unit, turn.as_quat())
+    rotation = Rotation.from_euler("XYZ", numbers[3:], degrees=True)
+    return from_quaternion(numbers[:3] * unit, rotation.as_quat())

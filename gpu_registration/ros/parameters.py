@@ -3,7 +3,7 @@
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from ..files.config import is_of_ros
+from ..files.config import is_ros_parameter
 from ..settings import DECLARATIONS, Settings, suggestion
 
 
@@ -12,7 +12,7 @@ def declared_settings(node: Node) -> Settings:
     given = {name: each.value for name, each in node.get_parameters_by_prefix("").items()}
     for name in given:
         # Not an error: a parameter file's `/**` section reaches every node.
-        if name not in DECLARATIONS and not is_of_ros(name):
+        if name not in DECLARATIONS and not is_ros_parameter(name):
             node.get_logger().warning(f"ignoring unknown setting {name!r}{suggestion(name)}")
     settings = Settings.parse({name: given[name] for name in DECLARATIONS if name in given})
     for name, declaration in DECLARATIONS.items():

@@ -11,24 +11,32 @@ from ...errors import InputError
 from ...geometry import Array
 from ..columns import LENGTHS
 
-_LINEAR, _VERTICAL = 3076, 4099  # keys
-_BY_CODE = {9001: LENGTHS["m"], 9002: LENGTHS["ft"], 9003: LENGTHS["us-ft"]}  # EPSG's
+_HORIZONTAL_UNIT_KEY = 3076
+_VERTICAL_UNIT_KEY = 4099
+_BY_EPSG_CODE = {9001: LENGTHS["m"], 9002: LENGTHS["ft"], 9003: LENGTHS["us-ft"]}
 
 
 def declared_units(path: Path, records: Iterable[Any]) -> Array | None:
-    """Metres along x, y and z. Heights share the unit of the plan unless they have their own."""
-    plan = height = None
+    """Metres along x, y and z. Heights share the horizontal unit unless they have their own."""
+    horizontal = vertical = None
     for record in records:
-        keys = {key.id: _BY_CODE.get(key.value_offset) for key in getattr(record, "geo_keys", ())}
-        plan, height = plan or keys.get(_LINEAR), height or keys.get(_VERTICAL)
-        if isinstance(text := getattr(record, "string", None), str) and "[" in text:
-            level, *upright = re.split(r"VERT_?CR?S", text, maxsplit=1)
-            if re.search(r"GEOGCR?S", level) and not re.search(r"PROJCR?S", level):
+        geo_keys = getattr(record, "geo_keys", ())
+        units = {key.id: _BY_EPSG_CODE.get(key.value_offset) for key in geo_keys}
+        horizontal = horizontal or units.get(_HORIZONTAL_UNIT_KEY)
+        vertical = vertical or units.get(_VERTICAL_UNIT_KEY)
+        wkt = getattr(record, "string", None)
+        if isinstance(wkt, str) and "[" in wkt:
+            horizontal_wkt, *vertical_wkt = re.split(r"VERT_?CR?S", wkt, maxsplit=1)
+            is_projected = re.search(r"PROJCR?S", horizontal_wkt)
+            if re.search(r"GEOGCR?S", horizontal_wkt) and not is_projected:
                 raise InputError(
                     f"{path} is in degrees of latitude and longitude: project it first"
                 )
-            plan, height = _last_unit(level) or plan, _last_unit("".join(upright)) or height
-    return None if plan is None else np.array([plan, plan, height or plan])
+            horizontal = _last_unit(horizontal_wkt) or horizontal
+            vertical = _last_unit("".join(vertical_wkt)) or vertical
+    if horizontal is None:
+        return None
+    return np.array([horizontal, horizontal, vertical or horizontal])
 
 
 def _last_unit(text: str) -> float | None:

@@ -23,9 +23,9 @@ from .las_units import declared_units
 from .text_clouds import read_text_cloud
 
 _log = logging.getLogger(__name__)
-MOST_FILE_POINTS = 1 << 28
+MAX_FILE_POINTS = 1 << 28
 UNITS = {"auto": 1.0, **LENGTHS}
-_IMPLAUSIBLE = 150.0  # metres from the middle of a lidar's cloud to half of its points
+_MAX_MEDIAN_RADIUS = 150.0  # Half of any lidar's points lie within this many metres of the middle.
 
 
 class CloudFile(NamedTuple):
@@ -48,11 +48,11 @@ def read_cloud(path: Path, unit: str = "auto") -> CloudFile:
         raise
     except ImportError as error:
         raise InputError(f"{path} needs {error.name}: pip install {error.name}") from error
-    except Exception as error:  # the libraries raise errors of every kind
+    except Exception as error:  # The libraries raise errors of every kind.
         raise InputError(f"{path} is cut off or damaged: {one_line(error)}") from error
-    points = (
-        cloud.points if cloud.points.dtype in (np.float32, float) else cloud.points.astype(float)
-    )
+    points = cloud.points
+    if points.dtype not in (np.float32, float):
+        points = points.astype(float)
     scale = cloud.units if unit == "auto" and cloud.units is not None else UNITS[unit]
     return cloud._replace(points=points if np.all(scale == 1) else points * scale)
 
@@ -62,16 +62,16 @@ def read_points(path: Path, unit: str) -> Array:
     points, _, declared = read_cloud(path, unit)
     if not len(points):
         raise InputError(f"{path} holds no points")
-    if unit == "auto" and declared is None and (doubt := unit_doubt(path, points)):
-        _log.warning("%s; until then, results are in the file's own unit", doubt)
+    if unit == "auto" and declared is None and (complaint := unit_complaint(path, points)):
+        _log.warning("%s; until then, results are in the file's own unit", complaint)
     return points
 
 
-def unit_doubt(path: Path, points: Array) -> str:
+def unit_complaint(path: Path, points: Array) -> str:
     """A complaint about a cloud that is far too large to be in metres, else nothing."""
     some = sample(points)
     size = np.median(np.linalg.norm(some - np.median(some, axis=0), axis=1)) if len(some) else 0
-    if size < _IMPLAUSIBLE:
+    if size < _MAX_MEDIAN_RADIUS:
         return ""
     return (
         f"{path} seems to be in millimetres or centimetres, since half its points lie over "
@@ -81,23 +81,25 @@ def unit_doubt(path: Path, points: Array) -> str:
 
 def _ply(path: Path) -> CloudFile:
     header = _header(path, "end_header")
-    count = _claimed(path, header, r"element\s+vertex\s+(\d+)", 3)
+    count = _claimed_count(path, header, r"element\s+vertex\s+(\d+)", min_point_bytes=3)
     if not count:
         return CloudFile(np.zeros((0, 3)))
     with _opened(path, header) as file:
         loaded = importlib.import_module("trimesh.exchange.ply").load_ply(
             file, fix_texture=False, skip_materials=True
         )
-    points, raw = np.asarray(loaded["vertices"]), loaded["metadata"]["_ply_raw"]["vertex"]
+    points = np.asarray(loaded["vertices"])
+    raw = loaded["metadata"]["_ply_raw"]["vertex"]
     if points.shape != (count, 3) or points.dtype.kind not in "fiu":
         raise ValueError(f"its header claims {count} points, but they are not all there")
-    timed = [name for name in TIME_FIELDS if name in raw["properties"]]
-    return CloudFile(points, np.ravel(raw["data"][timed[0]]) if timed else None)
+    time_fields = [name for name in TIME_FIELDS if name in raw["properties"]]
+    return CloudFile(points, np.ravel(raw["data"][time_fields[0]]) if time_fields else None)
 
 
 def _pcd(path: Path) -> CloudFile:
     header = _header(path, "DATA")
-    count = _claimed(path, header, r"\nPOINTS\s+(\d+)", 0.05 if "compressed" in header else 3)
+    min_point_bytes = 0.05 if "compressed" in header else 3
+    count = _claimed_count(path, header, r"\nPOINTS\s+(\d+)", min_point_bytes=min_point_bytes)
     if not count:
         return CloudFile(np.zeros((0, 3)))
     with _opened(path, header) as file:
@@ -136,8 +138,9 @@ def _las(path: Path) -> CloudFile:
     if path.suffix.lower() == ".laz":
         _survey_library("lazrs", path)
     with _survey_library("laspy", path).open(path) as reader:
-        count, filled = reader.header.point_count, 0
-        _check_count(path, count, 0.02)
+        count = reader.header.point_count
+        filled = 0
+        _check_count(path, count, min_point_bytes=0.02)
         units = declared_units(path, [*reader.header.vlrs, *(reader.header.evlrs or ())])
         points = np.empty((count, 3))
         for chunk in reader.chunk_iterator(1 << 20):
@@ -152,7 +155,7 @@ def _e57(path: Path) -> CloudFile:
     """All of the file's scans, under the poses that it gives them."""
     with _survey_library("pye57", path).E57(str(path)) as file:
         scans = range(file.scan_count)
-        _check_count(path, sum(file.get_header(k).point_count for k in scans), 0.02)
+        _check_count(path, sum(file.get_header(k).point_count for k in scans), min_point_bytes=0.02)
         parts = [file.read_scan(k, ignore_missing_fields=True) for k in scans]
     columns = [np.concatenate([part[f"cartesian{axis}"] for part in parts]) for axis in "XYZ"]
     return CloudFile(np.column_stack(columns), units=np.ones(3))
@@ -169,9 +172,9 @@ def _from_fields(path: Path, table: Array) -> CloudFile:
     names = {name.lower(): name for name in table.dtype.names or ()}
     if not {"x", "y", "z"} <= set(names):
         raise InputError(f"{path} needs fields x, y and z, but has {', '.join(names)}")
-    timed = [names[name] for name in TIME_FIELDS if name in names]
+    time_fields = [names[name] for name in TIME_FIELDS if name in names]
     points = np.column_stack([table[names[axis]] for axis in "xyz"])
-    return CloudFile(points, np.array(table[timed[0]]) if timed else None)
+    return CloudFile(points, np.array(table[time_fields[0]]) if time_fields else None)
 
 
 def _header(path: Path, last: str) -> str:
@@ -191,19 +194,19 @@ def _opened(path: Path, header: str) -> IO[bytes]:
     return io.BytesIO("\n".join(lines).encode() + b"\n")
 
 
-def _claimed(path: Path, header: str, pattern: str, least_bytes: float) -> int:
+def _claimed_count(path: Path, header: str, pattern: str, min_point_bytes: float) -> int:
     if not (found := re.search(pattern, header)):
         raise ValueError("its header gives no number of points")
-    _check_count(path, int(found[1]), least_bytes)
+    _check_count(path, int(found[1]), min_point_bytes)
     return int(found[1])
 
 
-def _check_count(path: Path, count: int, least_bytes: float = 0.0) -> None:
-    """Before anything is allocated for them."""
-    if count * least_bytes > path.stat().st_size:
+def _check_count(path: Path, count: int, min_point_bytes: float = 0.0) -> None:
+    """Refuse a number of points that cannot be right, before memory is allocated for them."""
+    if count * min_point_bytes > path.stat().st_size:
         raise ValueError(f"its header claims {count} points, more than its size can hold")
-    if count > MOST_FILE_POINTS:
-        raise InputError(f"{path} has {count} points; the limit is {MOST_FILE_POINTS}")
+    if count > MAX_FILE_POINTS:
+        raise InputError(f"{path} has {count} points; the limit is {MAX_FILE_POINTS}")
 
 
 READERS: dict[str, Callable[[Path], CloudFile]] = {

@@ -35,28 +35,31 @@ def read_text_cloud(path: Path) -> tuple[Array, Array | None]:
             "Name the columns in a header, or separate them by semicolons"
         )
     is_numbered = rows.shape[1] > 3 and len(rows) > 3 and (np.diff(rows[:, 0]) == 1).all()
-    rows = rows[:, int(is_numbered) :]
-    if doubt := _no_coordinate(rows[np.isfinite(rows).all(axis=1)][:100_000]):
-        column, kind = doubt
-        raise InputError(f"{path}: column {column + 1 + is_numbered} holds {kind}; {_ADVICE}")
+    first_column = 1 if is_numbered else 0
+    rows = rows[:, first_column:]
+    if found := _first_non_coordinate(rows[np.isfinite(rows).all(axis=1)][:100_000]):
+        column, kind = found
+        raise InputError(f"{path}: column {first_column + column + 1} holds {kind}; {_ADVICE}")
     return rows[:, :3], None
 
 
-def _no_coordinate(rows: Array) -> tuple[int, str] | None:
-    """One of the first three columns that is plainly something else, and what."""
+def _first_non_coordinate(rows: Array) -> tuple[int, str] | None:
+    """One of the first three columns that is plainly something else, and what it holds.
+
+    A column is suspected only if three others follow it that could be the coordinates.
+    """
     if rows.shape[1] < 4 or len(rows) < 10:
         return None
-    spans, has_fractions = np.ptp(rows, axis=0), (rows % 1).max(axis=0) > 0
+    spans = np.ptp(rows, axis=0)
+    has_fractions = (rows % 1).max(axis=0) > 0
     for column, values in enumerate(rows.T[:3]):
-        later, steps = slice(column + 1, None), np.diff(values)
-        if (
-            not has_fractions[column]
-            and has_fractions[later].sum() > 2
-            and (column < 2 or spans[2])
-        ):
+        is_constant_z = column == 2 and spans[2] == 0
+        fractions_follow = np.count_nonzero(has_fractions[column + 1 :]) >= 3
+        if not has_fractions[column] and fractions_follow and not is_constant_z:
             return column, "whole numbers, such as rows or labels"
+        steps = np.diff(values)
         is_steady = np.ptp(steps) < 0.1 * steps.max()
-        is_unlike = values[0] > 1e8 or spans[column] < 0.02 * spans[:4].max() or is_steady
-        if column < 2 and steps.min() >= 0 and is_unlike and len(spans[later]) > 2:
+        is_like_time = values[0] > 1e8 or spans[column] < 0.02 * spans[:4].max() or is_steady
+        if column < 2 and steps.min() >= 0 and is_like_time and len(spans[column + 1 :]) >= 3:
             return column, "numbers that only rise, such as times"
     return None

@@ -18,7 +18,7 @@ from .recording import Recording, Skipped
 
 _log = logging.getLogger(__name__)
 _KINDS = "FLASER", "ROBOTLASER1"
-_SICK_LIMIT = 80.0  # metres; its error codes lie just above
+_SICK_LIMIT = 80.0  # This is a SICK laser's range in metres. Its error codes lie just above.
 
 
 class _Line(NamedTuple):
@@ -41,27 +41,31 @@ class CarmenLog(Recording):
             )
 
     def messages(self) -> Iterator[Message]:
-        base, settings = self.settings.base_frame or "base_link", self.settings
+        settings = self.settings
+        base = settings.base_frame or "base_link"
         for index, (stamp, message, pose, mount) in enumerate(self._lines()):
             if index == 0:
-                link = transform_message(stamp, base, "laser", mount)
+                link = transform_message(stamp, parent=base, child="laser", pose=mount)
                 yield Message("/tf_static", TRANSFORMS, stamp, link)
             if settings.wheel_odometry:
                 wheels = planar_pose(*pose) @ inverse(mount)
-                link = transform_message(stamp, settings.odom_frame, base, wheels)
+                link = transform_message(stamp, parent=settings.odom_frame, child=base, pose=wheels)
                 yield Message("/tf", TRANSFORMS, stamp, link)
             yield Message(TOPICS[LASER], LASER, stamp, message)
 
     def _lines(self) -> Iterator[_Line]:
         """A log may hold each scan in both forms; the one met first is read."""
-        parser, skipped = _Parser(), Skipped()
-        kinds = (self.settings.topic.upper(),) if self.settings.topic.upper() in _KINDS else _KINDS
+        parser = _Parser()
+        skipped = Skipped()
+        chosen = self.settings.topic.upper()
+        kinds = (chosen,) if chosen in _KINDS else _KINDS
         try:
             for number, line in enumerate(lines_of(self.path), 1):
                 if line.lstrip().startswith((*kinds, "PARAM robot_frontlaser_offset")):
                     with skipped:
                         if reading := parser.parse(number, line.replace(",", ".").split()):
-                            kinds, skipped.any_good = (line.split(None, 1)[0],), True
+                            kinds = (line.split(None, 1)[0],)
+                            skipped.any_good = True
                             yield reading
         except CutOff as error:
             if not skipped.any_good:
@@ -92,33 +96,45 @@ class _Parser:
             ) from error
 
     def _flaser(self, words: list[str]) -> _Line:
-        """These lines carry no angles: the beams fan over half a turn."""
+        """FLASER count ranges... x y yaw odom_x odom_y odom_yaw stamp ...
+
+        These lines carry no angles: the beams fan over half a turn.
+        """
         count = int(words[1])
-        ranges, rest = _ranges(words, 1), _finite(words[2 + count : 9 + count])
-        pose, stamp = rest[:3], rest[6]
+        ranges = _ranges(words, at=1)
+        x, y, yaw, _, _, _, stamp = _finite(words[2 + count : 9 + count])
         step = math.pi / (count - count % 2)
-        message = laser_scan(stamp, ranges, -math.pi / 2, step, self._limit(ranges))
-        return _Line(stamp, message, pose, self._mount)
+        limit = self._range_limit(ranges)
+        message = laser_scan(stamp, ranges, first=-math.pi / 2, step=step, limit=limit)
+        return _Line(stamp, message, pose=[x, y, yaw], mount=self._mount)
 
     def _robot_laser(self, words: list[str]) -> _Line:
-        first, _, step, limit = _finite(words[2:6])
-        ranges = _ranges(words, 8)
-        rest = 10 + len(ranges) + int(words[9 + len(ranges)])
-        poses, (stamp,) = _finite(words[rest : rest + 6]), _finite(words[rest + 11 : rest + 12])
-        mount = inverse(planar_pose(*poses[3:])) @ planar_pose(*poses[:3])
+        """ROBOTLASER1 type first_angle field_of_view step max_range accuracy remission_mode
+        count ranges... count remissions... laser_pose(3) robot_pose(3) motion(5) stamp ...
+        """
+        first_angle, _, step, max_range = _finite(words[2:6])
+        ranges = _ranges(words, at=8)
+        remission_count = int(words[9 + len(ranges)])
+        at = 10 + len(ranges) + remission_count
+        laser_pose = _finite(words[at : at + 3])
+        robot_pose = _finite(words[at + 3 : at + 6])
+        (stamp,) = _finite(words[at + 11 : at + 12])
+        mount = inverse(planar_pose(*robot_pose)) @ planar_pose(*laser_pose)
         if not 0 < abs(step) < 1:
             raise ValueError
-        message = laser_scan(stamp, ranges, first, step, min(0.99 * limit, self._limit(ranges)))
-        return _Line(stamp, message, poses[:3], mount)
+        limit = min(0.99 * max_range, self._range_limit(ranges))
+        message = laser_scan(stamp, ranges, first=first_angle, step=step, limit=limit)
+        return _Line(stamp, message, pose=laser_pose, mount=mount)
 
-    def _limit(self, ranges: Array) -> float:
-        """No return is logged as some large range, which is the longest one met."""
+    def _range_limit(self, ranges: Array) -> float:
+        """A beam with no return is logged as some large range, which is the longest one met."""
         longest = float(ranges.max(initial=0, where=ranges < 82))
         self._longest = max(self._longest, longest)
         return min(0.98 * self._longest, _SICK_LIMIT) if self._longest > 30 else _SICK_LIMIT
 
 
 def _ranges(words: list[str], at: int) -> Array:
+    """The numbers that follow their count, which is word `at`."""
     count = int(words[at])
     if not 0 <= count < len(words) - at:
         raise ValueError

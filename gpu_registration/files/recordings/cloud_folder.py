@@ -11,15 +11,15 @@ from ...cloud.scan import Scan
 from ...errors import InputError
 from ...geometry import Array
 from ...sensors.point_cloud import time_unit_of, timed_scan
+from ...sensors.time_base import DEFAULT_PERIOD
 from ...settings import Settings
-from ..clouds.reading import READERS, read_cloud, unit_doubt
+from ..clouds.reading import READERS, read_cloud, unit_complaint
 from ..folders import files_in
 from ..tables import Table
 from ..text import lines_of
 from ..trajectories import in_seconds
 from .recording import Recording, Skipped
 
-_PERIOD = 0.1  # seconds, where nothing says when the scans were taken
 _NOT_CLOUDS = re.compile(r"times|timestamps.*|poses.*|calib.*|readme.*|licen[cs]e.*", re.IGNORECASE)
 
 
@@ -27,39 +27,49 @@ class CloudFolder(Recording):
     def __init__(self, path: Path, files: list[Path], settings: Settings) -> None:
         super().__init__(path, settings)
         self._refuse_base_frame()
-        self._files, self.count = files, len(files)
-        self._stamps, self._is_declared = _stamps(files), False
+        self.count = len(files)
+        self._files = files
+        self._stamps = _stamps(files)
+        self._declares_unit = False
 
     def _scans(self) -> Iterator[Scan]:
         """A file that cannot be read gives an empty scan, so that lines and files stay in step."""
         skipped = Skipped()
         for index, file in enumerate(self._files):
-            is_first, scan = not skipped.any_good, None
+            is_first = not skipped.any_good
+            scan = None
             if index % self.settings.stride == 0:
                 scan = skipped.attempt(self._read, file, index)
-            if scan and is_first and self.settings.file_unit == "auto" and not self._is_declared:
-                if doubt := unit_doubt(file, scan.points):
-                    raise InputError(doubt)
+            if scan and is_first and self.settings.file_unit == "auto" and not self._declares_unit:
+                if complaint := unit_complaint(file, scan.points):
+                    raise InputError(complaint)
             yield scan or Scan(np.zeros((0, 3)), self._stamp(index))
         skipped.report(self.path)
 
     def _read(self, file: Path, index: int) -> Scan:
         points, times, units = read_cloud(file, self.settings.file_unit)
-        self._is_declared = units is not None
-        stamp, unit = self._stamp(index), self.settings.point_time_unit
+        self._declares_unit = units is not None
+        stamp = self._stamp(index)
+        unit = self.settings.point_time_unit
         if self._stamps is None and times is not None and len(times):
             start = float(times.min()) * time_unit_of(times, unit)
-            stamp = start if 1e8 < start < 1e11 else stamp  # absolute times date the scan
-        return timed_scan(points, stamp, times, unit)
+            if 1e8 < start < 1e11:  # These are Unix times, and so they date the scan.
+                stamp = start
+        return timed_scan(points, stamp, times, unit=unit)
 
     def _stamp(self, index: int) -> float:
-        return index * _PERIOD if self._stamps is None else float(self._stamps[index])
+        return index * DEFAULT_PERIOD if self._stamps is None else float(self._stamps[index])
 
 
 def cloud_files(folder: Path) -> list[Path]:
     """Those of the commonest kind, here or where KITTI keeps them."""
-    for place in (folder / "velodyne", folder / "velodyne_points/data", folder / "data", folder):
-        files = files_in(place, READERS) if place.is_dir() else []
+    for candidate in (
+        folder / "velodyne",
+        folder / "velodyne_points/data",
+        folder / "data",
+        folder,
+    ):
+        files = files_in(candidate, READERS) if candidate.is_dir() else []
         if files := [file for file in files if not _NOT_CLOUDS.fullmatch(file.stem)]:
             kind = collections.Counter(file.suffix.lower() for file in files).most_common(1)[0][0]
             return [file for file in files if file.suffix.lower() == kind]
@@ -69,8 +79,9 @@ def cloud_files(folder: Path) -> list[Path]:
 def _stamps(files: list[Path]) -> Array | None:
     """From KITTI's times.txt or timestamps.txt, or from file names that are stamps."""
     folder = files[0].parent
-    for place in [folder, *[folder.parent][: folder.name in ("velodyne", "data")]]:
-        for path in files_in(place, {".txt"}):
+    candidates = [folder, folder.parent] if folder.name in ("velodyne", "data") else [folder]
+    for candidate in candidates:
+        for path in files_in(candidate, {".txt"}):
             if path.stem.lower() in ("times", "timestamps") and len(files) > 1:
                 stamps = _read_stamps(path)
                 if len(stamps) != len(files) or not np.isfinite(stamps).all():

@@ -39,7 +39,7 @@ def open_recording(path: Path, settings: Settings) -> Recording:
         vendor = "" if suffix == ".osf" else vendor_of(path)
         if vendor not in ("", "Velodyne"):
             raise InputError(f"{path} cannot be read: {advice_on_packets(vendor)}")
-        return (VelodyneCapture if vendor else SdkRecording)(path, settings)
+        return VelodyneCapture(path, settings) if vendor else SdkRecording(path, settings)
     if suffix in (".csv", ".txt") and is_byte_dump(path):
         return ByteDump(path, settings)
     if suffix in READERS and not (suffix == ".txt" and _mentions_lasers(path)):
@@ -63,7 +63,7 @@ def _open_folder(folder: Path, settings: Settings) -> Recording:
 
 
 def _open_bag(path: Path, settings: Settings) -> Recording:
-    try:  # the node runs without these libraries
+    try:  # The node must run without the libraries that these import.
         from .bags.bag import bag_files
         from .bags.recording import BagRecording
     except ImportError as error:

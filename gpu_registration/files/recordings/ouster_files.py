@@ -31,8 +31,8 @@ from ..text import lines_of, read_text
 from .pcap import udp_payloads
 from .recording import Recording
 
-_LONGEST_SWEEP = 0.11  # seconds
-_MOST_SAMPLES = 1000  # before one scan
+_MAX_SWEEP_SECONDS = 0.11  # An Ouster spins at 10 Hz or faster.
+_MAX_SAMPLES_PER_SCAN = 1000
 
 
 class _OusterRecording(Recording):
@@ -52,19 +52,19 @@ class SdkRecording(_OusterRecording):
 
     def _readings(self) -> Iterator[Reading]:
         packets = () if self.path.suffix.lower() == ".osf" else udp_payloads(self.path)
-        sized = (each for each in packets if len(each) == IMU_PACKET.size)
-        samples = (imu_sample(each, self._imu_mount) for each in sized)
+        imu_packets = (each for each in packets if len(each) == IMU_PACKET.size)
+        samples = (imu_sample(each, self._imu_mount) for each in imu_packets)
         for scan in self._scans():
-            for sample in itertools.islice(samples, _MOST_SAMPLES):
+            for sample in itertools.islice(samples, _MAX_SAMPLES_PER_SCAN):
                 yield sample
-                if sample.stamp > scan.stamp + _LONGEST_SWEEP:
+                if sample.stamp > scan.stamp + _MAX_SWEEP_SECONDS:
                     break
             yield scan
 
     def _scans(self) -> Iterator[Scan]:
         sdk = ouster_sdk(str(self.path))
-        named = self.settings.ouster_metadata and self.path.suffix.lower() != ".osf"
-        options = {"meta": [self.settings.ouster_metadata]} if named else {}
+        is_named = self.settings.ouster_metadata and self.path.suffix.lower() != ".osf"
+        options = {"meta": [self.settings.ouster_metadata]} if is_named else {}
         try:
             source = sdk.open_source(str(self.path), **options)
             metadata = parse_metadata(source.sensor_info[0].to_json_string())
@@ -80,9 +80,16 @@ class SdkRecording(_OusterRecording):
 
 
 def _columns_of(frame: Any) -> Columns:
-    numbers, ranges = frame.measurement_id, frame.field("RANGE").T
-    every = Columns(numbers, numbers, frame.timestamp, numbers / len(ranges), ranges)
-    return every.where(frame.status & 1 == 1)
+    numbers = frame.measurement_id
+    ranges = frame.field("RANGE").T
+    columns = Columns(
+        frames=numbers,  # A whole revolution needs no frame count, so any values will do.
+        numbers=numbers,
+        times=frame.timestamp,
+        turns=numbers / len(ranges),
+        words=ranges,
+    )
+    return columns.where((frame.status & 1) == 1)
 
 
 class ByteDump(_OusterRecording):
@@ -105,8 +112,8 @@ class ByteDump(_OusterRecording):
 
     def _scans(self) -> Iterator[Scan]:
         columns = Columns.joined(list(map(packet_reader(self._metadata), self._packets)))
-        turned = np.cumsum(np.diff(columns.turns, prepend=columns.turns[:1]) % 1)
-        revolutions = (turned + 1e-6).astype(int)
+        total_turns = np.cumsum(np.diff(columns.turns, prepend=columns.turns[:1]) % 1)
+        revolutions = (total_turns + 1e-6).astype(int)
         for revolution in np.unique(revolutions):
             yield self._to_scan(self._metadata, columns.where(revolutions == revolution))
 

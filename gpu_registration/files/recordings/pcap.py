@@ -14,16 +14,22 @@ from ...sensors.velodyne import velodyne_decoder, velodyne_scan
 from ...settings import Settings
 from .recording import Recording
 
-_NEXT_GENERATION, _ENHANCED_PACKET = b"\x0a\x0d\x0d\x0a", 6
-_LONGEST_FRAME = 1 << 20
-_BEFORE_IP = (
-    14,
-    18,
-    16,
-    20,
-    4,
-    0,
-)  # bytes: Ethernet, a VLAN, Linux's two cooked kinds, loopback, raw
+_PCAPNG_MAGIC = b"\x0a\x0d\x0d\x0a"
+_ENHANCED_PACKET_BLOCK = 6
+_MAX_FRAME_BYTES = 1 << 20
+_LINK_HEADER_BYTES = {
+    "Ethernet": 14,
+    "Ethernet with a VLAN tag": 18,
+    "Linux cooked": 16,
+    "Linux cooked, version 2": 20,
+    "loopback": 4,
+    "raw IP": 0,
+}
+_IPV4_START = b"\x45"  # This says version 4, with a header of 20 bytes.
+_IPV4_HEADER_BYTES = 20
+_UDP_PROTOCOL = b"\x11"
+_UDP_HEADER_BYTES = 8
+_FRAGMENT_MASK = 0x3FFF  # These bits are the flag for more fragments, and a fragment's offset.
 _SIGNATURES = {b"\xee\xff": "Hesai", b"\x55\xaa\x05": "RoboSense", b"\x55\xaa\x5a": "RoboSense"}
 
 
@@ -31,11 +37,13 @@ def udp_payloads(path: Path) -> Iterator[bytes]:
     """Of the datagrams that came in one piece, as far as the file can be read."""
     with path.open("rb") as file, contextlib.suppress(struct.error):
         for frame in _frames(file):
-            for start in _BEFORE_IP:
-                if frame[start : start + 1] == b"\x45" and frame[start + 9 : start + 10] == b"\x11":
-                    fragment, length = struct.unpack_from(">6xH16xH", frame, start)
-                    if not fragment & 0x3FFF:
-                        yield frame[start + 28 : start + 20 + length]
+            for start in _LINK_HEADER_BYTES.values():
+                is_ipv4 = frame[start : start + 1] == _IPV4_START
+                if is_ipv4 and frame[start + 9 : start + 10] == _UDP_PROTOCOL:
+                    fragment, udp_length = struct.unpack_from(">6xH16xH", frame, start)
+                    if not fragment & _FRAGMENT_MASK:
+                        udp = start + _IPV4_HEADER_BYTES
+                        yield frame[udp + _UDP_HEADER_BYTES : udp + udp_length]
                     break
 
 
@@ -55,7 +63,7 @@ class VelodyneCapture(Recording):
         try:
             for stamp, table in library.read_pcap(str(self.path)):
                 yield velodyne_scan(stamp.host, table)
-        except Exception as error:  # its pcap library has errors of its own
+        except Exception as error:  # Its pcap library has errors of its own.
             raise InputError(
                 f"velodyne-decoder cannot read {self.path}: {one_line(error)}"
             ) from error
@@ -71,14 +79,25 @@ def _vendor(payload: bytes) -> str:
 
 
 def _frames(file: BinaryIO) -> Iterator[bytes]:
-    start = file.read(24)
-    if start[:4] != _NEXT_GENERATION:
-        order = ">" if start[:2] == b"\xa1\xb2" else "<"
-        while (size := struct.unpack(order + "8xI4x", file.read(16))[0]) < _LONGEST_FRAME:
-            yield file.read(size)
+    """The link-layer frames of a pcap or pcapng file. Raises struct.error where the file ends."""
+    header = file.read(24)
+    if header[:4] == _PCAPNG_MAGIC:
+        file.seek(0)
+        yield from _pcapng_frames(file, byte_order="<" if header[8:9] == b"\x4d" else ">")
         return
-    order, _ = "<" if start[8:9] == b"\x4d" else ">", file.seek(0)
-    while 12 <= (block := struct.unpack(order + "2I", file.read(8)))[1] < _LONGEST_FRAME:
-        body = file.read(block[1] - 8)
-        if block[0] == _ENHANCED_PACKET:
-            yield body[20:]
+    byte_order = ">" if header[:2] == b"\xa1\xb2" else "<"
+    while True:
+        (size,) = struct.unpack(byte_order + "8xI4x", file.read(16))
+        if size >= _MAX_FRAME_BYTES:
+            return
+        yield file.read(size)
+
+
+def _pcapng_frames(file: BinaryIO, byte_order: str) -> Iterator[bytes]:
+    while True:
+        block_type, size = struct.unpack(byte_order + "2I", file.read(8))
+        if not 12 <= size < _MAX_FRAME_BYTES:
+            return
+        body = file.read(size - 8)
+        if block_type == _ENHANCED_PACKET_BLOCK:
+            yield body[20:]  # The interface, the time and two lengths come before the frame.

@@ -21,7 +21,8 @@ class Recording(ABC):
     """How many scans there are before `stride`, where that is cheap to know."""
 
     def __init__(self, path: Path, settings: Settings) -> None:
-        self.path, self.settings = path, settings
+        self.path = path
+        self.settings = settings
 
     def scans(self) -> Iterator[Scan]:
         return map(Scan.in_full, self._strided(self._scans()))
@@ -61,18 +62,23 @@ class Recording(ABC):
 
 
 class Skipped:
-    """Counts the parts of a recording that cannot be read, so that one does not end a run."""
+    """Counts the parts of a recording that cannot be read, so that one does not end a run.
+
+    As a context manager, it counts and suppresses an InputError.
+    """
 
     def __init__(self) -> None:
         self.any_good = False
-        self._count, self._first = 0, ""
+        self._count = 0
+        self._first_error = ""
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
         if isinstance(error, InputError):
-            self._count, self._first = self._count + 1, self._first or str(error)
+            self._count += 1
+            self._first_error = self._first_error or str(error)
         return isinstance(error, InputError)
 
     def attempt(self, read: Callable[..., Scan], *arguments: Any) -> Scan | None:
@@ -85,8 +91,8 @@ class Skipped:
     def report(self, path: Path) -> None:
         """Warn; or raise, if nothing at all could be read."""
         if self._count and not self.any_good:
-            raise InputError(f"{path}: {self._first}")
+            raise InputError(f"{path}: {self._first_error}")
         if self._count:
             _log.warning(
-                "skipped %d unreadable in %s; the first: %s", self._count, path, self._first
+                "skipped %d unreadable in %s; the first: %s", self._count, path, self._first_error
             )

@@ -18,7 +18,7 @@ from ....sensors import wire
 from ...folders import files_in
 from ...text import read_text
 from . import mcap_file, ros1, sqlite_file
-from .storage import MOST_RECORD_BYTES, Record, Storage, Topic
+from .storage import MAX_RECORD_BYTES, Record, Storage, Topic
 
 _log = logging.getLogger(__name__)
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -49,10 +49,11 @@ class Bag:
             storage.report_damage()
 
     def deserialise(self, record: Record) -> Any:
-        topic, data = self.topics[record.topic], record.data
+        topic = self.topics[record.topic]
+        data = record.data
         try:
-            if not topic.is_ros1 and data[:4] == _ZSTD:  # CDR starts with a zero
-                data = zstandard.ZstdDecompressor().stream_reader(data).read(MOST_RECORD_BYTES)
+            if not topic.is_ros1 and data[:4] == _ZSTD:  # Plain CDR starts with a zero instead.
+                data = zstandard.ZstdDecompressor().stream_reader(data).read(MAX_RECORD_BYTES)
             if topic.type in wire.READERS:
                 return wire.from_bytes(topic.type, data, topic.is_ros1)
             store = _typestore(topic.is_ros1)
@@ -72,7 +73,7 @@ class Bag:
 
     def _unpacked(self, path: Path) -> Path:
         folder = tempfile.mkdtemp()
-        weakref.finalize(self, shutil.rmtree, folder, True)
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         target = Path(folder, path.stem)
         try:
             with path.open("rb") as packed, target.open("wb") as plain:

@@ -23,7 +23,7 @@ def lidar_topics(path: Path, topics: Mapping[str, Topic], settings: Settings) ->
         for name, kind in offered.items()
     }
     choose = f"choose with --topic: {', '.join(named.values())}"
-    chosen = [_spelt(wanted, offered) for wanted in settings.topics]
+    chosen = [_as_offered(wanted, offered) for wanted in settings.topics]
     for wanted, name in zip(settings.topics, chosen, strict=True):
         if not name:
             raise InputError(f"{path} has no scans on {wanted}; {choose}")
@@ -40,13 +40,16 @@ def imu_topic(
     path: Path, topics: Mapping[str, Topic], lidar: str, settings: Settings
 ) -> str | None:
     offered = {n: t.type for n, t in topics.items() if t.messages and is_imu(n, t.type)}
-    if not (settings.imu and settings.imu_topic):
-        return usual_imu(offered, lidar, topics[lidar].type) if settings.imu else None
-    if name := _spelt(settings.imu_topic, offered):
+    if not settings.imu:
+        return None
+    if not settings.imu_topic:
+        return usual_imu(offered, lidar, topics[lidar].type)
+    if name := _as_offered(settings.imu_topic, offered):
         return name
     others = f"imu_topic can be {', '.join(offered)}" if offered else "it has none at all"
     raise InputError(f"{path} has no IMU on {settings.imu_topic}; {others}")
 
 
-def _spelt(wanted: str, offered: Mapping[str, str]) -> str:
+def _as_offered(wanted: str, offered: Mapping[str, str]) -> str:
+    """The bag's own spelling of a topic, with or without a leading slash; empty if it has none."""
     return next((name for name in offered if name.strip("/") == wanted.strip("/")), "")

@@ -8,7 +8,7 @@ from mcap.reader import SeekingReader
 from mcap.stream_reader import StreamReader
 
 from ....sensors.messages import modern_type
-from .storage import MOST_RECORD_BYTES, Record, Storage, Topic
+from .storage import MAX_RECORD_BYTES, Record, Storage, Topic
 
 MAGIC = b"\x89MCAP"
 
@@ -24,7 +24,7 @@ class McapFile(Storage):
 
     def _summarised(self) -> dict[str, Topic]:
         with self.path.open("rb") as file:
-            summary = SeekingReader(file, record_size_limit=MOST_RECORD_BYTES).get_summary()
+            summary = SeekingReader(file, record_size_limit=MAX_RECORD_BYTES).get_summary()
         if summary is None or summary.statistics is None:
             raise ValueError("it has no summary")
         # Without an index of chunks, the library would load the whole file to sort it.
@@ -39,12 +39,13 @@ class McapFile(Storage):
     def _records(self, topics: Collection[str]) -> Iterator[Record]:
         with self.path.open("rb") as file:
             if self._is_indexed:
-                reader = SeekingReader(file, record_size_limit=MOST_RECORD_BYTES)
+                reader = SeekingReader(file, record_size_limit=MAX_RECORD_BYTES)
                 for _, channel, message in reader.iter_messages(list(topics)):
                     yield Record(channel.topic, message.log_time, message.data)
                 return
-            schemas, names = {}, {}
-            for record in StreamReader(file, record_size_limit=MOST_RECORD_BYTES).records:
+            schemas = {}
+            names = {}
+            for record in StreamReader(file, record_size_limit=MAX_RECORD_BYTES).records:
                 if isinstance(record, records.Schema):
                     schemas[record.id] = record
                 elif isinstance(record, records.Channel):

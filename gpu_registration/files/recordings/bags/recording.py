@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
 from ....cloud.scan import Reading, Scan
 from ....errors import InputError
@@ -38,9 +39,19 @@ from .choice import imu_topic, lidar_topics
 from .storage import Record
 
 _log = logging.getLogger(__name__)
-_HOLD = 0.3, 64  # seconds and scans that a scan waits for its IMU samples and for other lidars
+_HOLD_SECONDS = 0.3  # A scan waits this long for its IMU samples, and for other lidars.
+_MAX_HELD_SCANS = 64
 # Other Odometry topics may hold ground truth, or the output of a filter or of ourselves.
-_WHEELS = re.compile(r"(^|/)(?<!gpu_registration/)odom$|wheel")
+_WHEEL_TOPIC = re.compile(r"(^|/)(?<!gpu_registration/)odom$|wheel")
+
+
+class _HeldScan(NamedTuple):
+    """These sort by their first two fields."""
+
+    priority: float
+    sequence: int
+    recorded: float
+    scan: Scan
 
 
 class BagRecording(Recording):
@@ -55,56 +66,74 @@ class BagRecording(Recording):
         self._tf = [name for name, topic in topics.items() if topic.type == TRANSFORMS]
 
     def _scans(self) -> Iterator[Scan]:
-        return (each for each in self._read(None) if isinstance(each, Scan))
+        return (each for each in self._read(imu=None) if isinstance(each, Scan))
 
     def _readings(self) -> Iterator[Reading]:
         return self._read(self._imu)
 
     def messages(self) -> Iterator[Message]:
         """One lidar goes where the node listens unasked; several keep their topics."""
-        topics, receiver = self._bag.topics, Receiver(self.settings)
+        topics = self._bag.topics
         has_odometry = any(topic.type == ODOMETRY for topic in topics.values())
-        wheels = self._wheels(self._transforms()) if has_odometry else []
+        wheels = self._wheel_topics(self._receiver_with_tf()) if has_odometry else []
         records = self._bag.records({*self._lidars, *self._tf, *wheels, self._imu or ""})
-        first, is_one = list(itertools.islice(records, 1)), len(self._lidars) == 1
-        for name in self._ousters if first else ():
-            if text := self._metadata(name):
-                topic = namespace_of(name).lstrip("/") * (not is_one) + "metadata"
-                time = first[0].nanoseconds
-                yield Message(topic, TEXT, time * 1e-9, SimpleNamespace(data=text))
-        for name, nanoseconds, data in itertools.chain(first, records):
-            with contextlib.suppress(InputError):
-                kind = topics[name].type
-                body = self._bag.deserialise(Record(name, nanoseconds, data))
-                if kind == ODOMETRY:
-                    kind, body = TRANSFORMS, SimpleNamespace(transforms=[transform_of(body)])
-                elif name in self._lidars and kind not in TOPICS:  # no vendor's package is needed
-                    kind, body = CLOUD, point_cloud(receiver.decode(kind, body, name))
-                if kind == TRANSFORMS:
-                    name = "/tf_static" if name.endswith("_static") else "/tf"
-                elif name == self._imu:
-                    name = "imu" if kind == IMU else "imu_packets" if is_one else name
-                elif is_one:
-                    name = TOPICS[kind]
-                name = name if kind == TRANSFORMS else name.lstrip("/")
-                yield Message(name, kind, nanoseconds * 1e-9, body)
+        if (first := next(records, None)) is not None:
+            yield from self._metadata_messages(first.nanoseconds * 1e-9)
+            receiver = Receiver(self.settings)
+            for record in itertools.chain([first], records):
+                with contextlib.suppress(InputError):
+                    yield self._message(record, receiver)
         self._bag.report_damage()
 
+    def _metadata_messages(self, time: float) -> Iterator[Message]:
+        for name in self._ousters:
+            if text := self._metadata(name):
+                namespace = namespace_of(name).lstrip("/") if len(self._lidars) > 1 else ""
+                yield Message(namespace + "metadata", TEXT, time, SimpleNamespace(data=text))
+
+    def _message(self, record: Record, receiver: Receiver) -> Message:
+        kind = self._bag.topics[record.topic].type
+        body = self._bag.deserialise(record)
+        if kind == ODOMETRY:
+            kind = TRANSFORMS
+            body = SimpleNamespace(transforms=[transform_of(body)])
+        elif record.topic in self._lidars and kind not in TOPICS:
+            # As a PointCloud2, it can be played without the vendor's message package.
+            body = point_cloud(receiver.decode(kind, body, record.topic))
+            kind = CLOUD
+        return Message(
+            self._played_topic(record.topic, kind), kind, record.nanoseconds * 1e-9, body
+        )
+
+    def _played_topic(self, recorded_topic: str, kind: str) -> str:
+        if kind == TRANSFORMS:
+            return "/tf_static" if recorded_topic.endswith("_static") else "/tf"
+        if kind == IMU:
+            return "imu"
+        if len(self._lidars) > 1:
+            return recorded_topic.lstrip("/")
+        return "imu_packets" if recorded_topic == self._imu else TOPICS[kind]
+
     def _read(self, imu: str | None) -> Iterator[Reading]:
-        receiver, skipped, warn = self._receiver(), Skipped(), Throttle(_log.warning)
-        missing, is_any_mounted = None, False
+        receiver = self._prepared_receiver()
+        skipped = Skipped()
+        warn = Throttle(_log.warning)
+        first_error = None
+        is_any_mounted = False
         for reading in self._in_order(self._decoded(receiver, skipped, imu), imu):
+            if not isinstance(reading, Scan):
+                yield reading
+                continue
             try:
-                yield receiver.attach_transforms(reading) if isinstance(reading, Scan) else reading
-                is_any_mounted |= isinstance(reading, Scan)
+                yield receiver.attach_transforms(reading)
+                is_any_mounted = True
             except MissingTransform as error:
                 if not isinstance(error, UnusableLidar) and len(self._lidars) == 1:
                     raise
-                assert isinstance(reading, Scan)
-                missing = missing or error
+                first_error = first_error or error
                 warn(reading.lidar, str(error))
-        if missing and not is_any_mounted:
-            raise missing
+        if first_error and not is_any_mounted:
+            raise first_error
         skipped.report(self.path)
         self._bag.report_damage()
 
@@ -112,7 +141,8 @@ class BagRecording(Recording):
         self, receiver: Receiver, skipped: Skipped, imu: str | None
     ) -> Iterator[tuple[float, Reading]]:
         """Each with the time that it was recorded."""
-        time, warn = 0.0, Throttle(_log.warning)
+        time = 0.0
+        warn = Throttle(_log.warning)
         for record in self._bag.records({*self._lidars, imu or ""}):
             name = record.topic
             kind = self._bag.topics[record.topic].type
@@ -141,54 +171,64 @@ class BagRecording(Recording):
         self, timed: Iterator[tuple[float, Reading]], imu: str | None
     ) -> Iterator[Reading]:
         """A scan after the IMU samples of its sweep; and the scans of several lidars by stamp."""
-        is_several, held = len(self._lidars) > 1, list[tuple[float, int, float, Scan]]()
-        for number, (time, reading) in enumerate(timed):
-            if isinstance(reading, Scan) and (imu or is_several):
-                heapq.heappush(held, (reading.stamp * is_several, number, time, reading))
+        has_several_lidars = len(self._lidars) > 1
+        held: list[_HeldScan] = []
+        for sequence, (time, reading) in enumerate(timed):
+            if isinstance(reading, Scan) and (imu or has_several_lidars):
+                # The scans of a single lidar stay in the order that they were recorded.
+                priority = reading.stamp if has_several_lidars else 0.0
+                heapq.heappush(held, _HeldScan(priority, sequence, recorded=time, scan=reading))
             else:
                 yield reading
-            while held and (
-                time > min(each[2] for each in held) + _HOLD[0] or len(held) > _HOLD[1]
-            ):
-                yield heapq.heappop(held)[-1]
-        yield from (scan for *_, scan in sorted(held))
+            while held:
+                is_overdue = time > min(each.recorded for each in held) + _HOLD_SECONDS
+                if not is_overdue and len(held) <= _MAX_HELD_SCANS:
+                    break
+                yield heapq.heappop(held).scan
+        yield from (each.scan for each in sorted(held))
 
-    def _receiver(self) -> Receiver:
+    def _prepared_receiver(self) -> Receiver:
         """Transforms and metadata are read first, since they may have been recorded late."""
-        receiver = self._transforms()
+        receiver = self._receiver_with_tf()
         for name in self._ousters:
             if text := self._metadata(name):
                 receiver.take_metadata(text, name)
-        wheels = self._wheels(receiver)
-        for record in self._bag.records(wheels) if wheels else ():
-            with contextlib.suppress(InputError):
-                receiver.transforms.add(transform_of(self._bag.deserialise(record)), static=False)
-        if len(self._lidars) > 1:  # poses are the first topic's, though another may come earlier
+        if wheels := self._wheel_topics(receiver):
+            for record in self._bag.records(wheels):
+                with contextlib.suppress(InputError):
+                    odometry = self._bag.deserialise(record)
+                    receiver.transforms.add(transform_of(odometry), static=False)
+        if len(self._lidars) > 1:
+            # Poses are those of the first topic, even if another's scans come earlier.
             with contextlib.suppress(InputError, StopIteration):
-                scans = self._with(self._lidars[0])._scans()
-                receiver.rig.first = next(scans)
+                receiver.rig.first = next(self._only(self._lidars[0])._scans())
         return receiver
 
-    def _with(self, topic: str) -> "BagRecording":
-        alone = copy.copy(self)
-        alone._lidars, alone._ousters = [topic], [name for name in self._ousters if name == topic]
-        return alone
+    def _only(self, topic: str) -> "BagRecording":
+        """The same bag, with just one of its lidars."""
+        recording = copy.copy(self)
+        recording._lidars = [topic]
+        recording._ousters = [name for name in self._ousters if name == topic]
+        return recording
 
-    def _transforms(self) -> Receiver:
+    def _receiver_with_tf(self) -> Receiver:
         receiver = Receiver(self.settings)
-        for record in self._bag.records(self._tf) if self._tf else ():
-            with contextlib.suppress(InputError):
-                for link in self._bag.deserialise(record).transforms:
-                    receiver.transforms.add(link, record.topic.endswith("_static"))
+        if self._tf:
+            for record in self._bag.records(self._tf):
+                with contextlib.suppress(InputError):
+                    for transform in self._bag.deserialise(record).transforms:
+                        receiver.transforms.add(transform, static=record.topic.endswith("_static"))
         return receiver
 
-    def _wheels(self, receiver: Receiver) -> list[str]:
+    def _wheel_topics(self, receiver: Receiver) -> list[str]:
         """The topic of wheel odometry, if the bag has one that says what its TF does not."""
-        for name, topic in self._bag.topics.items() if self.settings.wheel_odometry else ():
-            if topic.type == ODOMETRY and topic.messages and _WHEELS.search(name):
+        if not self.settings.wheel_odometry:
+            return []
+        for name, topic in self._bag.topics.items():
+            if topic.type == ODOMETRY and topic.messages and _WHEEL_TOPIC.search(name):
                 with contextlib.suppress(InputError, StopIteration):
-                    link = self._bag.deserialise(next(self._bag.records([name])))
-                    if len(receiver.transforms.ancestry(frame_of(link.child_frame_id))) == 1:
+                    odometry = self._bag.deserialise(next(self._bag.records([name])))
+                    if not receiver.transforms.has_parent(frame_of(odometry.child_frame_id)):
                         return [name]
         return []
 

@@ -11,10 +11,12 @@ import lz4.frame
 from rosbags.rosbag1 import Reader
 
 from ....sensors.messages import modern_type
-from .storage import MOST_RECORD_BYTES, Record, Storage, Topic
+from .storage import MAX_RECORD_BYTES, Record, Storage, Topic
 
 MAGIC = b"#ROSBAG V2.0\n"
-_MESSAGE, _CHUNK, _CONNECTION = b"\x02", b"\x05", b"\x07"
+_MESSAGE = b"\x02"
+_CHUNK = b"\x05"
+_CONNECTION = b"\x07"
 
 
 class Ros1Bag(Storage):
@@ -61,22 +63,24 @@ def _walk(file: BinaryIO) -> Iterator[tuple[dict[bytes, bytes], bytes]]:
         length = int.from_bytes(_exactly(file, 4), "little")
         if header[b"op"] != _CHUNK:
             yield header, _exactly(file, length)
-        elif header[b"compression"] != b"none":  # a plain chunk's records simply follow
+        elif header[b"compression"] != b"none":  # A plain chunk's records simply follow.
             is_bz2 = header[b"compression"] == b"bz2"
             unpacker = bz2.BZ2Decompressor() if is_bz2 else lz4.frame.LZ4FrameDecompressor()
-            packed = file.read(min(length or 1 << 24, MOST_RECORD_BYTES))
-            most = min(int.from_bytes(header[b"size"], "little") or 1 << 26, MOST_RECORD_BYTES)
-            yield from _walk(io.BytesIO(unpacker.decompress(packed, most)))
+            # A chunk that was never closed gives its sizes as zero.
+            packed = file.read(min(length or 1 << 24, MAX_RECORD_BYTES))
+            max_size = min(int.from_bytes(header[b"size"], "little") or 1 << 26, MAX_RECORD_BYTES)
+            yield from _walk(io.BytesIO(unpacker.decompress(packed, max_size)))
 
 
 def _exactly(file: BinaryIO, size: int) -> bytes:
-    if size > MOST_RECORD_BYTES or len(data := file.read(size)) < size:
+    if size > MAX_RECORD_BYTES or len(data := file.read(size)) < size:
         raise EOFError("a record is cut short")
     return data
 
 
 def _fields(data: bytes) -> dict[bytes, bytes]:
-    fields, stream = {}, io.BytesIO(data)
+    fields = {}
+    stream = io.BytesIO(data)
     while size := stream.read(4):
         name, _, value = _exactly(stream, int.from_bytes(size, "little")).partition(b"=")
         fields[name] = value

@@ -30,7 +30,8 @@ class SqliteFile(Storage):
 
     def _records(self, topics: Collection[str]) -> Iterator[Record]:
         with self._opened() as database:
-            if not self._is_whole:  # lets SQLite open a file that is shorter than its header says
+            if not self._is_whole:
+                # This lets SQLite open a file that is shorter than its header says.
                 database.execute("PRAGMA writable_schema = ON")
             names = {}
             for number, name, kind in database.execute("SELECT id, name, type FROM topics"):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ....errors import one_line
 
 _log = logging.getLogger(__name__)
-MOST_RECORD_BYTES = 1 << 30
+MAX_RECORD_BYTES = 1 << 30
 
 
 class Topic(NamedTuple):
@@ -51,7 +51,8 @@ class Storage(ABC):
 
     def _count_by_reading(self) -> None:
         """For a file with no index. `_records` adds each topic to `topics` as it meets it."""
-        self.topics, self._damage = {}, "it has no index"
+        self.topics = {}
+        self._damage = "it has no index"
         for record in self.records(_EveryTopic()):
             topic = self.topics[record.topic]
             self.topics[record.topic] = topic._replace(messages=topic.messages + 1)
