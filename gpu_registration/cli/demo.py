@@ -80,11 +80,11 @@ def _node_runner() -> Callable[[Iterable[Message], float, Path, str], None] | No
 
 def _laser(lidar: Lidar) -> Iterator[Message]:
     for time in lidar.times() + _START:
-        yield Message(TOPICS[LASER], LASER, time, lidar.laser_message(time))
+        yield Message(TOPICS[LASER], LASER, time=time, body=lidar.laser_message(time))
 
 
 def _packets(lidar: Lidar, with_imu: bool) -> Iterator[Message]:
-    yield Message("metadata", TEXT, _START, SimpleNamespace(data=OS1_16_METADATA))
+    yield Message("metadata", TEXT, time=_START, body=SimpleNamespace(data=OS1_16_METADATA))
     imu = Imu(lidar.route, planar_pose(0, 0, math.pi))  # An OS1's IMU is mounted like this.
     for time in lidar.times() + _START:
         streams = {TOPICS[PACKET]: lidar.packets(time)}

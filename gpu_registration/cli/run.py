@@ -77,7 +77,8 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     results = pipeline.ask(Results.of).result()
     stages["saving"] = round(time.perf_counter() - started - sum(stages.values()), 4)
     results.save(folder, summary)
-    _report(pipeline, summary | results.summary(), results.trajectory.stamps[0], folder)
+    first_stamp = results.trajectory.stamps[0]
+    _report(pipeline, summary | results.summary(), first=first_stamp, folder=folder)
 
 
 def _report(pipeline: Pipeline, summary: dict[str, Any], first: float, folder: Path) -> None:

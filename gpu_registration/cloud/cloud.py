@@ -56,7 +56,7 @@ class Cloud:
 
     @functools.cached_property
     def grid(self) -> NeighbourGrid:
-        return NeighbourGrid(self.device, self.points, 3 * self.spacing, self.planar)
+        return NeighbourGrid(self.device, self.points, cell=3 * self.spacing, planar=self.planar)
 
     @functools.cached_property
     def surfaces(self) -> Buffer:

@@ -139,13 +139,15 @@ def register_on(
 
     # Between the centred clouds, a pose T becomes translation(-c_target) T translation(c_source).
     start = translation(-target_extent.centre) @ initial @ translation(source_extent.centre)
-    match = align(source_cloud, target_cloud, flattened(start) if planar else start, settings)
+    if planar:
+        start = flattened(start)
+    match = align(source_cloud, target_cloud, initial=start, settings=settings)
     pose = match.pose
     iterations = match.iterations
     rmse = match.equations.rmse
     if not (match.fault or settings.voxel_size or planar) and len(target) <= _MAX_POLISH_POINTS:
         whole = _centred(device, target, target_extent, spacing=spacing / 64, planar=planar).points
-        if fit := _polished(match, Cloud(device, whole, spacing, planar), settings):
+        if fit := _polished(match, Cloud(device, whole, spacing=spacing, planar=planar), settings):
             pose = fit.pose
             iterations += fit.iterations
             rmse = fit.equations.rmse

@@ -168,7 +168,8 @@ class TranslationSearch:
         max_x, max_y = query.max_translation
         for level in reversed(range(self._levels)):
             half_size = (1 << level) // 2
-            upper, at_centre = self._bounds(query, boxes, level, math.ceil(rival_ratio * best))
+            needed = math.ceil(rival_ratio * best)
+            upper, at_centre = self._bounds(query, boxes, level, min_matches=needed)
             kept = np.flatnonzero(upper >= rival_ratio * best)
             # This is how far each box's lower corner lies beyond the limits of the search.
             excess = np.maximum(boxes[kept, 1] - max_x, boxes[kept, 2] - max_y)

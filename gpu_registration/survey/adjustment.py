@@ -51,7 +51,7 @@ def adjust(device: Device, stations: list[Station], settings: Settings) -> Surve
     # Match every pair, and chain the verified matches into a first estimate of each pose.
     usable = [k for k, cloud in enumerate(clouds) if len(cloud) >= _MIN_POINTS]
     matches = {
-        (a, b): align(clouds[b], clouds[a], _guess(stations[a], stations[b]), settings)
+        (a, b): align(clouds[b], clouds[a], _guess(stations[a], stations[b]), settings=settings)
         for a, b in itertools.combinations(usable, 2)
     }
     verified = {pair: match for pair, match in matches.items() if not match.fault}

@@ -46,12 +46,12 @@ class CarmenLog(Recording):
         for index, (stamp, message, pose, mount) in enumerate(self._lines()):
             if index == 0:
                 link = transform_message(stamp, parent=base, child="laser", pose=mount)
-                yield Message("/tf_static", TRANSFORMS, stamp, link)
+                yield Message("/tf_static", TRANSFORMS, time=stamp, body=link)
             if settings.wheel_odometry:
                 wheels = planar_pose(*pose) @ inverse(mount)
                 link = transform_message(stamp, parent=settings.odom_frame, child=base, pose=wheels)
-                yield Message("/tf", TRANSFORMS, stamp, link)
-            yield Message(TOPICS[LASER], LASER, stamp, message)
+                yield Message("/tf", TRANSFORMS, time=stamp, body=link)
+            yield Message(TOPICS[LASER], LASER, time=stamp, body=message)
 
     def _lines(self) -> Iterator[_Line]:
         """A log may hold each scan in both forms; the one met first is read."""

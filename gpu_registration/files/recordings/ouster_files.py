@@ -121,8 +121,10 @@ class ByteDump(_OusterRecording):
         for index, packet in enumerate(self._packets):
             time = int(packet[:8].view("<u8")[0]) * 1e-9
             if index == 0:
-                yield Message("metadata", TEXT, time, SimpleNamespace(data=self._metadata.text))
-            yield Message(TOPICS[PACKET], PACKET, time, SimpleNamespace(buf=packet))
+                yield Message(
+                    "metadata", TEXT, time=time, body=SimpleNamespace(data=self._metadata.text)
+                )
+            yield Message(TOPICS[PACKET], PACKET, time=time, body=SimpleNamespace(buf=packet))
 
 
 def is_byte_dump(path: Path) -> bool:

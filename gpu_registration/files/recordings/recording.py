@@ -35,9 +35,11 @@ class Recording(ABC):
         """The recording as a driver would have published it."""
         for each in self._readings() if self.settings.imu else self._scans():
             if isinstance(each, Scan):
-                yield Message(TOPICS[CLOUD], CLOUD, each.stamp, point_cloud(each.in_full()))
+                yield Message(
+                    TOPICS[CLOUD], CLOUD, time=each.stamp, body=point_cloud(each.in_full())
+                )
             else:
-                yield Message("imu", IMU, each.stamp, imu_message(each, "imu"))
+                yield Message("imu", IMU, time=each.stamp, body=imu_message(each, "imu"))
 
     @abstractmethod
     def _scans(self) -> Iterator[Scan]: ...

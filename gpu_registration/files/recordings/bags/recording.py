@@ -60,7 +60,7 @@ class BagRecording(Recording):
         self._bag = Bag(files)
         topics = self._bag.topics
         self._lidars = lidar_topics(path, topics, settings)
-        self._imu = imu_topic(path, topics, self._lidars[0], settings)
+        self._imu = imu_topic(path, topics, lidar=self._lidars[0], settings=settings)
         self._ousters = [name for name in self._lidars if topics[name].type == PACKET]
         self.count = None if self._ousters else sum(topics[n].messages for n in self._lidars)
         self._tf = [name for name, topic in topics.items() if topic.type == TRANSFORMS]
@@ -89,7 +89,9 @@ class BagRecording(Recording):
         for name in self._ousters:
             if text := self._metadata(name):
                 namespace = namespace_of(name).lstrip("/") if len(self._lidars) > 1 else ""
-                yield Message(namespace + "metadata", TEXT, time, SimpleNamespace(data=text))
+                yield Message(
+                    namespace + "metadata", TEXT, time=time, body=SimpleNamespace(data=text)
+                )
 
     def _message(self, record: Record, receiver: Receiver) -> Message:
         kind = self._bag.topics[record.topic].type
@@ -102,7 +104,7 @@ class BagRecording(Recording):
             body = point_cloud(receiver.decode(kind, body, record.topic))
             kind = CLOUD
         return Message(
-            self._played_topic(record.topic, kind), kind, record.nanoseconds * 1e-9, body
+            self._played_topic(record.topic, kind), kind, time=record.nanoseconds * 1e-9, body=body
         )
 
     def _played_topic(self, recorded_topic: str, kind: str) -> str:
