@@ -18,7 +18,7 @@ from .filter.prediction import Predictor
 from .filter.prior import Prior, Span
 from .imu.buffer import ImuBuffer
 from .matching.matcher import LocalKeyframe, Matcher, MatchResult
-from .matching.point_order import order_advantage
+from .matching.point_order import may_test_order, with_order_tested
 from .matching.scan_to_map import ScanToMap
 from .matching.scan_to_scan import ScanToScan
 from .scan.lidar import Lidar
@@ -138,13 +138,17 @@ class Tracker:
         if prior.sweep_path is not None:
             sweep = sweep.deskewed_by_imu(prior.sweep_path.poses, prior.state.twist)
         match = matcher.register(sweep, prior, lidar.baseline, last_pose)
-        if sweep.order and not sweep.is_imu_deskewed:
-            advantage = order_advantage(
-                matcher, lidar, sweep=sweep, prior=prior, match=match, since=(last_pose, span)
+        if may_test_order(lidar, sweep, match, span.seconds):
+            lidar = with_order_tested(
+                lidar,
+                matcher=matcher,
+                sweep=sweep,
+                prior=prior,
+                match=match,
+                twist=algebra.twist_between(last_pose, match.pose) / span.seconds,
+                tuning=self.tuning.point_order,
             )
-            if advantage is not None:
-                lidar = lidar.with_order_evidence(advantage, self.tuning.point_order)
-                state = state._replace(lidar=lidar)
+            state = state._replace(lidar=lidar)
             if lidar.order != sweep.order:
                 sweep = sweep._replace(order=lidar.order)
                 match = matcher.register(sweep, prior, lidar.baseline, last_pose)

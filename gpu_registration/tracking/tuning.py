@@ -54,6 +54,8 @@ class PointOrderTuning:
     """Nats either way, after which the other order is no longer tried."""
     max_change: float = 5.0
     """Nats that one scan can add, so that no single bad match decides."""
+    independent_points: int = 80
+    """A scan counts as no more. Reversing the order moves whole surfaces, and there are few."""
     twist_rate: float = 0.15
     """Of the running mean of the keyframes' twists, which says how skewed the local map may be."""
 

@@ -84,6 +84,9 @@ class LocalMap:
         tuning = self._tuning.match
         count = len(sweep.keypoints.points)
         motion_prior = algebra.motion_prior(prior.state, prior.max_twist_change)
+        # Close to a wall, no point has a lever arm as long as the typical range. By that measure
+        # a turn that is plain to see would seem unobserved.
+        rotation_scale = min(scales.typical_range, sweep.furthest_range)
         problems = [
             Problem(
                 is_planar=scales.planar,
@@ -92,9 +95,9 @@ class LocalMap:
                 final_scale=scales.tolerance,
                 precision=tuning.precision * stride,
                 max_iterations=self._max_iterations,
-                rotation_scale=scales.typical_range,
+                rotation_scale=rotation_scale,
                 half_sweep=sweep.half if sweep.order else 0.0,
-                noise_variance=self._noise_variance(sweep),
+                noise_variance=sweep.noise**2 + (tuning.min_noise * scales.tolerance) ** 2,
                 has_prior=True,
                 prior=motion_prior,
                 tuning=self._inertial_solver if prior.state.has_imu else self._tuning.solver,
@@ -129,12 +132,6 @@ class LocalMap:
             rmse=evidence.rmse,
         )
 
-    def misfit(self, sweep: Sweep, solution: Solution) -> float:
-        """The robust cost in nats, with no more points counted than are independent."""
-        fit = solution.fit
-        share = min(self._tuning.solver.independent_points / (fit.paired + 1), 1)
-        return share * fit.cost / (2 * self._noise_variance(sweep))
-
     def merged_keyframes(self) -> MergedKeyframes:
         """The latest keyframes as one cloud, for a global search."""
         if self._merged is None:
@@ -145,6 +142,3 @@ class LocalMap:
             cloud = self.scales.cloud(self.device, self.device.upload(as_xyz(points)))
             self._merged = MergedKeyframes(cloud, frame)
         return self._merged
-
-    def _noise_variance(self, sweep: Sweep) -> float:
-        return sweep.noise**2 + (self._tuning.match.min_noise * self.scales.tolerance) ** 2

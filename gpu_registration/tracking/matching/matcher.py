@@ -63,8 +63,8 @@ class Matcher(ABC):
     def gives_up(self, lost_seconds: float, lost_scans: int) -> bool:
         """Whether the tracker has been lost for so long that it should start afresh."""
 
-    def misfit(self, sweep: Sweep, prior: Prior) -> float:
-        """In nats, for comparing two ways of deskewing; 0 if the twist is no part of a match."""
+    def mean_cost(self, sweep: Sweep, prior: Prior) -> float:
+        """Of a point, for comparing two ways of deskewing; 0 if the twist is no part of a match."""
         return 0.0
 
     def set_scales(self, scales: Scales) -> None:

@@ -1,43 +1,51 @@
 """Whether a lidar's points were taken at their times, or in the reverse order."""
 
+import math
+
 from ...compute import algebra
-from ...geometry import Pose
-from ..filter.prior import Prior, Span
+from ...geometry import Array
+from ..filter.prior import Prior
 from ..scan.lidar import Lidar
 from ..scan.sweep import Sweep
 from ..status import TrackingStatus
+from ..tuning import PointOrderTuning
 from .matcher import Matcher, MatchResult
 
+_TINY = 1e-12  # square metres, so that two perfect fits are equal
 
-def order_advantage(
-    matcher: Matcher,
+
+def may_test_order(lidar: Lidar, sweep: Sweep, match: MatchResult, seconds: float) -> bool:
+    """Scans on the same keyframe share its errors, so only one of them counts."""
+    if lidar.is_order_settled or lidar.order_tested_at == lidar.keyframe_count:
+        return False
+    is_plainly_deskewed = bool(sweep.order) and not sweep.is_imu_deskewed
+    is_step_long_enough = sweep.half < 2 * seconds
+    return is_plainly_deskewed and is_step_long_enough and match.status is TrackingStatus.TRACKED
+
+
+def with_order_tested(
     lidar: Lidar,
     *,
+    matcher: Matcher,
     sweep: Sweep,
     prior: Prior,
     match: MatchResult,
-    since: tuple[Pose, Span],
-) -> float | None:
-    """Nats by which the sweep fits better in its present order; None if this scan cannot tell.
-
-    `since` is the pose at which a scan was last registered, and the span from there.
-    """
-    last_pose, span = since
-    if lidar.is_order_settled or match.status is not TrackingStatus.TRACKED:
-        return None
-    if not sweep.half < 2 * span.seconds:
-        return None
-
+    twist: Array,
+    tuning: PointOrderTuning,
+) -> Lidar:
+    """Deskew both ways by the `twist` that the last two poses give, and see which fits better."""
     # A map that was deskewed the wrong way bears that way out, until the twist has changed by more
     # than it was then.
     scales = matcher.scales
-    twist = algebra.twist_between(last_pose, match.pose) / span.seconds
     change = twist - lidar.keyframe_twist
     if not sweep.is_distorted_by(change, scales):
-        return None
+        return lidar
     if sweep.distortion(change, scales) < sweep.distortion(lidar.keyframe_twist, scales):
-        return None
+        return lidar
 
+    # The likelihood ratio of two Gaussians whose variances are unknown: n / 2 log(cost' / cost).
     held = prior._replace(state=algebra.with_twist_held(prior.state, match.pose, twist))
-    reversed_sweep = sweep._replace(order=-sweep.order)
-    return matcher.misfit(reversed_sweep, held) - matcher.misfit(sweep, held)
+    cost = matcher.mean_cost(sweep, held) + _TINY
+    other_cost = matcher.mean_cost(sweep._replace(order=-sweep.order), held) + _TINY
+    points = min(len(sweep.keypoints.points), tuning.independent_points)
+    return lidar.with_order_evidence(points / 2 * math.log(other_cost / cost), tuning)

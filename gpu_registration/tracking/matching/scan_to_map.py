@@ -88,10 +88,10 @@ class ScanToMap(Matcher):
         tuning = self._tuning.match
         return lost_seconds >= tuning.lost_seconds and lost_scans >= tuning.lost_scans
 
-    def misfit(self, sweep: Sweep, prior: Prior) -> float:
+    def mean_cost(self, sweep: Sweep, prior: Prior) -> float:
         start = Start(prior.state.pose, self._tuning.match.max_start_scale)
         (solution,) = self._map.solve(self._map.self_filtered(sweep), prior, [start])
-        return self._map.misfit(sweep, solution)
+        return solution.fit.cost / max(solution.fit.paired, 1)
 
     def set_scales(self, scales: Scales) -> None:
         self.scales = scales
