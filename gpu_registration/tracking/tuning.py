@@ -338,6 +338,7 @@ def _solver(*, independent_points: int, decouples_weak_directions: bool) -> Solv
         independent_points=independent_points,
         # In 3D the correlation that this removes is what takes a narrow view round a bend.
         decouples_weak_directions=decouples_weak_directions,
+        max_map_distortion=0.15,  # tolerances; keyframes that are skewed by more do not match
         weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
         half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
         firm_inliers=2.5,  # points that it takes to show that the prior was far off

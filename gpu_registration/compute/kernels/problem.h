@@ -5,6 +5,7 @@
 // The values, with their units and reasons, are in tracking/tuning.py.
 RECORD SolverTuning {
   double independent_points;
+  double max_map_distortion;
   double weak_share;
   double half_trust_inliers;
   double firm_inliers;

@@ -123,16 +123,28 @@ FUNCTION Vector12 information_and_gradient(const Problem& problem, const NormalE
   return g;
 }
 
-// The points measure the error with covariance   sigma^2 H^-1 + C,   C = sigma^2 / N in metres:
-// however many there are, they share some of their error, as if only N were independent.
-// The Kalman gain is then   K = P A^-1 H,   A = H (P + C) + sigma^2 I,
+// The variance C of the error that all points share, which no number of them averages out.
+FUNCTION Vector12 shared_variance(const Problem& problem) {
+  Vector12 unit = metres_per_unit(problem);
+  return vector_of<12>([&](int i) {
+    double prior_variance = problem.prior.covariance(i, i);
+    if (!problem.has_prior || unit[i] == 0 || !(prior_variance > 0)) return 0.0;
+    // Neighbouring points err alike, as if only N were independent.
+    double unit2 = unit[i] * unit[i];
+    double variance = problem.noise_variance / problem.tuning.independent_points / unit2;
+    if (i < TWIST.first) return variance;
+    // A sweep shows its twist only against the map, which was deskewed with twists about as unsure as
+    // this prior. Otherwise a map that is skewed wrongly would bear that twist out for ever.
+    double max_distortion = problem.tuning.max_map_distortion * problem.final_scale;
+    return variance + lesser(prior_variance, max_distortion * max_distortion / unit2);
+  });
+}
+
+// The points measure the error with covariance   sigma^2 H^-1 + C.   The Kalman gain is then
+//   K = P A^-1 H,   A = H (P + C) + sigma^2 I,
 // in which neither H nor P needs an inverse. This sets A.
 FUNCTION void set_system(const Problem& problem, double kernel_scale, Workspace& work) {
-  Vector12 unit = metres_per_unit(problem);
-  Vector12 C = vector_of<12>([&](int i) {
-    bool is_measured = problem.has_prior && unit[i] != 0 && work.P(i, i) > 0;
-    return is_measured ? problem.noise_variance / (problem.tuning.independent_points * unit[i] * unit[i]) : 0.0;
-  });
+  Vector12 C = shared_variance(problem);
   // While the kernel is wide, pairs are that much looser.
   double excess = kernel_scale - problem.final_scale;
   double sigma2 = problem.noise_variance + excess * excess;
