@@ -10,7 +10,7 @@ import numpy as np
 from gpu_registration import Odometry
 from gpu_registration.files.maps.nav2_map import read_grid, write_grid
 from gpu_registration.geometry import Array
-from gpu_registration.registration.optimiser import best_rotation
+from gpu_registration.registration.procrustes import best_rotation
 
 from . import data
 from .contenders import THREADS, US

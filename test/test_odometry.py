@@ -2,7 +2,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from gpu_registration.tracking.voxel_map import VoxelMap
 from helpers import assert_near, follow, moved, pose, poses_of
 
 from gpu_registration import Odometry, RegistrationError
@@ -13,6 +12,8 @@ from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
 from gpu_registration.simulation.world import World, box, polyline
+from gpu_registration.tracking.matching.voxel_map import VoxelMap
+from gpu_registration.tracking.tuning import SPATIAL
 
 
 @pytest.mark.kernels
@@ -193,7 +194,8 @@ def test_the_back_of_a_thin_wall_is_not_taken_for_its_front():
 
 @pytest.mark.kernels
 def test_the_local_map_forgets_what_it_has_left_behind(cpu, cloud_run):
-    voxels, sizes = VoxelMap(cpu, Scales(False, 5.0, 0.5), memory=5), []
+    tuning = dataclasses.replace(SPATIAL.local_map, surface_keyframes=5)
+    voxels, sizes = VoxelMap(cpu, Scales(False, 5.0, 0.5), tuning), []
     for step in range(40):
         voxels.insert(cpu.upload(cloud_run[0][0].points), np.zeros(3), pose((100 * step, 0, 0)))
         sizes.append(len(voxels))

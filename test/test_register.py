@@ -4,7 +4,7 @@ from helpers import assert_near, moved, pose
 
 from gpu_registration import RegistrationError, register
 from gpu_registration.registration.consensus import consensus
-from gpu_registration.registration.optimiser import best_rotation
+from gpu_registration.registration.procrustes import best_rotation
 from gpu_registration.settings import METHODS
 from gpu_registration.simulation import places, site
 from gpu_registration.simulation.lidars import Lidar

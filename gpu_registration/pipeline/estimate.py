@@ -8,7 +8,7 @@ import numpy as np
 from ..compute import algebra
 from ..compute.algebra import State
 from ..geometry import Array, Pose, in_own_axes
-from ..registration.optimiser import HELD_VARIANCE, UNOBSERVED_VARIANCE
+from ..registration.match import HELD_VARIANCE, UNOBSERVED_VARIANCE
 
 
 @dataclasses.dataclass

@@ -1,1 +1,1 @@
-"""The registration methods: one module each, one optimiser, one Result."""
+"""The registration methods: one module each, one solver, one Result."""

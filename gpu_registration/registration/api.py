@@ -12,15 +12,16 @@ from ..cloud.cloud import Cloud
 from ..cloud.downsampling import downsample
 from ..cloud.motion import move
 from ..cloud.scan import as_points, as_xyz, extent_of, sample, usable
+from ..compute import algebra
+from ..compute.algebra import Solution
 from ..compute.device import Device
 from ..compute.selection import faster_device, on_device
 from ..errors import InputError, SettingError
 from ..geometry import Array, Pose, adjoint, flattened, is_rigid, orthonormal, translation
 from ..settings import Settings
 from . import icp
-from .match import Match
+from .match import UNOBSERVED_VARIANCE, Match
 from .methods import align, check_method
-from .optimiser import UNOBSERVED_VARIANCE, Fit
 from .result import Result
 from .spectrum import pairwise_spectrum, spectrum
 
@@ -144,13 +145,14 @@ def register_on(
     match = align(source_cloud, target_cloud, initial=start, settings=settings)
     pose = match.pose
     iterations = match.iterations
-    rmse = match.equations.rmse
+    rmse = match.rmse
     if not (match.fault or settings.voxel_size or planar) and len(target) <= _MAX_POLISH_POINTS:
         whole = _centred(device, target, target_extent, spacing=spacing / 64, planar=planar).points
-        if fit := _polished(match, Cloud(device, whole, spacing=spacing, planar=planar), settings):
-            pose = fit.pose
-            iterations += fit.iterations
-            rmse = fit.equations.rmse
+        polished = _polished(match, Cloud(device, whole, spacing=spacing, planar=planar), settings)
+        if polished is not None:
+            pose = polished.pose
+            iterations += polished.iterations
+            rmse = algebra.summarise_fit(polished.fit, len(source_cloud)).rmse
 
     # The adjoint moves the covariance from the source's centre to its origin.
     to_origin = adjoint(translation(pose[:3, :3] @ source_extent.centre))
@@ -165,7 +167,7 @@ def register_on(
     )
 
 
-def _polished(match: Match, whole: Cloud, settings: Settings) -> Fit | None:
+def _polished(match: Match, whole: Cloud, settings: Settings) -> Solution | None:
     """ICP against every target point, so that a cloud and its moved copy meet exactly."""
     iterations_left = settings.max_iterations - match.iterations
     if iterations_left < 1 or settings.method not in ("icp", "icp-plane", "gicp", "nicp"):

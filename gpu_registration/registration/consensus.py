@@ -10,7 +10,7 @@ import numpy as np
 
 from ..compute.device import Device
 from ..geometry import Array, Pose, transform
-from .optimiser import best_rotation
+from .procrustes import best_rotation
 
 MAX_MATCHES = 4096  # The kernels hold one bit for each match, in up to 64 words.
 _CLIQUE_SIZE = 8  # This must equal the number in kernels/consensus.h.

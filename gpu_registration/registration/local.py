@@ -1,4 +1,4 @@
-"""A local method on a pair: ICP from coarse to fine, by more than one way in."""
+"""A local method on a pair: ICP from coarse to fine, from more than one start."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,16 +11,21 @@ from .match import Match
 
 
 class _Stage(NamedTuple):
-    source: int
-    target: int
-    """How often each is coarsened."""
-    wide: float
-    """The robust scale to start from, in the target's spacings."""
+    source_level: int
+    """How often the source is coarsened."""
+    target_level: int
+    start_scale: float
+    """Of the robust kernel, in the target's spacings."""
     precision: float
 
 
 # Most steps are taken with a ninth of the source's points; all of them only finish.
-_STAGES = _Stage(2, 2, 8, 0.1), _Stage(1, 1, 6, 0.1), _Stage(1, 0, 1, 0.1), _Stage(0, 0, 0, 0.08)
+_STAGES = (
+    _Stage(source_level=2, target_level=2, start_scale=8, precision=0.1),
+    _Stage(source_level=1, target_level=1, start_scale=6, precision=0.1),
+    _Stage(source_level=1, target_level=0, start_scale=1, precision=0.1),
+    _Stage(source_level=0, target_level=0, start_scale=0, precision=0.08),
+)
 
 
 def nearest_match(
@@ -31,43 +36,55 @@ def nearest_match(
     settings: Settings,
     thorough: bool = True,
 ) -> Match:
-    """Thinner clouds give a wider basin. Where one way in leads astray, the next is tried."""
-    matches, used = [], 0
-    for pose, coarsest in _ways_in(source, target, initial, method, thorough):
-        for stage in _STAGES[2 - coarsest :]:
-            pair = _coarsened(source, stage.source), _coarsened(target, stage.target)
-            if (left := settings.max_iterations - used) > 0:
-                pose, _, iterations = icp.refine(
-                    *(*pair, pose, method),
-                    spacing=pair[1].spacing,
-                    wide=stage.wide,
-                    max_iterations=min(left, settings.max_iterations // 6 + 1),
+    """Coarser clouds give a wider basin. Where one start leads astray, the next is tried."""
+    matches = []
+    iterations = 0
+    for pose, coarsest_level in _starts(source, target, initial, method=method, thorough=thorough):
+        for stage in _STAGES:
+            if stage.target_level > coarsest_level:
+                continue
+            coarse_source = _coarsened(source, stage.source_level)
+            coarse_target = _coarsened(target, stage.target_level)
+            if iterations < settings.max_iterations:
+                solution = icp.refine(
+                    coarse_source,
+                    coarse_target,
+                    pose,
+                    method=method,
+                    spacing=coarse_target.spacing,
+                    wide=stage.start_scale,
+                    max_iterations=min(
+                        settings.max_iterations - iterations, settings.max_iterations // 6 + 1
+                    ),
                     trim=settings.trim,
-                    precision=stage.precision / (2 if method == "icp" else 1),
+                    precision=stage.precision / 2 if method == "icp" else stage.precision,
                 )
-                used += iterations
-            if stage.target == 1 and Match(*pair, pose).is_astray:
+                pose = solution.pose
+                iterations += solution.iterations
+            if stage.target_level == 1 and Match(coarse_source, coarse_target, pose).is_astray:
                 break
         else:
-            matches.append(Match(source, target, pose, used))
-            if not matches[-1].fault and not (method == "icp" and _is_trapped(matches[-1])):
+            match = Match(source, target, pose, iterations=iterations)
+            matches.append(match)
+            if not match.fault and not (method == "icp" and _is_trapped(match)):
                 break
     return max(matches, key=lambda match: match.score) if len(matches) > 1 else matches[0]
 
 
-def _ways_in(
-    source: Cloud, target: Cloud, initial: Pose, method: str, thorough: bool
+def _starts(
+    source: Cloud, target: Cloud, initial: Pose, *, method: str, thorough: bool
 ) -> Iterator[tuple[Pose, int]]:
-    """Poses to start from, and how coarsely."""
+    """Poses to start from, each with the coarsest level to use."""
     yield initial, 1
     if method == "icp":  # a lidar's rings trap it, and do not trap point-to-plane
         yield nearest_match(source, target, initial, "icp-plane", Settings()).pose, 0
         return
     yield initial, 0
     if thorough:
+        source_centre = source.coarse.host.mean(axis=0)
+        target_centre = target.coarse.host.mean(axis=0)
         centred = initial.copy()
-        middles = [cloud.coarse.host.mean(axis=0) for cloud in (source, target)]
-        centred[:3, 3] = middles[1] - initial[:3, :3] @ middles[0]
+        centred[:3, 3] = target_centre - initial[:3, :3] @ source_centre
         yield centred, 2
 
 

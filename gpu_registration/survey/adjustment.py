@@ -76,7 +76,7 @@ def adjust(device: Device, stations: list[Station], settings: Settings) -> Surve
             start = matches[a, b].pose  # The chain is wrong here, but the pair's own match holds.
         match = _refined(stations[b], fine_cloud(a), start)
         edge = Edge(i, j, match.pose, _covariance(match), doubtful=True)
-        overlap_and_residual[edge] = coarse.overlap, match.equations.rmse
+        overlap_and_residual[edge] = coarse.overlap, match.rmse
         graph.add_edge(edge)
     dropped = graph.optimise()
 
@@ -154,7 +154,7 @@ def _covariance(match: Match) -> Array:
 
     Standard deviations are taken ten times over, so that the graph drops only gross errors.
     """
-    translation_sigma = match.equations.rmse / 2 + 1e-4 * match.source.spacing
+    translation_sigma = match.rmse / 2 + 1e-4 * match.source.spacing
     rotation_sigma = translation_sigma / match.source.rotation_scale
     floor = np.diag([translation_sigma**2] * 3 + [rotation_sigma**2] * 3)
     return 100 * (in_own_axes(match.covariance, match.pose) + floor)

@@ -30,8 +30,8 @@ class ScanTuning:
     """A scan with fewer map points gets finer keypoints, so that enough of them remain."""
     initial_noise: float = 1 / 3
     """Tolerances. A point's residual, until a match has measured it."""
-    range_sample: int = 2048
-    """Points that are looked at for the furthest return."""
+    shell_sample: int = 256
+    """Points that are looked at for false returns at full range."""
     shell_thickness: float = 0.002
     """Of the range. Beams that a driver puts at full range are as alike as this."""
     min_shell_share: float = 0.03

@@ -2,15 +2,29 @@
 #pragma once
 #include "../kernels/transform.h"
 
-RECORD FurthestReturns {
-  double range;  // the greatest; 0 if there is no return
-  int count;  // of the sampled points within `tolerance` of it, as a share of the range
+// The greatest range among the points that are finite; 0 if there are none.
+EXPORTED double furthest_range(In<Vec3> points) {
+  const Vec3* each = points.span(0, points.size);
+  float range2 = 0;
+  SIMD(reduction(max : range2))
+  for (int k = 0; k < points.size; ++k) {
+    float own = each[k].x * each[k].x + each[k].y * each[k].y + each[k].z * each[k].z;
+    range2 = greater(range2, own < FAR ? own : 0.f);
+  }
+  return sqrt(range2);
+}
+
+// Those of a sample of the points that lie at its greatest range.
+RECORD Shell {
+  double range;
+  int count;
   int sampled;
   double concentration;  // the length of their mean direction: 1 if they all lie one way
 };
 
-// Looks at up to `max_points`, spread by the golden ratio so that no beam pattern is favoured.
-EXPORTED FurthestReturns furthest_returns(In<Vec3> points, int max_points, double tolerance) {
+// `thickness` is a share of the range. The sample is spread by the golden ratio, so that no beam
+// pattern is favoured, and being small it seldom holds a stray point from further off.
+EXPORTED Shell outer_shell(In<Vec3> points, int max_points, double thickness) {
   int sampled = lesser(points.size, max_points);
   auto point = [&](int k) {
     unsigned fraction = unsigned(k) * 2654435769u;  // of k times the golden ratio, in 32 bits
@@ -21,15 +35,15 @@ EXPORTED FurthestReturns furthest_returns(In<Vec3> points, int max_points, doubl
     float own = norm2(point(k));
     range2 = own < FAR && own > range2 ? own : range2;
   }
-  float threshold2 = range2 * square(float(1 - tolerance));
-  FurthestReturns found{sqrt(range2), 0, sampled, 1};
+  float inner2 = range2 * square(float(1 - thickness));
+  Shell shell{sqrt(range2), 0, sampled, 1};
   Vec3 total{};
   for (int k = 0; k < sampled; ++k) {
     float own = norm2(point(k));
-    if (!(own > threshold2 && own < FAR)) continue;
-    found.count += 1;
-    total = total + point(k) * float(1 / found.range);
+    if (!(own > inner2 && own < FAR)) continue;
+    shell.count += 1;
+    total = total + point(k) * float(1 / shell.range);
   }
-  if (found.count) found.concentration = norm(total) / found.count;
-  return found;
+  if (shell.count) shell.concentration = norm(total) / shell.count;
+  return shell;
 }

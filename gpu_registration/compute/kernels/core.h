@@ -32,7 +32,7 @@
 #define SIMD_OR_UNROLL UNROLL
 #define SIMD_OR_ROLLED ROLLED
 #define UNROLL_ON_CPU ROLLED
-#define CONSTANT __device__ constexpr
+#define CONSTANT [[maybe_unused]] __device__ constexpr
 #define EACH_LANE
 #define ROLLED PRAGMA(unroll 1)
 constexpr int LANES = 1;

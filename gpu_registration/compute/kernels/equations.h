@@ -1,39 +1,48 @@
-// The normal equations that every ICP variant reduces to.
+// The sums that every ICP variant reduces to.
 //
-// A source point p lands at R p + t. A step (v, w) makes that exp(w / lever) R p + t + v: it
-// turns about the source's origin, and `lever`, the size of the cloud, puts w in metres too.
+// A source point p lands at R p + t. A step (v, w) makes that Exp(w / L) R p + t + v: it turns about
+// the source's origin, and the rotation scale L, the size of the cloud, puts w in metres too.
 #pragma once
-#include "algebra.h"
+#include "transform.h"
 
-// Sums 0..63 are an 8x8 matrix of second moments. The tallies follow.
-constexpr int MOMENTS = 64;
+// A pair gives a row: its Jacobian's six numbers, its residual, and a one. The first sums are the
+// weighted second moments of those rows. The tallies follow; and then, from `assess_pairs` alone, six
+// rows of the moments that the pairs would give if they all fitted.
+constexpr int ROW_WIDTH = 8;
+constexpr int RESIDUAL = 6;
+[[maybe_unused]] constexpr int ONE = 7;
+constexpr int MOMENTS = ROW_WIDTH * ROW_WIDTH;
 enum { PAIRED, AGREEING, SQUARED_ERROR, COST, WEIGHT, TALLY_COUNT };
+constexpr int ATTAINABLE = MOMENTS + ROW_WIDTH;
+// For point-to-point, the two points take the place of the Jacobian.
+CONSTANT Range<0, 3> SOURCE_POINT{};
+CONSTANT Range<3, 3> TARGET_POINT{};
 
-template <int rows = 8>
-FUNCTION void add_moments(float* sums, const float (&row)[8], float weight) {
+template <int ROWS = ROW_WIDTH>
+FUNCTION void add_moments(float* sums, const float (&row)[ROW_WIDTH], float weight) {
   UNROLL
-  for (int a = 0; a < rows; ++a) {
+  for (int a = 0; a < ROWS; ++a) {
     float scaled = weight * row[a];
     SIMD_OR_UNROLL
-    for (int b = 0; b < 8; ++b) sums[8 * a + b] += scaled * row[b];
+    for (int b = 0; b < ROW_WIDTH; ++b) sums[ROW_WIDTH * a + b] += scaled * row[b];
   }
 }
 
-// One residual measured along `direction`, for a point at `arm` = R p / lever.
+// One residual measured along `direction`, for a point at `arm` = R p / L.
 FUNCTION void add_residual(float* sums, Vec3 arm, Vec3 direction, float residual, float weight) {
-  Vec3 turn = cross(arm, direction);
-  float row[8] = {direction.x, direction.y, direction.z, turn.x, turn.y, turn.z, residual, 1};
+  Vec3 moment = cross(arm, direction);
+  float row[ROW_WIDTH] = {direction.x, direction.y, direction.z, moment.x, moment.y, moment.z, residual, 1};
   add_moments(sums, row, weight);
 }
 
-// Tallies a pair whose squared error is `error2`, and gives its Geman-McClure weight under a
-// kernel whose squared scale is `scale2`.
+// Tallies a pair whose squared error is e^2, under a Geman-McClure kernel whose squared scale is s^2.
+// Its cost is e^2 s^2 / (s^2 + e^2), and it gets the weight (s^2 / (s^2 + e^2))^2.
 FUNCTION float weigh(float* tallies, float error2, float scale2) {
-  float fit = scale2 / (scale2 + error2);
+  float share = scale2 / (scale2 + error2);
   bool agrees = error2 < scale2;
   tallies[PAIRED] += 1;
   tallies[AGREEING] += agrees;
   tallies[SQUARED_ERROR] += agrees ? error2 : 0;
-  tallies[COST] += error2 * fit;
-  return fit * fit;
+  tallies[COST] += error2 * share;
+  return share * share;
 }

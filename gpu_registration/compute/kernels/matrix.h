@@ -204,6 +204,20 @@ FUNCTION double norm(const Vector<N>& v) { return sqrt(dot(v, v)); }
 template <int N>
 FUNCTION double trace(const Matrix<N, N>& a) { return sum(diagonal(a)); }
 
+// One step of elimination. The pivot's row is scaled and changes places with row k, and every other
+// row subtracts its factor times that.
+template <int N, int C>
+FUNCTION void eliminate(Matrix<N, C>& M, int k, int pivot, double scale, const Vector<N>& factors) {
+  Matrix<1, C> row = Matrix<1, C>::of([&](int, int j) { return M(pivot, j) * scale; });
+  SIMD_OR_ROLLED
+  for (int j = 0; j < C; ++j) M(pivot, j) = M(k, j);
+  ROLLED
+  for (int i = 0; i < N; ++i) {
+    SIMD_OR_ROLLED
+    for (int j = 0; j < C; ++j) M(i, j) = i == k ? row[j] : M(i, j) - factors[i] * row[j];
+  }
+}
+
 // Replaces B with A^-1 B by Gauss-Jordan elimination with partial pivoting, and destroys A.
 template <int N, int C>
 FUNCTION void solve_in_place(Matrix<N, N>& A, Matrix<N, C>& B) {
@@ -215,20 +229,8 @@ FUNCTION void solve_in_place(Matrix<N, N>& A, Matrix<N, C>& B) {
     double per_pivot = 1 / A(pivot, k);
     Vector<N> factors = A.column(k);
     factors[pivot] = factors[k];
-    // The pivot's row is normalised and changes places with row k. All others subtract it.
-    auto eliminate = [&](auto& M) {
-      constexpr int WIDTH = sizeof(M) / sizeof(double) / N;
-      Matrix<1, WIDTH> row = Matrix<1, WIDTH>::of([&](int, int j) { return M(pivot, j) * per_pivot; });
-      SIMD_OR_ROLLED
-      for (int j = 0; j < WIDTH; ++j) M(pivot, j) = M(k, j);
-      ROLLED
-      for (int i = 0; i < N; ++i) {
-        SIMD_OR_ROLLED
-        for (int j = 0; j < WIDTH; ++j) M(i, j) = i == k ? row[j] : M(i, j) - factors[i] * row[j];
-      }
-    };
-    eliminate(A);
-    eliminate(B);
+    eliminate(A, k, pivot, per_pivot, factors);
+    eliminate(B, k, pivot, per_pivot, factors);
   }
 }
 

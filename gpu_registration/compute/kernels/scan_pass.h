@@ -7,8 +7,7 @@
 // Work-items add in float, and their totals are doubles. Rows are eight wide, to fill a vector.
 template <class Number>
 struct ScanSums {
-  static constexpr int RESIDUAL = 6;  // the column that holds g; those before it hold H
-  Number moments[3][6][8];  // the first index is the power of the point's time
+  Number moments[3][6][8];  // the first index is the power of the point's time; column RESIDUAL is g
   Number attainable[8];
   Number inliers[8];
   Number tallies[TALLY_COUNT];
@@ -76,7 +75,7 @@ struct LinearisationPoint {
       J = J * J < noise2 ? 0 : J;
       sums.attainable[k] += residual.quality * J * J;
       sums.inliers[k] += residual.robust_weight * J * J;
-      row[k] = k == ScanSums<float>::RESIDUAL ? residual.distance : J;
+      row[k] = k == RESIDUAL ? residual.distance : J;
     }
     float weight = residual.quality * residual.robust_weight;
     sums.tallies[WEIGHT] += weight;
@@ -120,7 +119,7 @@ struct ScanSolver {
     ROLLED
     for (int n = 0; n < powers; ++n) {
       equations.H[n] = Matrix6::of([&](int a, int b) { return sums.moments[n][lesser(a, b)][greater(a, b)] * stride; });
-      if (n < 2) equations.g[n] = vector_of<6>([&](int a) { return sums.moments[n][a][sums.RESIDUAL] * stride; });
+      if (n < 2) equations.g[n] = vector_of<6>([&](int a) { return sums.moments[n][a][RESIDUAL] * stride; });
     }
     Fit& fit = equations.fit;
     fit.is_planar = problem.is_planar;

@@ -132,9 +132,9 @@ FUNCTION Vector12 shared_variance(const Problem& problem) {
     // Neighbouring points err alike, as if only N were independent.
     double unit2 = unit[i] * unit[i];
     double variance = problem.noise_variance / problem.tuning.independent_points / unit2;
-    if (i < TWIST.first) return variance;
-    // A sweep shows its twist only against the map, which was deskewed with twists about as unsure as
-    // this prior. Otherwise a map that is skewed wrongly would bear that twist out for ever.
+    if (i < ANGULAR_VELOCITY.first) return variance;
+    // A sweep shows its turn rate only against the map, which was deskewed with rates about as unsure
+    // as this prior. Otherwise a map that is stretched by a wrong rate would bear it out for ever.
     double max_distortion = problem.tuning.max_map_distortion * problem.final_scale;
     return variance + lesser(prior_variance, max_distortion * max_distortion / unit2);
   });

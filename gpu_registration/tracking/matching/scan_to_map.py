@@ -54,14 +54,6 @@ class ScanToMap(Matcher):
         sufficient = max(sufficient, MARGIN - log_prior)
         search = Search(self._map, sweep, prior, last_pose, self._tuning.search)
         ranked = search.ranked(tracked, algebra.weakest_translation(solution.fit), sufficient)
-        if tracked.evidence.is_degenerate and tracked.log_odds > baseline.min_log_odds:
-            # Poses that differ only where nothing is observed are one, and the prior decides.
-            distinct = [
-                match
-                for match in ranked
-                if match.pose is tracked.pose or not match.evidence.is_degenerate
-            ]
-            ranked = distinct or ranked
         best = self._judged(ranked, prior)
         is_recovered = scales.displacement(best.pose, tracked.pose) > scales.voxel
         return best._replace(is_recovered=is_recovered)

@@ -13,11 +13,11 @@ def furthest_real_range(points: Array, tuning: ScanTuning) -> tuple[float, bool]
 
     Some drivers put a beam that hit nothing at full range. No real surface is so round a shell.
     """
-    furthest = algebra.furthest_returns(points, tuning.range_sample, tuning.shell_thickness)
-    min_count = max(tuning.min_shell_share * furthest.sampled, tuning.min_shell_points)
-    if furthest.count < min_count or furthest.concentration > tuning.max_shell_concentration:
-        return furthest.range, False
-    return furthest.range * (1 - 2 * tuning.shell_thickness), True
+    shell = algebra.outer_shell(points, tuning.shell_sample, tuning.shell_thickness)
+    min_count = max(tuning.min_shell_share * shell.sampled, tuning.min_shell_points)
+    if shell.count < min_count or shell.concentration > tuning.max_shell_concentration:
+        return algebra.furthest_range(points), False
+    return shell.range * (1 - 2 * tuning.shell_thickness), True
 
 
 class RangeLimit(NamedTuple):
