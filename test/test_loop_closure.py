@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import assert_near, pose, relative
 
+from gpu_registration.mapping.graph.pose_graph import Edge, PoseGraph
 from gpu_registration.mapping.mapper import Mapper
-from gpu_registration.mapping.pose_graph import Edge, PoseGraph
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.settings import Settings

@@ -7,9 +7,9 @@ from helpers import pose
 from PIL import Image
 
 from gpu_registration.files.maps.nav2_map import write_grid
-from gpu_registration.mapping import occupancy
-from gpu_registration.mapping.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from gpu_registration.mapping.rays import ground_rays, laser_rays
+from gpu_registration.mapping.grid import occupancy
+from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
+from gpu_registration.mapping.grid.rays import ground_rays, laser_rays
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..cloud.scan import sample
 from ..errors import OutputError
 from ..geometry import Array
-from ..mapping.occupancy import GridMap
+from ..mapping.grid.occupancy import GridMap
 from ..mapping.trajectory import Flag, Trajectory
 from .maps.nav2_map import greys
 from .output import writing

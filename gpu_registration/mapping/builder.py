@@ -9,12 +9,12 @@ import numpy as np
 
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, separation
-from .atlas import Atlas, Submap, Tie, View
-from .hints import Hint
+from .graph.atlas import Atlas, Submap, Tie, View
+from .graph.submap import Placed, SubmapBuilder
 from .keyframe import Keyframe
-from .loop_closure import Jolt, LoopCloser
+from .recognition.hint import Hint
+from .recognition.loop_closure import Jolt, LoopCloser
 from .stored import StoredMap
-from .submaps import Placed, SubmapBuilder
 
 _log = logging.getLogger(__name__)
 _LONG_AGO = 1e6  # metres of travel that stand between one run and the next

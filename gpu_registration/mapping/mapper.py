@@ -8,14 +8,14 @@ import numpy as np
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, separation, translation, turn_upright
 from ..settings import Settings
-from .atlas import View
 from .builder import Builder
-from .canvas import Canvas
-from .hints import Hint
+from .graph.atlas import View
+from .grid.occupancy import EMPTY, LONGEST_RAY, GridMap
+from .grid.rays import Persistence, ground_rays, laser_rays
+from .grid.renderer import Canvas
 from .keyframe import Continuity, Keyframe
-from .localiser import Localiser
-from .occupancy import EMPTY, LONGEST_RAY, GridMap
-from .rays import Persistence, ground_rays, laser_rays
+from .recognition.hint import Hint
+from .recognition.localiser import Localiser
 from .stored import StoredMap
 from .trajectory import PoseLog, Trajectory
 

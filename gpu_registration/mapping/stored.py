@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry import Array
-from .atlas import Submap
-from .occupancy import GridMap
-from .pose_graph import Edge
+from .graph.atlas import Submap
+from .graph.pose_graph import Edge
+from .grid.occupancy import GridMap
 
 
 class Base(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 from ..cloud.cloud import Cloud
 from ..compute.device import Device
 from ..geometry import Pose, in_own_axes, inverse, separation, translation
-from ..mapping.pose_graph import Edge, PoseGraph
+from ..mapping.graph.pose_graph import Edge, PoseGraph
 from ..registration import icp
 from ..registration.match import Match, is_apart
 from ..registration.methods import align

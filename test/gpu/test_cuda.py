@@ -12,7 +12,7 @@ from helpers import assert_near, follow, pose, poses_of
 from gpu_registration import Odometry, RegistrationError, register
 from gpu_registration.compute import catalogue, cuda, cuda_source
 from gpu_registration.compute.selection import checked_gpu, open_device
-from gpu_registration.mapping.occupancy import OCCUPIED
+from gpu_registration.mapping.grid.occupancy import OCCUPIED
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.ouster import Assembler
 from gpu_registration.sensors.ouster_metadata import parse_metadata

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...errors import InputError, one_line
 from ...geometry import Array, Pose
-from ...mapping.atlas import Submap, View
-from ...mapping.occupancy import GridMap
-from ...mapping.pose_graph import Edge
+from ...mapping.graph.atlas import Submap, View
+from ...mapping.graph.pose_graph import Edge
+from ...mapping.grid.occupancy import GridMap
 from ...mapping.stored import Base, StoredMap
 from ..text import read_text
 from .records import Record, packed, records

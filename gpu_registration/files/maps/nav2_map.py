@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from ...errors import InputError, one_line
 from ...geometry import Array
-from ...mapping.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap
+from ...mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap
 from ..output import latest, write_text, writing
 from ..text import check_readable, read_text
 

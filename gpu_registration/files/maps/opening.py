@@ -9,10 +9,10 @@ from ...cloud.scan import as_xyz
 from ...compute.cpu import CpuDevice
 from ...errors import InputError
 from ...geometry import Array
-from ...mapping.atlas import Atlas
-from ...mapping.canvas import rendered
-from ...mapping.ground_plan import grid_of
-from ...mapping.occupancy import OCCUPIED
+from ...mapping.graph.atlas import Atlas
+from ...mapping.grid.from_cloud import grid_of
+from ...mapping.grid.occupancy import OCCUPIED
+from ...mapping.grid.renderer import rendered
 from ...mapping.stored import Base, StoredMap
 from ...settings import Settings
 from ..clouds.reading import READERS, read_cloud

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...errors import OutputError
 from ...geometry import Array
+from ...mapping.grid.occupancy import GridMap
 from ...mapping.mapper import Mapper
-from ...mapping.occupancy import GridMap
 from ...mapping.stored import StoredMap
 from ...mapping.trajectory import Trajectory
 from ...settings import Settings

@@ -12,8 +12,8 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
 from ...geometry import in_own_axes, inverse, transform
+from ...mapping.grid.occupancy import GridMap
 from ...mapping.mapper import Mapper
-from ...mapping.occupancy import GridMap
 from ...pipeline.estimate import Estimate
 from ...pipeline.pipeline import Pipeline
 from ...settings import Settings

@@ -7,19 +7,19 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from ..cloud.cloud import Cloud
-from ..cloud.downsampling import downsample
-from ..cloud.scan import as_xyz
-from ..cloud.visibility import VisibilityCounts
-from ..compute.device import Device
-from ..geometry import Array, Pose, inverse, transform, translation
-from ..registration.ars import Prior
-from ..registration.judgement import Evidence
-from ..registration.match import THROUGH, Match
-from ..registration.plan_search import PlanSearch
-from .finder import Places
-from .occupancy import FREE, OCCUPIED, GridMap
-from .place import Place
+from ...cloud.cloud import Cloud
+from ...cloud.downsampling import downsample
+from ...cloud.scan import as_xyz
+from ...cloud.visibility import VisibilityCounts
+from ...compute.device import Device
+from ...geometry import Array, Pose, inverse, transform, translation
+from ...registration.ars import Prior
+from ...registration.judgement import Evidence
+from ...registration.match import THROUGH, Match
+from ...registration.plan_search import PlanSearch
+from ..grid.occupancy import FREE, OCCUPIED, GridMap
+from .hypotheses import Places
+from .matching import Place
 
 _SIGHT = 2.5  # levers, within which nearly all of a scan lies
 _REMEMBERED = 16  # neighbourhoods

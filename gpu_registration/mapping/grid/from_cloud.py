@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..geometry import Array
-from ..settings import Settings
+from ...geometry import Array
+from ...settings import Settings
 from .occupancy import FREE, MOST_CELLS, OCCUPIED, UNKNOWN, GridMap
 
 _PATCH = 1.0  # metres; the lowest point within one of these to each side is the ground

@@ -11,21 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.cloud import Cloud
-from ..cloud.scales import Scales
-from ..compute.device import Device
-from ..errors import InputError
-from ..geometry import Array, Pose, error_between, exp, flattened, in_own_axes, inverse, yaw_of
-from ..registration.ars import Prior
-from .atlas import View
-from .finder import MOST_RIVALS, Candidate, Spot, lead, plan_of, ranked, worth
-from .hints import Hint
-from .keyframe import Continuity, Keyframe
-from .occupancy import OCCUPIED
-from .place import Fit, Glimpse, Place
-from .rays import hits_of
-from .stored import Base
-from .whole_map import WholeCloud, WholeGrid, WholeMap
+from ...cloud.cloud import Cloud
+from ...cloud.scales import Scales
+from ...compute.device import Device
+from ...errors import InputError
+from ...geometry import Array, Pose, error_between, exp, flattened, in_own_axes, inverse, yaw_of
+from ...registration.ars import Prior
+from ..graph.atlas import View
+from ..grid.occupancy import OCCUPIED
+from ..grid.rays import hits_of
+from ..keyframe import Continuity, Keyframe
+from ..stored import Base
+from .hint import Hint
+from .hypotheses import MOST_RIVALS, Candidate, Spot, lead, plan_of, ranked, worth
+from .map_matcher import WholeCloud, WholeGrid, WholeMap
+from .matching import Fit, Glimpse, Place
 
 _log = logging.getLogger(__name__)
 _TRAIL = {True: 8, False: 4}  # glimpses, in 2D and in 3D

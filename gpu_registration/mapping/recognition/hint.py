@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..geometry import Pose, flattened, separation
-from ..registration.ars import Prior
-from .finder import Candidate
+from ...geometry import Pose, flattened, separation
+from ...registration.ars import Prior
+from .hypotheses import Candidate
 
 _log = logging.getLogger(__name__)
 _DISTANCE, _ANGLE = 2.0, 0.8  # metres and radians by which a click in RViz may be off

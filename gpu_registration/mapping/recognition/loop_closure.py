@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.cloud import Cloud
-from ..compute.device import Device
-from ..geometry import Array, Pose, flattened, in_own_axes, inverse, transform
-from ..registration.ars import Prior
-from ..registration.plan_search import PlanSearch
-from .atlas import Atlas, Submap, Tie
-from .finder import MOST_RIVALS, Candidate, Places, Spot, lead, plan_of, ranked
-from .hints import Hint
-from .place import Fit, Glimpse, Place
-from .reckoning import GATE, WORST_DRIFT, Reckoning
+from ...cloud.cloud import Cloud
+from ...compute.device import Device
+from ...geometry import Array, Pose, flattened, in_own_axes, inverse, transform
+from ...registration.ars import Prior
+from ...registration.plan_search import PlanSearch
+from ..graph.atlas import Atlas, Submap, Tie
+from .graph_prior import GATE, WORST_DRIFT, Reckoning
+from .hint import Hint
+from .hypotheses import MOST_RIVALS, Candidate, Places, Spot, lead, plan_of, ranked
+from .matching import Fit, Glimpse, Place
 
 _RECENT = 12  # submaps back, which the local map still holds
 _NEAR = 3.0  # submap steps, within which two submaps see much the same

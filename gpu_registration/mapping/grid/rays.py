@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..cloud.scan import sample
-from ..compute.device import Device
-from ..geometry import Array, Pose, transform
-from ..settings import Settings
+from ...cloud.scan import sample
+from ...compute.device import Device
+from ...geometry import Array, Pose, transform
+from ...settings import Settings
 
 _HITS, _CLEARS = 1, 2
 _SECTORS, _RINGS = 120, 64  # as in kernels/ground.h

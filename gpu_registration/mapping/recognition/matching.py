@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.cloud import Cloud
-from ..geometry import Array, Pose, inverse, transform, translation
-from ..registration import icp, region_features, top_view
-from ..registration.judgement import Evidence
-from ..registration.match import Match, is_apart
+from ...cloud.cloud import Cloud
+from ...geometry import Array, Pose, inverse, transform, translation
+from ...registration import icp, region_features, top_view
+from ...registration.judgement import Evidence
+from ...registration.match import Match, is_apart
 
 _UP = np.array([0.0, 0.0, 1.0])
 

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..cloud.downsampling import first_in_each_voxel
-from ..cloud.scan import as_xyz
-from ..compute.device import Device
-from ..geometry import Array, Pose, inverse, transform
-from .atlas import Submap, View
+from ...cloud.downsampling import first_in_each_voxel
+from ...cloud.scan import as_xyz
+from ...compute.device import Device
+from ...geometry import Array, Pose, inverse, transform
+from ..graph.atlas import Submap, View
+from ..stored import Base
 from .occupancy import GridFull, GridMap, OccupancyGrid
-from .stored import Base
 
 _log = logging.getLogger(__name__)
 Placed = Iterable[tuple[Submap, Pose]]

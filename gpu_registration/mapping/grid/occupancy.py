@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.device import Device
-from ..geometry import Array, Pose, yaw_of
+from ...compute.device import Device
+from ...geometry import Array, Pose, yaw_of
 
 MOST_CELLS = 1 << 25
 LONGEST_RAY = 600  # cells

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import Array, Pose, flattened, inverse, transform
-from .place import Fit, Glimpse, Place
+from ...geometry import Array, Pose, flattened, inverse, transform
+from .matching import Fit, Glimpse, Place
 
 MOST_RIVALS = {True: 16, False: 5}  # in 2D and in 3D
 _WORST = -8.0  # nats that one glimpse can cost: it may have seen a lorry, or beyond the map

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud.downsampling import first_in_each_voxel, take
-from ..cloud.motion import move
-from ..cloud.scales import Scales
-from ..compute.device import Device
-from ..geometry import Array, Pose, inverse
+from ...cloud.downsampling import first_in_each_voxel, take
+from ...cloud.motion import move
+from ...cloud.scales import Scales
+from ...compute.device import Device
+from ...geometry import Array, Pose, inverse
 from .atlas import Submap, View
 
 _MOST_KEYFRAMES = 14

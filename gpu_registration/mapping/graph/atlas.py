@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ..geometry import Array, Pose, adjoint, inverse, separation
+from ...geometry import Array, Pose, adjoint, inverse, separation
 from .pose_graph import Edge, PoseGraph
 
 _CROWD = 4  # submaps kept of one place and heading

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
-from ..geometry import ALL_AXES, PLANAR_AXES, Array, Pose, adjoint, error_between
+from ...geometry import ALL_AXES, PLANAR_AXES, Array, Pose, adjoint, error_between
 
 _CONTRADICTED = 5.0**2  # a squared error, in standard deviations
 

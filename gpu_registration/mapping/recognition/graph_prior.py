@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..geometry import Array, Pose, error_between, flattened, inverse
-from ..registration.ars import Prior
-from .atlas import Atlas, Tie
+from ...geometry import Array, Pose, error_between, flattened, inverse
+from ...registration.ars import Prior
+from ..graph.atlas import Atlas, Tie
 
 GATE = 5.0  # standard deviations that a closure may lie from where odometry puts it
 WORST_DRIFT = 0.3  # of the way round a loop, and

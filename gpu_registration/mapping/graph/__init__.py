@@ -1,0 +1,1 @@
+"""Submaps, the constraints between them, and the pose graph that places them."""
