@@ -72,8 +72,7 @@ class Odometry:
 
     def trajectory(self) -> Trajectory:
         """The stamps, poses and lost flags of all scans so far, with loops closed."""
-        self._pipeline.ask(lambda mapper: mapper.finish())
-        return self._pipeline.ask(lambda mapper: mapper.trajectory()).result()
+        return self._pipeline.ask(lambda mapper: mapper.final_trajectory()).result()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write what `run` writes, which `map=` opens again. Tracking can go on afterwards."""

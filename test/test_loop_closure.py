@@ -40,8 +40,8 @@ def test_the_graph_spreads_drift_and_drops_a_contradicted_closure(planar):
         graph.add_node(np.linalg.matrix_power(drifted, k))
         graph.add_edge(Edge(max(k - 1, 0), k, drifted, noise))
     for k in range(0, 10, 2):
-        graph.add_edge(Edge(k, k + 40, np.eye(4), noise / 4, doubtful=True))
-    graph.add_edge(false := Edge(5, 45, pose((2, 0, 0)), noise / 4, doubtful=True))
+        graph.add_edge(Edge(k, k + 40, np.eye(4), noise / 4, is_closure=True))
+    graph.add_edge(false := Edge(5, 45, pose((2, 0, 0)), noise / 4, is_closure=True))
     assert np.linalg.norm(graph.poses[44, :3, 3] - truth[44][:3, 3]) > 1
     assert graph.optimise() == [false]
     assert_near(graph.poses[44], graph.poses[4], 0.01, 0.2)
@@ -111,7 +111,9 @@ def test_a_robot_that_is_carried_off_is_found_again_and_draws_no_second_copy(lif
     scans, truth = laser_scans(lidar), relative(lidar.route.at(lidar.times()))
     whole, _ = mapped(scans[:lifted])
     mapper, _ = mapped(carried(scans, slice(lifted), slice(put, put + 120)))
-    assert mapper.stray_pieces == 0 and walls_of(mapper.grid()) < 1.1 * walls_of(whole.grid())
+    assert mapper.unjoined_components == 0 and walls_of(mapper.grid()) < 1.1 * walls_of(
+        whole.grid()
+    )
     assert mapper.log.flags()[lifted]
     assert_near(mapper.trajectory().poses[lifted + 30 :], truth[put + 30 : put + 120], 0.1, 1)
 
@@ -120,7 +122,7 @@ def test_a_piece_that_never_joins_is_not_drawn(caplog):
     here, elsewhere = (laser_scans(Lidar(*place)) for place in (places.building(), places.tunnel()))
     before, _ = mapped(here[:200])
     mapper, _ = mapped(carried(here[:200] + elsewhere[:50], slice(200), slice(200, None)))
-    assert mapper.stray_pieces == 1 and "separate piece" in caplog.text
+    assert mapper.unjoined_components == 1 and "separate piece" in caplog.text
     assert np.array_equal(mapper.grid().cells, before.grid().cells)
 
 
@@ -135,11 +137,15 @@ def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatc
     lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
     slip = None
 
-    def slipped(mapper, seen, hurried):
+    def slipped(mapper, keyframe, skip_search):
         nonlocal slip
-        if slip is None and seen.travel > 80:
-            slip = seen.pose @ pose(degrees=(0, 0, 15)) @ np.linalg.inv(seen.pose)
-        add(mapper, seen if slip is None else seen._replace(pose=slip @ seen.pose), hurried)
+        if slip is None and keyframe.travel > 80:
+            slip = keyframe.pose @ pose(degrees=(0, 0, 15)) @ np.linalg.inv(keyframe.pose)
+        add(
+            mapper,
+            keyframe if slip is None else keyframe._replace(pose=slip @ keyframe.pose),
+            skip_search,
+        )
 
     monkeypatch.setattr(Mapper, "add", slipped)
     mapper, odometry = mapped(laser_scans(lidar, 0.2, beams=271, limit=8))

@@ -8,8 +8,9 @@ from PIL import Image
 
 from gpu_registration.files.maps.nav2_map import write_grid
 from gpu_registration.mapping.grid import occupancy
+from gpu_registration.mapping.grid.ground import ground_rays
 from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from gpu_registration.mapping.grid.rays import ground_rays, laser_rays
+from gpu_registration.mapping.grid.rays import laser_rays
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
@@ -35,9 +36,9 @@ def grid_of(scans, **settings):
 
 def test_rays_clear_up_to_a_hit_and_the_grid_grows_round_them(cpu):
     grid = OccupancyGrid(cpu, 0.1)
-    grid.draw(rays((2.05, 0), clear_to=np.array([[0, 3.0]])), pose((0, 0.05, 0)))
-    grid.draw(rays((2.05, 0)), pose((-79.95, -50, 0), (0, 0, 90)))
-    seen = grid.snapshot()
+    grid.integrate(rays((2.05, 0), clear_to=np.array([[0, 3.0]])), pose((0, 0.05, 0)))
+    grid.integrate(rays((2.05, 0)), pose((-79.95, -50, 0), (0, 0, 90)))
+    shown = grid.snapshot()
     expected = {
         (1, 0.05): FREE,
         (2.05, 0.05): OCCUPIED,
@@ -45,13 +46,13 @@ def test_rays_clear_up_to_a_hit_and_the_grid_grows_round_them(cpu):
         (-79.95, -47.95): OCCUPIED,
     }
     expected |= {(0.05, 2): FREE, (0.05, 3.05): UNKNOWN}
-    assert {place: at(seen, *place) for place in expected} == expected
+    assert {place: at(shown, *place) for place in expected} == expected
 
 
 def test_an_obstacle_that_leaves_is_cleared(cpu):
     grid = OccupancyGrid(cpu, 0.1)
     for end in [1.05] * 20 + [3.05] * 10:
-        grid.draw(rays((end, 0.01)), np.eye(4))
+        grid.integrate(rays((end, 0.01)), np.eye(4))
     assert at(grid.snapshot(), 1.05, 0.05) == FREE
 
 
@@ -84,7 +85,7 @@ def test_one_wild_range_does_not_blow_up_the_grid(laser_run):
 
 
 def test_a_map_past_the_limit_gets_larger_cells_and_stays_whole(laser_run, monkeypatch):
-    monkeypatch.setattr(occupancy, "MOST_CELLS", 500_000)
+    monkeypatch.setattr(occupancy, "GRID", dataclasses.replace(occupancy.GRID, max_cells=500_000))
     grid = grid_of(laser_run[0])
     assert grid.resolution > 0.05 and at(grid, 1, 0) == FREE and at(grid, 12, 1.5) == FREE
 
@@ -94,7 +95,14 @@ def test_floors_ramps_and_ceilings_are_not_walls(cpu):
     floor = np.column_stack([x, y, 0.15 * (x - 2).clip(0) - 1])
     wall = np.column_stack([np.full_like(x, -6), y, 2.5 * z - 1])[:5000]
     points = np.vstack([floor, floor + (0, 0, 2.5), wall]).astype(np.float32)
-    found = ground_rays(cpu, points, np.eye(4), None, 30.0, Settings())
+    found = ground_rays(
+        cpu,
+        points,
+        T_level_sensor=np.eye(4),
+        sensor_height=None,
+        max_range=30.0,
+        settings=Settings(),
+    )
     hits, clears = found[found[:, 2] == 3], found[found[:, 2] == 2]
     assert len(hits) > 200 and np.allclose(hits[:, 0], -6) and clears[:, 0].max() > 9
 

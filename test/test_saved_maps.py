@@ -38,7 +38,7 @@ def contents(folder):
 def finished(laser_run, tmp_path_factory):
     odometry, folder = fed(Odometry(), laser_run[0]), tmp_path_factory.mktemp("map")
     odometry.save(folder)
-    return folder, odometry._pipeline.mapper
+    return folder, odometry._pipeline.mapper.finished()
 
 
 @pytest.fixture(scope="module")
@@ -56,9 +56,12 @@ def test_a_saved_map_reopens_whole(finished):
     theirs = mapper.stored()
     assert np.array_equal(ours.poses, theirs.poses) and len(ours.edges) == len(theirs.edges) > 5
     for one, other in zip(ours.submaps, theirs.submaps, strict=True):
-        assert np.array_equal(one.points, other.points) and one.seen == other.seen
+        assert np.array_equal(one.points, other.points)
+        assert one.anchor_point_count == other.anchor_point_count
+        assert one.stamp == other.stamp
         assert all(
-            np.array_equal(a.rays, b.rays) for a, b in zip(one.views, other.views, strict=True)
+            np.array_equal(a.rays, b.rays)
+            for a, b in zip(one.ray_scans, other.ray_scans, strict=True)
         )
     assert np.array_equal(ours.base.grid.cells, mapper.grid().cells)
     assert {"overview.png", "summary.json", "trajectory.tum", "settings.yaml"} < set(

@@ -8,7 +8,8 @@ import numpy as np
 from ..cloud.scan import Scan
 from ..compute.device import Device
 from ..compute.selection import timed
-from ..mapping.stored import Base, StoredMap
+from ..mapping.grid.renderer import PriorMap
+from ..mapping.stored import StoredMap
 from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on
 from ..registration.spectrum import spectrum
@@ -40,7 +41,7 @@ def _tasks(cpu: Device) -> Iterator[Task]:
     for title, method in {"a pair by GICP": "gicp", "a global pair": "region-features"}.items():
         yield title, 1, functools.partial(_match, clouds[3], clouds[0], method)
     around = [decode_laser(lidar.laser_message(time)) for time in lidar.times(3 * PERIOD)]
-    opened = StoredMap(Base(_track(around, None, cpu).mapper.grid()))
+    opened = StoredMap(PriorMap(_track(around, None, cpu).mapper.grid()))
     yield "a search of a whole map", 1, functools.partial(_track, lasers[:1], opened)
     yield (
         "a spectrum",

@@ -15,40 +15,51 @@ from ..mapping.trajectory import Flag, Trajectory
 from .maps.nav2_map import greys
 from .output import writing
 
-_MOST_DOTS = 30_000  # of one cloud
+_MAX_DOTS = 30_000  # of one cloud
 
 
 def draw_overview(
     path: Path,
+    *,
     grid: GridMap,
     trajectory: Trajectory,
     flags: Array,
-    is_opened: bool,
     closures: Array,
+    shows_localisation: bool,
 ) -> None:
     """The map, the closed loops, and the path: where it was lost, degenerate and localised."""
-    height, width = grid.cells.shape
-    figure = new_figure(11, float(np.clip(11 * height / width, 4, 13)) + 0.5)
-    axes, (x, y) = figure.subplots(), grid.origin
-    extent = x, x + width * grid.resolution, y, y + height * grid.resolution
+    rows, columns = grid.cells.shape
+    figure = new_figure(width=11, height=float(np.clip(11 * rows / columns, 4, 13)) + 0.5)
+    axes = figure.subplots()
+    left, bottom = grid.origin
+    extent = (left, left + columns * grid.resolution, bottom, bottom + rows * grid.resolution)
     axes.imshow(greys(grid), "gray", vmin=0, vmax=255, extent=extent)
+
     xs, ys = trajectory.poses[:, :2, 3].T
     axes.plot(xs, ys, color="tab:blue", linewidth=0.7, label="path")
     if len(closures):
-        lines = np.concatenate([closures, np.full_like(closures[:, :1], np.nan)], 1).reshape(-1, 3)
+        # A point that is not a number breaks the line between one closure and the next.
+        gaps = np.full_like(closures[:, :1], np.nan)
+        ends = np.concatenate([closures, gaps], axis=1).reshape(-1, 3)
         style = {"color": "tab:green", "linewidth": 0.5, "marker": ".", "markersize": 2}
-        axes.plot(lines[:, 0], lines[:, 1], label=f"{len(closures)} closures", **style)
-    if is_opened:
-        localised = flags & Flag.LOCALISED > 0
-        for chosen, colour, words in ((~localised, "gold", "not "), (localised, "limegreen", "")):
-            label = f"{chosen.sum()} scans {words}localised"
-            axes.plot(xs[chosen], ys[chosen], ".", color=colour, ms=4, zorder=1.5, label=label)
-    if (degenerate := flags & Flag.DEGENERATE > 0).any():
-        label = f"{degenerate.sum()} scans degenerate"
-        axes.plot(xs[degenerate], ys[degenerate], ".", color="tab:purple", ms=4, label=label)
-    if (lost := trajectory.lost).any():
-        axes.plot(xs[lost], ys[lost], "x", color="tab:red", label=f"{lost.sum()} scans lost")
+        axes.plot(ends[:, 0], ends[:, 1], label=f"{len(closures)} closures", **style)
+
+    def mark(is_chosen: Array, words: str, **style: object) -> None:
+        label = f"{is_chosen.sum()} scans {words}"
+        axes.plot(xs[is_chosen], ys[is_chosen], linestyle="none", label=label, **style)
+
+    dots = {"marker": ".", "markersize": 4}
+    if shows_localisation:
+        is_localised = flags & Flag.LOCALISED > 0
+        mark(~is_localised, "not localised", color="gold", zorder=1.5, **dots)
+        mark(is_localised, "localised", color="limegreen", zorder=1.5, **dots)
+    is_degenerate = flags & Flag.DEGENERATE > 0
+    if is_degenerate.any():
+        mark(is_degenerate, "degenerate", color="tab:purple", **dots)
+    if trajectory.lost.any():
+        mark(trajectory.lost, "lost", color="tab:red", marker="x")
     axes.plot(xs[:1], ys[:1], "o", color="tab:orange", label="start")
+
     axes.set(xlabel="x (m)", ylabel="y (m)", facecolor="#cdcdcd")
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=4, frameon=False)
     save_figure(path, figure)
@@ -56,24 +67,28 @@ def draw_overview(
 
 def draw_clouds(path: Path, panels: Mapping[str, Mapping[str, Array]]) -> None:
     """A column for each panel of named clouds: from above and, in 3D, from the side."""
-    dots = {
-        title: {name: sample(points, _MOST_DOTS) for name, points in clouds.items()}
+    samples = {
+        title: {name: sample(points, _MAX_DOTS) for name, points in clouds.items()}
         for title, clouds in panels.items()
     }
-    is_3d = any(p.shape[1] == 3 and p[:, 2].any() for each in dots.values() for p in each.values())
-    figure = new_figure(max(7 * len(dots), 10), 11 if is_3d else 7)
-    shape = {"height_ratios": [2, 1][: 1 + is_3d]}
-    rows = figure.subplots(1 + is_3d, len(dots), squeeze=False, gridspec_kw=shape)
-    for column, (title, clouds) in zip(rows.T, dots.items(), strict=True):
-        together = np.concatenate(list(clouds.values()))
-        low, high = np.quantile(together, [0.04, 0.96], axis=0)
-        low, high = low - 0.3 * (high - low) - 1e-6, high + 0.3 * (high - low) + 1e-6
-        for up, axes in enumerate(column, 1):
+    every_cloud = [points for clouds in samples.values() for points in clouds.values()]
+    is_3d = any(points.shape[1] == 3 and points[:, 2].any() for points in every_cloud)
+    row_heights = [2, 1] if is_3d else [1]
+    figure = new_figure(width=max(7 * len(samples), 10), height=11 if is_3d else 7)
+    all_axes = figure.subplots(
+        len(row_heights), len(samples), squeeze=False, gridspec_kw={"height_ratios": row_heights}
+    )
+    for column, (title, clouds) in zip(all_axes.T, samples.items(), strict=True):
+        # The limits come from quantiles, so that a few stray points do not shrink the rest.
+        low, high = np.quantile(np.concatenate(list(clouds.values())), [0.04, 0.96], axis=0)
+        margin = 0.3 * (high - low) + 1e-6
+        limits = np.column_stack([low - margin, high + margin])
+        for vertical_axis, axes in enumerate(column, start=1):
             for name, points in clouds.items():
-                size = 1.0 if len(points) > 3000 else 3
-                axes.plot(points[:, 0], points[:, up], ".", ms=size, mew=0, label=name)
-            axes.set(xlim=(low[0], high[0]), ylim=(low[up], high[up]), aspect="equal")
-            axes.set(xlabel="x", ylabel="xyz"[up])
+                size = 1.0 if len(points) > 3000 else 3.0
+                axes.plot(points[:, 0], points[:, vertical_axis], ".", ms=size, mew=0, label=name)
+            axes.set(xlim=limits[0], ylim=limits[vertical_axis], aspect="equal")
+            axes.set(xlabel="x", ylabel="xyz"[vertical_axis])
         column[0].set_title(title)
         column[0].legend(markerscale=6, loc="upper right")
     save_figure(path, figure)

@@ -1,188 +1,292 @@
-"""Building a map: keyframes to submaps, submaps to the atlas, and closures to the graph."""
+"""Building a map: keyframes go into submaps, submaps into the atlas, closures into its graph."""
 
+import copy
 import dataclasses
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ..compute.device import Device
 from ..geometry import Array, Pose, inverse, separation
-from .graph.atlas import Atlas, Submap, Tie, View
-from .graph.submap import Placed, SubmapBuilder
+from .covariance import diagonal_covariance
+from .graph.atlas import Atlas
+from .graph.constraint import Constraint
+from .graph.submap import Submap, SubmapBuilder, SubmapCloud
+from .grid.rays import RayScan
 from .keyframe import Keyframe
+from .lazy import Lazy
 from .recognition.hint import Hint
-from .recognition.loop_closure import Jolt, LoopCloser
+from .recognition.loop_closure import LoopCloser, SuspectedKidnapping
 from .stored import StoredMap
+from .trajectory import Attachment
+from .tuning import GRAPH, tuning_for
 
 _log = logging.getLogger(__name__)
-_LONG_AGO = 1e6  # metres of travel that stand between one run and the next
+_TRAVEL_BETWEEN_RUNS = 1e6  # metres; so much that no submap of an earlier run counts as recent
 
 
-class Builder:
+class Localisation(NamedTuple):
+    """What the localiser has verified in an opened map."""
+
+    T_map_odom: Pose
+    covariance: Array
+    """Of the latest keyframe's pose in the map."""
+
+
+class MapBuilder:
     def __init__(
-        self, device: Device, planar: bool, closes_loops: bool, opened: StoredMap | None
+        self, device: Device, *, planar: bool, closes_loops: bool, opened: StoredMap | None
     ) -> None:
         self.atlas = Atlas(planar) if opened is None else _reopened(planar, opened)
-        self.T_map_odom = np.eye(4)
-        self.closing_seconds, self.moves = 0.0, 0
-        """The second counts what has moved submaps, or changed which are shown."""
-        self._step_covariance = np.zeros((6, 6))
-        self.ties: list[tuple[float, int, Pose]] = []
-        """Travel, node and T_node_odom of the submaps since this was last emptied."""
-        self._planar, self._closes_loops, self._submaps = planar, closes_loops, SubmapBuilder()
-        self._anchor: Keyframe | None = None  # of the last submap
-        self._keyframe: Keyframe | None = None
-        self._latest: Submap | None = None
-        self.move_to(device)
+        self.T_map_odom: Pose = np.eye(4)
+        self.is_on_main = False
+        """Whether the robot is in the main component, which is the one that is shown."""
+        self.rearrangements = 0
+        """Counts the events that have moved submaps, or changed which are shown."""
+        self.closing_seconds = 0.0
+        self.new_attachments: list[Attachment] = []
+        """For the trajectory. Whoever logs them empties the list."""
+        self._closes_loops = closes_loops
+        self._tuning = tuning_for(planar)
+        self._submap_builder = SubmapBuilder(self._tuning.submap)
+        self._closer = LoopCloser(device, self.atlas, planar)
+        self._latest_submap: Submap | None = None
+        self._starts_component = True  # no odometry links the next submap to the last
+
+    def copy(self) -> "MapBuilder":
+        """One that can go on by itself. The two share submaps and edges, which are values."""
+        other = copy.copy(self)
+        other.atlas = self.atlas.copy()
+        other.new_attachments = self.new_attachments.copy()
+        other._submap_builder = self._submap_builder.copy()
+        other._closer = self._closer.copy_for(other.atlas)
+        return other
 
     def move_to(self, device: Device) -> None:
-        self._device, self._closer = device, LoopCloser(device, self.atlas, self._planar)
+        self._closer.move_to(device)
 
     @property
-    def is_on_main(self) -> bool:
-        tie = self.atlas.tie
-        return tie is not None and self.atlas.pieces[tie.node] == self.atlas.main
+    def revision(self) -> tuple[object, ...]:
+        """It changes whenever there is something new to save."""
+        return (
+            self._latest_submap,
+            self._submap_builder.new_keyframe_count,
+            len(self.atlas.submaps),
+            self.rearrangements,
+        )
 
     @property
-    def progress(self) -> int:
-        """Changes whenever there is something new to save."""
-        return hash((self._keyframe and self._keyframe.travel, self.moves, len(self.atlas.submaps)))
-
-    @property
-    def has_moved(self) -> bool:
-        """Whether the robot has left its start."""
+    def has_left_start(self) -> bool:
         return len(self.atlas.submaps) > 1
 
-    def break_off(self) -> None:
-        """What comes next begins a piece of its own."""
-        self._close_submap(search=False)
-        self._submaps.forget()
-        self._closer.forget()
-        self._anchor = None
-
-    def note_jolt(self, travel: float) -> None:
-        """No submap may hold scans from both sides of it."""
-        if self._anchor is not None and self._closes_loops and self._closer.jolt is None:
-            self._close_submap(search=False)
-            self._submaps.forget()
-            self._closer.forget(Jolt(travel, len(self.atlas.submaps)))
-
     def add(
-        self, seen: Keyframe, view: View, hurried: bool, fix: tuple[Pose, Array] | None
+        self,
+        keyframe: Keyframe,
+        ray_scan: RayScan,
+        *,
+        localisation: Localisation | None,
+        skip_search: bool,
     ) -> None:
-        """`fix` is the T_map_odom that an opened map has given, and the covariance of that pose."""
-        self._step_covariance = self._step_covariance + seen.step_covariance
-        self._submaps.add_view(view, not seen.is_intermediate or self._anchor is None)
-        if not seen.is_intermediate or self._anchor is None:
-            self._submaps.add(Placed(seen.points, seen.pose))
-            self._keyframe = seen
-        is_due = self._anchor is None or seen.travel - self._anchor.travel > seen.scales.submap_step
-        if self._submaps.fresh and is_due:
-            self._close_submap(not hurried, fix=fix)
-        elif fix is not None and not self.is_on_main and self._latest is not None:
-            self._follow(self.atlas.close(self._latest, [self._fixed(self._latest, *fix)]))
+        # A component's first submap is made at once, from whatever keyframe comes.
+        if keyframe.is_intermediate and not self._starts_component:
+            self._submap_builder.add_intermediate(keyframe, ray_scan)
+        else:
+            self._submap_builder.add_keyframe(keyframe, ray_scan)
+
+        latest = self._latest_submap
+        is_due = (
+            latest is None
+            or self._starts_component
+            or keyframe.travel - latest.travel > keyframe.scales.submap_step
+        )
+        if is_due and self._submap_builder.new_keyframe_count:
+            self._complete_submap(search=not skip_search, localisation=localisation)
+        elif localisation is not None and latest is not None and not self.is_on_main:
+            closure = self._constraint_from(localisation, latest)
+            has_moved = self.atlas.add_closures(latest, [closure])
+            self._update_correction(rearranged=has_moved)
+
+    def break_odometry(self) -> None:
+        """What comes next begins a component of its own."""
+        self._complete_submap(search=False)
+        self._submap_builder.forget_overlap()
+        self._closer.forget()
+        self._starts_component = True
+
+    def suspect_kidnapping(self, travel: float) -> None:
+        """The odometry edge stays, until a closure shows that it is wrong."""
+        if self._starts_component or not self._closes_loops or self._closer.kidnapping is not None:
+            return
+        self._complete_submap(search=False)
+        self._submap_builder.forget_overlap()
+        self._closer.forget(SuspectedKidnapping(travel, first_node=len(self.atlas.submaps)))
 
     def finish(self) -> None:
-        """Look for a loop at the very end, and settle the graph."""
-        self._close_submap(search=True, is_last=True)
-        if self.atlas.settle() and self._anchor is not None:
-            self._follow(True)
+        """Look for a loop at the very end, and optimise the graph."""
+        self._complete_submap(search=True, is_last=True)
+        if self.atlas.optimise():
+            self._update_correction(rearranged=True)
 
     def take_hint(self, hint: Hint) -> None:
-        self._close_submap(search=False)
-        if (latest := self._latest) is None or not (tie := self._closer.hinted(latest, hint)):
+        self._complete_submap(search=False)
+        latest = self._latest_submap
+        if latest is None:
+            return
+        closure = self._closer.closure_at_hint(latest, hint)
+        if closure is None:
             return
         if self.is_on_main:
-            pose = self.atlas.pose_of(tie)
-            if separation(pose, self.T_map_odom @ latest.pose)[0] <= latest.extent:
+            hinted_pose = self.atlas.pose_of(closure)
+            distance, _ = separation(hinted_pose, self.T_map_odom @ latest.pose)
+            if distance <= latest.step:
                 return
-            self._closer.forget()  # so odometry has gone wrong unawares
-            self.atlas.begin_piece(dataclasses.replace(latest, views=[]), pose)
-        self._follow(self.atlas.close(latest, [tie]))
+            # Odometry has gone wrong unawares, so the robot goes on from a node of its own.
+            self._closer.forget()
+            self.atlas.start_component(dataclasses.replace(latest, ray_scans=()), hinted_pose)
+        has_moved = self.atlas.add_closures(latest, [closure])
+        self._update_correction(rearranged=has_moved)
 
-    def turn(self, move: Pose) -> None:
-        """Move the whole map."""
-        self.atlas.graph.poses = move @ self.atlas.graph.poses
-        self.T_map_odom, self.moves = move @ self.T_map_odom, self.moves + 1
+    def move_map(self, T_new_old: Pose) -> None:
+        """Move the whole map, and the robot with it."""
+        self.atlas.graph.poses = T_new_old @ self.atlas.graph.poses
+        self.T_map_odom = T_new_old @ self.T_map_odom
+        self.rearrangements += 1
 
-    def shown(self) -> Iterator[tuple[Submap, Pose]]:
-        yield from self.atlas.unsettled()
-        if self.is_on_main and (pending := self.pending()):
-            yield pending, self.T_map_odom @ pending.pose
+    def replace_ray_scans(self, replacements: Mapping[RayScan, RayScan]) -> None:
+        """Submaps that hold one are replaced too, since a saved snapshot may share them."""
+        self.atlas.replace_ray_scans(replacements)
+        self._submap_builder.replace_ray_scans(replacements)
+        self.rearrangements += 1
 
-    def pending(self) -> Submap | None:
-        """What has been seen since the last submap."""
-        last = self._keyframe
-        if last is None or self._latest is None or not self._submaps.views:
+    def submaps_to_draw(self) -> Iterator[tuple[Submap, Pose]]:
+        """Each with its T_map_anchor."""
+        yield from self.atlas.submaps_to_draw()
+        if unfinished := self.unfinished_submap():
+            yield unfinished
+
+    def unfinished_submap(self) -> tuple[Submap, Pose] | None:
+        """What has come since the last submap, with its T_map_anchor, if that is to be shown."""
+        ray_scans = self._submap_builder.ray_scans
+        if self._latest_submap is None or not self.is_on_main or not ray_scans:
             return None
-        if not self._submaps.fresh:
-            return dataclasses.replace(self._latest, views=self._submaps.views)
-        return self._submaps.peek(self._device, last.scales, last.travel)
-
-    def _close_submap(
-        self, search: bool, is_last: bool = False, fix: tuple[Pose, Array] | None = None
-    ) -> None:
-        last, previous, atlas = self._keyframe, self._anchor, self.atlas
-        if last is None or not self._submaps.fresh:
-            return
-        submap, main = self._submaps.peek(self._device, last.scales, last.travel), atlas.main
-        if previous is None or atlas.tie is None:
-            if atlas.tie is not None:
-                _log.warning("lost: starting a separate piece of map, not drawn until it is joined")
-            atlas.begin_piece(submap, self.T_map_odom @ submap.pose)
-            assert atlas.tie is not None
-            predicted = atlas.tie
+        if self._submap_builder.new_keyframe_count:
+            submap = self._submap_builder.build()
         else:
-            step = inverse(previous.pose) @ last.pose
-            predicted = atlas.tie.then(step, self._step_covariance + 1e-6 * np.eye(6))
-        self._step_covariance = np.zeros((6, 6))
-        started, pieces = time.perf_counter(), len(np.unique(atlas.pieces))
-        closures = [] if fix is None else [self._fixed(submap, *fix)]
+            submap = dataclasses.replace(self._latest_submap, ray_scans=ray_scans)
+        return submap, self.T_map_odom @ submap.pose
+
+    def _complete_submap(
+        self, *, search: bool, is_last: bool = False, localisation: Localisation | None = None
+    ) -> None:
+        """Make a submap of the new keyframes, if there are any, and place it in the atlas."""
+        if not self._submap_builder.new_keyframe_count:
+            return
+        atlas = self.atlas
+        main_before = atlas.main_component
+        submap = self._submap_builder.build()
+        is_node = self._starts_component
+        odometry = self._start_component(submap) if is_node else self._odometry_to(submap)
+
+        started = time.perf_counter()
+        components_before = atlas.component_count
+        closures = []
+        if localisation is not None:
+            closures.append(self._constraint_from(localisation, submap))
         if search and self._closes_loops:
-            closures += self._closer.search(submap, predicted, is_last)
-        if (jolt := self._closer.jolt) and closures and closures[0].node < jolt.nodes:
-            if (
-                separation(atlas.pose_of(closures[0]), atlas.pose_of(predicted))[0]
-                > 2 * submap.extent
-            ):
-                _log.warning("the robot was carried to a place that looks alike; mending the map")
-                atlas.split(jolt.nodes)
-                closures, self._closer.jolt = closures[:1], None
-                if predicted.node < jolt.nodes:
-                    atlas.begin_piece(submap, atlas.pose_of(predicted))
-                    previous = None
-        moved = (
-            atlas.close(submap, closures)
-            if previous is None
-            else atlas.add(submap, predicted, closures)
-        )
-        if len(np.unique(atlas.pieces)) < pieces:
+            closures += self._closer.find_closures(submap, odometry, is_last=is_last)
+
+        if kidnapping := self._confirmed_kidnapping(submap, odometry, closures):
+            # The graph is cut there, and the closure then moves what came after to its true place.
+            _log.warning("the robot was carried to a place that looks alike; mending the map")
+            self._closer.kidnapping = None
+            atlas.split(kidnapping.first_node)
+            closures = closures[:1]
+            if odometry.node < kidnapping.first_node:  # no node was added after the cut
+                atlas.start_component(submap, atlas.pose_of(odometry))
+                is_node = True
+
+        if is_node:
+            has_moved = atlas.add_closures(submap, closures)
+        else:
+            has_moved = atlas.add(submap, odometry, closures)
+        if atlas.component_count < components_before:
             _log.info("the place is recognised: two pieces of map are joined")
         self.closing_seconds += time.perf_counter() - started
-        self._anchor, self._latest = last, submap
-        self._submaps.next()
-        self._follow(moved or atlas.main != main or previous is None)
 
-    def _fixed(self, submap: Submap, T_map_odom: Pose, covariance: Array) -> Tie:
-        floor = np.diag([submap.spacing / 6] * 3 + [submap.spacing / submap.extent / 18] * 3) ** 2
-        return Tie(self.atlas.main, T_map_odom @ submap.pose, covariance + floor)
+        self._latest_submap = submap
+        self._starts_component = False
+        self._submap_builder.start_next()
+        rearranged = has_moved or is_node or atlas.main_component != main_before
+        self._update_correction(rearranged=rearranged)
 
-    def _follow(self, moved: bool) -> None:
-        """Take the correction from the latest submap."""
-        tie, anchor = self.atlas.tie, self._anchor
-        assert tie is not None and anchor is not None
-        T_node_odom = tie.pose @ inverse(anchor.pose)
-        self.T_map_odom = self.atlas.graph.poses[tie.node] @ T_node_odom
-        self.ties.append((anchor.travel, tie.node, T_node_odom))
-        self.moves += moved
+    def _start_component(self, submap: Submap) -> Constraint:
+        if self._latest_submap is not None:
+            _log.warning("lost: starting a separate piece of map, not drawn until it is joined")
+        return self.atlas.start_component(submap, self.T_map_odom @ submap.pose)
+
+    def _odometry_to(self, submap: Submap) -> Constraint:
+        """Where odometry puts the new submap, relative to the node that the last one hangs on."""
+        assert self._latest_submap is not None and self.atlas.latest is not None
+        T_latest_new = inverse(self._latest_submap.pose) @ submap.pose
+        return self.atlas.latest.then(T_latest_new, self._submap_builder.odometry_covariance())
+
+    def _constraint_from(self, localisation: Localisation, submap: Submap) -> Constraint:
+        """The node that stands for an opened map lies at the origin, and names its component."""
+        sigma = GRAPH.prior_map_translation_sigma * submap.spacing
+        map_error = diagonal_covariance(sigma, sigma / (GRAPH.rotation_lever_arm * submap.step))
+        return Constraint(
+            node=self.atlas.main_component,
+            pose=localisation.T_map_odom @ submap.pose,
+            covariance=localisation.covariance + map_error,
+        )
+
+    def _confirmed_kidnapping(
+        self, submap: Submap, odometry: Constraint, closures: list[Constraint]
+    ) -> SuspectedKidnapping | None:
+        """The suspected one, if the best closure reaches back across it and far from odometry."""
+        kidnapping = self._closer.kidnapping
+        if kidnapping is None or not closures or closures[0].node >= kidnapping.first_node:
+            return None
+        distance, _ = separation(self.atlas.pose_of(closures[0]), self.atlas.pose_of(odometry))
+        return kidnapping if distance > self._tuning.loop.kidnapping_steps * submap.step else None
+
+    def _update_correction(self, *, rearranged: bool) -> None:
+        """T_map_odom = T_map_node T_node_anchor T_odom_anchor^-1, for the latest submap."""
+        atlas, submap = self.atlas, self._latest_submap
+        assert atlas.latest is not None and submap is not None
+        node = atlas.latest.node
+        T_node_odom = atlas.latest.pose @ inverse(submap.pose)
+        self.T_map_odom = atlas.graph.poses[node] @ T_node_odom
+        self.is_on_main = bool(atlas.components[node] == atlas.main_component)
+        self.new_attachments.append(Attachment(submap.travel, node, T_node_odom))
+        if rearranged:
+            self.rearrangements += 1
 
 
 def _reopened(planar: bool, opened: StoredMap) -> Atlas:
-    """An empty submap at the origin stands for the opened map as a whole."""
-    latest = max((each.travel for each in opened.submaps), default=0.0)
-    submaps = [dataclasses.replace(s, travel=s.travel - latest - _LONG_AGO) for s in opened.submaps]
-    origin = Submap(np.eye(4), np.zeros((0, 3), np.float32), 0, 1.0, [], -_LONG_AGO, 1.0, planar)
-    poses, settled = [*opened.poses, np.eye(4)], opened.settled | {len(submaps)}
-    return Atlas(planar, [*submaps, origin], poses, opened.edges, settled)
+    """The stored atlas, with an empty submap at the origin that stands for the map as a whole."""
+    last_travel = max((submap.travel for submap in opened.submaps), default=0.0)
+    submaps = [
+        dataclasses.replace(submap, travel=submap.travel - last_travel - _TRAVEL_BETWEEN_RUNS)
+        for submap in opened.submaps
+    ]
+    whole_map = Submap(
+        stamp=None,
+        pose=np.eye(4),
+        cloud=Lazy.known(SubmapCloud(np.zeros((0, 3), np.float32), anchor_point_count=0)),
+        spacing=1.0,
+        ray_scans=(),
+        travel=-_TRAVEL_BETWEEN_RUNS,
+        step=1.0,
+        planar=planar,
+    )
+    return Atlas(
+        planar,
+        submaps=[*submaps, whole_map],
+        poses=[*opened.poses, np.eye(4)],
+        edges=opened.edges,
+        fixed_nodes=opened.settled | {len(submaps)},
+    )

@@ -1,237 +1,358 @@
-"""The back end: placed scans in; the pose in the map, the maps and a corrected trajectory out."""
+"""The back end as the pipeline sees it. `Mapper.add` is one step, from top to bottom."""
 
-import math
+import copy
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ..compute.device import Device
-from ..geometry import Array, Pose, inverse, separation, translation, turn_upright
+from ..geometry import Array, Pose, inverse, separation, turn_upright
 from ..settings import Settings
-from .builder import Builder
-from .graph.atlas import View
-from .grid.occupancy import EMPTY, LONGEST_RAY, GridMap
-from .grid.rays import Persistence, ground_rays, laser_rays
-from .grid.renderer import Canvas
+from .builder import Localisation, MapBuilder
+from .grid.dynamic_filter import DynamicFilter
+from .grid.ground import ground_rays
+from .grid.occupancy import EMPTY, GridMap
+from .grid.rays import RayScan, laser_rays
+from .grid.renderer import MapRenderer
 from .keyframe import Continuity, Keyframe
+from .lazy import Lazy
+from .levelling import Levelling
 from .recognition.hint import Hint
 from .recognition.localiser import Localiser
 from .stored import StoredMap
-from .trajectory import PoseLog, Trajectory
+from .trajectory import Attachment, PoseLog, Trajectory
+from .tuning import GRAPH, GRID, GROUND
 
-_YOUNG = 300  # keyframes, during which a map follows what an IMU says of gravity
-_TILTED, _ASKEW = math.radians(0.5), math.radians(2)  # by which the map, and a view, may be off
+_NOT_VERIFIED = -1
 
 
 class Correction(NamedTuple):
     """What other threads read: it is replaced whole."""
 
     T_map_odom: Pose = np.eye(4)
-    verified_scan: int = -1
+    verified_scan: int = _NOT_VERIFIED
     """The index of the scan at which an opened map bore this out; negative if none does."""
     covariance: Array | None = None
     """Of the pose in an opened map, along its own axes, once one has been found."""
 
 
 class Mapper:
-    """Not thread-safe: a pipeline calls it from one thread."""
+    """It has a builder for a new map, a localiser for an opened one, and both to extend that.
+
+    One thread calls it. Others may read its plain attributes.
+    """
 
     def __init__(self, device: Device, settings: Settings, opened: StoredMap | None = None) -> None:
-        self.device, self.settings, self.opened = device, settings, opened
-        self.correction, self.log = Correction(), PoseLog()
-        self.builder: Builder | None = None
-        """From the first scan on, unless a map is only localised in."""
-        self._base = base = opened.base if opened else None
-        self.localiser = base and Localiser(device, base)
-        self.changes = self.closure_count = self.stray_pieces = self._moves = 0
-        """The first counts what has changed the maps."""
-        resolution = base.grid.resolution if base else settings.map_resolution
-        self._canvas, self._persistence = Canvas(device, resolution, base), Persistence(1.0)
-        self._last: Keyframe | None = None
-        self._young: list[tuple[Keyframe, View]] | None = []
-        self._is_level = False
+        self.device = device
+        self.settings = settings
+        self.opened = opened
+        self.correction = Correction()
+        self.log = PoseLog()
+        self.has_scans = False
+        self.changes = 0
+        """Counts the events that have changed the grid or the cloud."""
+        self.closure_count = 0
+        self.unjoined_components = 0
+        self.builder: MapBuilder | None = None
+        """It is made at the first keyframe, which shows whether the map is 2D or 3D."""
+        self.localiser: Localiser | None = None
 
-    @property
-    def has_scans(self) -> bool:
-        return self._last is not None
+        self._prior_map = None if opened is None else opened.base
+        resolution = settings.map_resolution
+        if self._prior_map is not None:
+            self.localiser = Localiser(device, self._prior_map)
+            resolution = self._prior_map.grid.resolution
+        self._renderer = MapRenderer(device, resolution, self._prior_map)
+        self._rendered_rearrangements = 0
+        self._dynamic_filter = DynamicFilter(cell_size=1.0)  # the first keyframe sets the size
+        self._levelling: Levelling | None = None
+        self._builds_in_3d = False
+        self._finished_builder: MapBuilder | None = None  # cached until the next change
 
-    @property
-    def is_3d(self) -> bool:
-        is_drawn = (
-            self.builder is not None and self._last is not None and not self._last.scales.planar
-        )
-        return is_drawn or (self._base is not None and self._base.cloud is not None)
+    # What changes the map
 
-    @property
-    def closing_seconds(self) -> float:
-        return self.builder.closing_seconds if self.builder else 0.0
+    def add(self, keyframe: Keyframe, skip_search: bool = False) -> None:
+        """Take in a keyframe. A mapper that has fallen behind is told to `skip_search`."""
+        self._finished_builder = None
+        is_first = not self.has_scans
+        if is_first:
+            self._begin(keyframe)
+        if self._levelling is not None and keyframe.up is not None:
+            self._level_map(keyframe.up)
+        ray_scan = self._ray_scan_of(keyframe)
 
-    def add(self, seen: Keyframe, hurried: bool = False) -> None:
-        """Take in a scan. A mapper that is `hurried` does not search."""
-        if self._last is None:
-            self._begin(seen)
-        elif seen.continuity is Continuity.RESTART:
-            self._break_off()
-        elif (
-            seen.continuity is Continuity.SUSPECTED_KIDNAPPING
-            and self.builder is not None
-            and self.localiser is None
-        ):
-            self.builder.note_jolt(seen.travel)
-            self._follow(self.builder)
-            self.log.break_off()
-        self._last, builder = seen, self.builder
-        if builder and self.opened is None and not seen.scales.planar:
-            self._level(builder, seen)
-        view, fix = self._view(seen), None
+        localisation = None
+        was_localised = self.correction.verified_scan != _NOT_VERIFIED
         if self.localiser is not None:
-            fix = self._localise(self.localiser, seen, view, hurried)
-        if builder is not None:
-            if seen.is_intermediate:
-                view.rays = self._persistence.lasting(view.rays, view.pose)
-            elif self._young is not None:
-                self._young = [*self._young, (seen, view)] if len(self._young) < _YOUNG else None
-            builder.add(seen, view, hurried, fix)
-            self._follow(builder)
-            if builder.is_on_main:
-                self._canvas.draw(view, builder.T_map_odom)
-                self.changes += 1
+            localisation = self._localise(keyframe, ray_scan, skip_search)
+            if localisation is not None and self._is_jump(keyframe, localisation):
+                keyframe = keyframe._replace(continuity=Continuity.RESTART)
+
+        if keyframe.continuity is not Continuity.TRACKED and not is_first:
+            self._handle_discontinuity(keyframe)
+        if self.localiser is not None:
+            self._adopt_localisation(keyframe, localisation, was_localised)
+
+        builder = self.builder
+        if builder is None:
+            return
+        if keyframe.is_intermediate:
+            ray_scan, self._dynamic_filter = self._dynamic_filter.apply(ray_scan)
+        elif self._levelling is not None:
+            self._levelling = self._levelling.remembering(keyframe, ray_scan)
+        builder.add(keyframe, ray_scan, localisation=localisation, skip_search=skip_search)
+        self._adopt_builder_state(builder)
+        if builder.is_on_main:
+            self._renderer.integrate(ray_scan, builder.T_map_odom)
+            self.changes += 1
 
     def finish(self) -> None:
+        """End the map here: complete the last submap, look for a last loop, and optimise.
+
+        This changes how mapping would go on. `finished` and `final_trajectory` do not.
+        """
+        self._finished_builder = None
         if self.builder is not None:
             self.builder.finish()
-            self._follow(self.builder)
+            self._adopt_builder_state(self.builder)
 
     def set_pose(self, T_map_odom: Pose) -> None:
         """A hint. Until the robot has left its start in a new map, it sets the origin instead."""
+        self._finished_builder = None
         builder = self.builder
         if self.localiser is not None:
             self.localiser.hint = Hint(T_map_odom)
         elif builder is None:
             self.correction = Correction(T_map_odom)
+        elif builder.has_left_start:
+            self.log.start_segment()
+            builder.take_hint(Hint(T_map_odom))
+            self._adopt_builder_state(builder)
         else:
-            if builder.has_moved:
-                self.log.break_off()
-                builder.take_hint(Hint(T_map_odom))
-            else:
-                builder.turn(T_map_odom @ inverse(builder.T_map_odom))
-            self._follow(builder)
+            builder.move_map(T_map_odom @ inverse(builder.T_map_odom))
+            self._adopt_builder_state(builder)
 
     def relocalise(self) -> None:
         if self.localiser is not None:
             self.localiser.forget()
-            self.correction = self.correction._replace(verified_scan=-1)
+            self.correction = self.correction._replace(verified_scan=_NOT_VERIFIED)
 
     def move_to(self, device: Device) -> None:
-        self.device = self._canvas.device = device
-        self._canvas.wipe()
-        for part in (self.builder, self.localiser):
+        """Drop all that lives on the old device. It is made again from what the host holds."""
+        self.device = device
+        self._finished_builder = None
+        for part in (self._renderer, self.builder, self.localiser):
             if part is not None:
                 part.move_to(device)
 
+    # Copies
+
+    def checkpoint(self) -> "Mapper":
+        """A copy of the state, to read from or to `restore`. It must not be given scans.
+
+        It shares all values, the trajectory's file, and the grid that is kept up to date.
+        """
+        other = copy.copy(self)
+        other.log = self.log.copy()
+        other._renderer = copy.copy(self._renderer)
+        if self.builder is not None:
+            other.builder = self.builder.copy()
+        if self.localiser is not None:
+            other.localiser = self.localiser.copy()
+        return other
+
+    def restore(self, checkpoint: "Mapper") -> None:
+        """Go back to a checkpoint, which is used up."""
+        vars(self).update(vars(checkpoint))
+        self._renderer.invalidate()
+
+    def finished(self) -> "Mapper":
+        """A copy to read from, as after `finish`. It is valid until this mapper is next called.
+
+        The last search and optimisation are done once, and serve until another keyframe comes.
+        """
+        other = self.checkpoint()
+        if other.builder is not None:
+            if self._finished_builder is None:
+                other.builder.finish()
+                self._finished_builder = other.builder
+            other.builder = self._finished_builder.copy()
+            other._adopt_builder_state(other.builder)
+        return other
+
+    # What reads the map
+
+    @property
+    def is_3d(self) -> bool:
+        """Whether the map has a cloud."""
+        has_prior_cloud = self._prior_map is not None and self._prior_map.cloud is not None
+        return self._builds_in_3d or has_prior_cloud
+
+    @property
+    def closing_seconds(self) -> float:
+        return 0.0 if self.builder is None else self.builder.closing_seconds
+
     def grid(self) -> GridMap:
-        if self.builder is None:
-            return self._base.grid if self._base else EMPTY
-        return self._canvas.grid(self.builder.shown())
+        if self.builder is not None:
+            return self._renderer.grid(self.builder.submaps_to_draw())
+        return EMPTY if self._prior_map is None else self._prior_map.grid
 
     def cloud(self) -> Array:
-        return self._canvas.cloud(self.builder.shown() if self.builder else ())
+        return self._renderer.cloud(() if self.builder is None else self.builder.submaps_to_draw())
 
     def stored(self) -> StoredMap:
-        """It shares nothing that later scans change."""
+        """A snapshot, which later scans do not change."""
         if self.builder is None:
-            return self.opened or StoredMap(None)
+            return self.opened or StoredMap(base=None)
         atlas = self.builder.atlas
-        graph = atlas.graph.poses.copy(), tuple(atlas.graph.edges.values())
         return StoredMap(
-            self._base, tuple(atlas.submaps), *graph, atlas.settled, self._canvas.resolution
+            base=self._prior_map,
+            submaps=tuple(atlas.submaps),
+            poses=atlas.graph.poses,
+            edges=tuple(atlas.graph.edges.values()),
+            settled=atlas.fixed_nodes,
+            resolution=self._renderer.resolution,
         )
 
     def trajectory(self, last: int | None = None, keyframes: bool = False) -> Trajectory:
-        nodes = self.builder.atlas.graph.poses if self.builder else np.eye(4)[None]
-        return self.log.corrected(nodes, last, keyframes)
+        """The `last` scans or keyframes, or all, by the graph as it stands."""
+        # With no builder, attachments are to the opened map's origin as node 0.
+        node_poses = np.eye(4)[None] if self.builder is None else self.builder.atlas.graph.poses
+        return self.log.corrected(node_poses, last, keyframes)
+
+    def final_trajectory(self) -> Trajectory:
+        """All scans, as if the run ended now. Asking changes no later result."""
+        return self.finished().trajectory()
 
     def closures(self) -> Array:
-        """The two ends of each closed loop, (n, 2, 3)."""
+        """The positions of the two ends of each closed loop, (n, 2, 3)."""
         if self.builder is None:
             return np.zeros((0, 2, 3))
         atlas = self.builder.atlas
-        ends = np.array([(e.first, e.second) for e in atlas.closures()], int).reshape(-1, 2)
-        return np.asarray(atlas.graph.poses[:, :3, 3][ends])
+        ends = [(edge.first, edge.second) for edge in atlas.loop_closures()]
+        positions = atlas.graph.poses[:, :3, 3]
+        return np.asarray(positions[np.array(ends, int).reshape(-1, 2)])
 
-    def _begin(self, seen: Keyframe) -> None:
-        canvas, settings = self._canvas, self.settings
-        canvas.resolution = canvas.resolution or seen.scales.map_resolution
-        self._persistence = Persistence(3 * canvas.resolution)
-        if seen.scales.planar or self.opened is not None:
-            self._young = None  # only a new 3D map is levelled
-        if self.opened is None or settings.map_mode == "extend":
-            self.builder = Builder(
-                self.device, seen.scales.planar, settings.loop_closure, self.opened
+    # The parts of `add`, in its order
+
+    def _begin(self, keyframe: Keyframe) -> None:
+        planar = keyframe.scales.planar
+        self.has_scans = True
+        self._renderer.resolution = self._renderer.resolution or keyframe.scales.map_resolution
+        self._dynamic_filter = DynamicFilter(GRID.dynamic_filter_cell * self._renderer.resolution)
+        if self.opened is None or self.settings.map_mode == "extend":
+            self.builder = MapBuilder(
+                self.device,
+                planar=planar,
+                closes_loops=self.settings.loop_closure,
+                opened=self.opened,
             )
             self.builder.T_map_odom = self.correction.T_map_odom
+            self._builds_in_3d = not planar
+        if self.opened is None and not planar:
+            self._levelling = Levelling()
 
-    def _break_off(self) -> None:
-        if self.builder is not None:
-            self.builder.break_off()
-            self._follow(self.builder)
-        self.log.break_off()
+    def _level_map(self, up_in_odom: Array) -> None:
+        builder, levelling = self.builder, self._levelling
+        assert builder is not None and levelling is not None
+        rotation = levelling.rotation(builder, up_in_odom)
+        if rotation is not None:
+            builder.move_map(rotation)
+            self._adopt_builder_state(builder)
+            levelling, replacements = levelling.with_rays_remade(up_in_odom, self._ray_scan_of)
+            builder.replace_ray_scans(replacements)
+        self._levelling = levelling._replace(has_gravity=True)
 
-    def _level(self, builder: Builder, seen: Keyframe) -> None:
-        """While the map is young, or when gravity first shows, turn the map to be level."""
-        if seen.up is None or (self._young is None and self._is_level):
-            return
-        self._is_level, up = True, builder.T_map_odom[:3, :3] @ seen.up
-        if up[2] < math.cos(_TILTED):
-            about = translation(builder.atlas.graph.poses[:1, :3, 3].sum(axis=0))
-            builder.turn(about @ turn_upright(up) @ inverse(about))
-            self._follow(builder)
-            for earlier, view in self._young or ():
-                if view.pose[:3, 2] @ seen.up < math.cos(_ASKEW):
-                    vars(view).update(vars(self._view(earlier)))
+    def _ray_scan_of(self, keyframe: Keyframe) -> RayScan:
+        max_range = GRID.max_ray_cells * self._renderer.resolution
+        if keyframe.scales.planar:
+            # A laser's points take no more room than its rays, so these can wait until drawn.
+            make_rays = functools.partial(laser_rays, keyframe.points, keyframe.clear_to, max_range)
+            return RayScan(Lazy(make_rays), keyframe.pose)
+
+        # The rays are level in the map. Until the robot is found there, an IMU says what is level.
+        up_in_odom = self.correction.T_map_odom[2, :3]
+        is_in_map = self.opened is None or self.correction.covariance is not None
+        if not is_in_map and keyframe.up is not None:
+            up_in_odom = keyframe.up
+        T_odom_level = inverse(turn_upright(up_in_odom))
+        T_odom_level[:3, 3] = keyframe.pose[:3, 3]
+        rays = ground_rays(
+            self.device,
+            keyframe.points,
+            T_level_sensor=inverse(T_odom_level) @ keyframe.pose,
+            sensor_height=keyframe.height,
+            max_range=min(max_range, GROUND.max_range * keyframe.scales.typical_range),
+            settings=self.settings,
+        )
+        return RayScan(rays, T_odom_level)
 
     def _localise(
-        self, localiser: Localiser, seen: Keyframe, view: View, hurried: bool
-    ) -> tuple[Pose, Array] | None:
-        was_sure, builder = localiser.is_sure, self.builder
-        localiser.add(seen, view, hurried)
-        if not localiser.is_sure or (found := localiser.T_map_odom) is None:
-            self.correction = self.correction._replace(verified_scan=-1)
-            if was_sure and builder is None:
-                self.log.break_off()
+        self, keyframe: Keyframe, ray_scan: RayScan, skip_search: bool
+    ) -> Localisation | None:
+        localiser = self.localiser
+        assert localiser is not None
+        localiser.add(keyframe, ray_scan, skip_search)
+        if not localiser.is_localised or localiser.T_map_odom is None:
             return None
-        jump = separation(found @ seen.pose, self.correction.T_map_odom @ seen.pose)[0]
-        if jump > 4 * seen.scales.submap_step and (
-            was_sure if builder is None else builder.is_on_main
-        ):
-            self._break_off()  # odometry has gone wrong unawares
-        self.correction = Correction(found, seen.scan_index, localiser.covariance)
-        if builder is None and (not seen.is_intermediate or not was_sure):
-            self.log.add_tie(seen.travel, 0, found)
-        return found, localiser.covariance
+        return Localisation(localiser.T_map_odom, localiser.covariance)
 
-    def _follow(self, builder: Builder) -> None:
-        if builder.ties:
-            atlas = builder.atlas
-            self.closure_count = len(atlas.closures()) if self.settings.loop_closure else 0
-            self.stray_pieces = len(np.unique(atlas.pieces)) - 1
-        while builder.ties:
-            self.log.add_tie(*builder.ties.pop(0))
-        if self.correction.verified_scan < 0:
-            self.correction = self.correction._replace(T_map_odom=builder.T_map_odom)
-        if builder.moves != self._moves:
-            self._moves, self.changes = builder.moves, self.changes + 1
-            self._canvas.wipe()
+    def _is_jump(self, keyframe: Keyframe, localisation: Localisation) -> bool:
+        """Whether the opened map shows that odometry broke off, though the tracker saw nothing."""
+        if self.builder is None:
+            was_in_map = self.correction.verified_scan != _NOT_VERIFIED
+        else:
+            was_in_map = self.builder.is_on_main
+        before = self.correction.T_map_odom @ keyframe.pose
+        distance, _ = separation(before, localisation.T_map_odom @ keyframe.pose)
+        return was_in_map and distance > GRAPH.max_jump * keyframe.scales.submap_step
 
-    def _view(self, seen: Keyframe) -> View:
-        limit = LONGEST_RAY * self._canvas.resolution
-        if seen.scales.planar:
-            return View(laser_rays(seen.points, seen.clear_to, limit), seen.pose)
-        # The view is level in the map; or, before there is any, as far as an IMU can tell.
-        is_placed = self.opened is None or self.correction.covariance is not None
-        up = self.correction.T_map_odom[2, :3] if is_placed or seen.up is None else seen.up
-        place = translation(seen.pose[:3, 3]) @ turn_upright(up).T
-        level, limit = inverse(place) @ seen.pose, min(limit, 5 * seen.scales.typical_range)
-        return View(
-            ground_rays(self.device, seen.points, level, seen.height, limit, self.settings), place
-        )
+    def _handle_discontinuity(self, keyframe: Keyframe) -> None:
+        builder = self.builder
+        if keyframe.continuity is Continuity.RESTART:
+            if builder is not None:
+                builder.break_odometry()
+                self._adopt_builder_state(builder)
+            self.log.start_segment()
+        elif keyframe.continuity is Continuity.SUSPECTED_KIDNAPPING:
+            # In an opened map, the localiser finds out where the robot is.
+            if builder is not None and self.localiser is None:
+                builder.suspect_kidnapping(keyframe.travel)
+                self._adopt_builder_state(builder)
+                self.log.start_segment()
+
+    def _adopt_localisation(
+        self, keyframe: Keyframe, localisation: Localisation | None, was_localised: bool
+    ) -> None:
+        """Publish the localiser's result. With no builder, it also corrects the trajectory."""
+        if localisation is None:
+            self.correction = self.correction._replace(verified_scan=_NOT_VERIFIED)
+            if self.builder is None and was_localised:
+                self.log.start_segment()
+            return
+        T_map_odom, covariance = localisation
+        self.correction = Correction(T_map_odom, keyframe.scan_index, covariance)
+        # A robot at rest makes only intermediate keyframes, and so adds no attachments.
+        if self.builder is None and not (keyframe.is_intermediate and was_localised):
+            self.log.attach(Attachment(keyframe.travel, node=0, T_node_odom=T_map_odom))
+
+    def _adopt_builder_state(self, builder: MapBuilder) -> None:
+        """Bring the log, the counts, the correction and the grid up to date with the builder."""
+        if builder.new_attachments:
+            for attachment in builder.new_attachments:
+                self.log.attach(attachment)
+            builder.new_attachments.clear()
+            self.unjoined_components = builder.atlas.component_count - 1
+            if self.settings.loop_closure:
+                self.closure_count = len(builder.atlas.loop_closures())
+
+        # While the localiser verifies the pose, its correction is the one that counts.
+        T_map_odom, verified_scan, covariance = self.correction
+        if verified_scan == _NOT_VERIFIED and T_map_odom is not builder.T_map_odom:
+            self.correction = Correction(builder.T_map_odom, verified_scan, covariance)
+
+        if builder.rearrangements != self._rendered_rearrangements:
+            self._rendered_rearrangements = builder.rearrangements
+            self._renderer.invalidate()
+            self.changes += 1

@@ -5,24 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry import Array
-from .graph.atlas import Submap
 from .graph.pose_graph import Edge
-from .grid.occupancy import GridMap
-
-
-class Base(NamedTuple):
-    """A finished map, as it is shown and localised in."""
-
-    grid: GridMap
-    cloud: Array | None = None
+from .graph.submap import Submap
+from .grid.renderer import PriorMap
 
 
 class StoredMap(NamedTuple):
-    base: Base | None
-    """What was opened before these submaps were added, if anything was."""
+    """The fields `base` and `settled` are named as in the file format of docs/maps.md."""
+
+    base: PriorMap | None
+    """The map that was opened before these submaps were added, if one was."""
     submaps: tuple[Submap, ...] = ()
     poses: Array = np.zeros((0, 4, 4))
+    """T_map_node of each submap."""
     edges: tuple[Edge, ...] = ()
     settled: frozenset[int] = frozenset()
-    """The submaps that `base` shows already. They stay where they are."""
+    """The fixed nodes: those that `base` shows already, and that never move."""
     resolution: float = 0.0
+    """Metres a cell, of the grid that the submaps are drawn in."""

@@ -1,17 +1,39 @@
-"""The poses of a run. They go to a temporary file, so that a long run does not fill memory."""
+"""The poses of a run: as odometry gave them, and as the pose graph corrects them.
 
+The log never stores a pose in the map, since the graph goes on moving. It stores poses in odom, and
+*attachments*, each of which says where odom lay relative to one node at some point of the travel.
+The correction there is T_map_odom = T_map_node T_node_odom, and it is interpolated in between.
+"""
+
+import copy
 import enum
-import tempfile
-import weakref
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import OutputError
 from ..geometry import Array, Pose, from_quaternion, quaternion_of
+from .keyframe import ScanPose
+from .spool import Spool
 
-_ROW_BYTES = 16 * 8
-_STRETCH = 8  # a scan's flags and the number of its stretch share one number
+_BATCH = 256  # scans that are written together
+
+# A segment is a run of scans with no break in odometry. Corrections are blended only within one.
+_SCAN_ROW = np.dtype(
+    [
+        ("stamp", float),
+        ("pose", float, (4, 4)),
+        ("travel", float),
+        ("segment", np.int32),
+        ("is_lost", bool),
+        ("is_degenerate", bool),
+        ("is_localised", bool),
+    ],
+    align=True,
+)
+_ATTACHMENT_ROW = np.dtype(
+    [("travel", float), ("node", np.int32), ("T_node_odom", float, (4, 4)), ("segment", np.int32)],
+    align=True,
+)
 
 
 class Flag(enum.IntFlag):
@@ -27,93 +49,120 @@ class Trajectory(NamedTuple):
     lost: Array
 
 
-class _Spool:
-    """Poses, each with three numbers in the place of its bottom row's zeros."""
+class Attachment(NamedTuple):
+    """Where odom lay relative to a node of the graph, when the robot had come so far."""
 
-    def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(1 << 18)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self.count = 0
-
-    def append(self, a: float, b: float, c: float, pose: Pose) -> None:
-        row = pose.astype(float)
-        row[3, :3] = a, b, c
-        try:
-            self._file.write(row.tobytes())
-        except OSError as error:
-            folder = tempfile.gettempdir()
-            raise OutputError(
-                f"cannot keep the trajectory in {folder}: {error.strerror}"
-            ) from error
-        self.count += 1
-
-    def amend(self, index: int, pose: Pose) -> None:
-        self._file.seek(index * _ROW_BYTES)
-        self._file.write(pose[:3].astype(float).tobytes())
-        self._file.seek(self.count * _ROW_BYTES)
-
-    def read(self, last: int | None) -> tuple[Array, Array]:
-        """The three numbers of each of the `last` rows, by column, and their poses."""
-        count = self.count if last is None else min(last, self.count)
-        self._file.seek((self.count - count) * _ROW_BYTES)
-        poses = np.frombuffer(self._file.read(count * _ROW_BYTES)).reshape(-1, 4, 4).copy()
-        numbers = poses[:, 3, :3].T.copy()
-        poses[:, 3, :3] = 0
-        return numbers, poses
+    travel: float
+    node: int
+    T_node_odom: Pose
 
 
 class PoseLog:
-    """Odometry poses, and the ties by which the pose graph corrects them."""
-
     def __init__(self) -> None:
-        self._scans, self._keyframes, self._ties = _Spool(), _Spool(), _Spool()
-        self._stretch = 0
+        self.count = 0
+        """Of the scans so far."""
+        self._scans = Spool(_SCAN_ROW)
+        self._keyframes = Spool(_SCAN_ROW)
+        self._attachments = Spool(_ATTACHMENT_ROW)
+        self._segment = 0
 
-    def add_scan(self, stamp: float, pose: Pose, travel: float, flags: int, key: bool) -> None:
-        self._scans.append(stamp, travel, flags + _STRETCH * self._stretch, pose)
-        if key:
-            self._keyframes.append(stamp, travel, flags + _STRETCH * self._stretch, pose)
+    def copy(self) -> "PoseLog":
+        """Both may take attachments, but only one of the two may take further scans."""
+        other = copy.copy(self)
+        other._scans = self._scans.copy()
+        other._keyframes = self._keyframes.copy()
+        other._attachments = self._attachments.copy()
+        return other
 
-    def amend(self, index: int, pose: Pose) -> None:
-        self._scans.amend(index, pose)
+    def add_scan(self, scan: ScanPose, is_localised: bool, is_keyframe: bool) -> None:
+        row = (
+            scan.stamp,
+            scan.pose.copy(),
+            scan.travel,
+            self._segment,
+            scan.is_lost,
+            scan.is_degenerate,
+            is_localised,
+        )
+        self._scans.pending.append(row)
+        if is_keyframe:
+            self._keyframes.pending.append(row)
+        self.count += 1
+        if self.count % _BATCH == 0:
+            for spool in (self._scans, self._keyframes, self._attachments):
+                spool.flush()
 
-    def break_off(self) -> None:
-        """Corrections from now on say nothing of the scans so far."""
-        self._stretch += 1
+    def amend(self, index: int, T_odom_base: Pose) -> None:
+        self._scans.amend(index, "pose", T_odom_base)
 
-    @property
-    def count(self) -> int:
-        return self._scans.count
+    def attach(self, attachment: Attachment) -> None:
+        self._attachments.pending.append((*attachment, self._segment))
+
+    def start_segment(self) -> None:
+        """Attachments from now on say nothing of the scans so far."""
+        self._segment += 1
 
     def flags(self) -> Array:
-        """Of each scan."""
-        return np.asarray(self._scans.read(None)[0][2].astype(int) % _STRETCH)
-
-    def add_tie(self, travel: float, node: int, T_node_odom: Pose) -> None:
-        self._ties.append(travel, node, self._stretch, T_node_odom)
+        """The `Flag` bits of each scan."""
+        scans = self._scans.rows()
+        flags = np.zeros(len(scans), int)
+        flags[scans["is_lost"]] |= Flag.LOST.value
+        flags[scans["is_degenerate"]] |= Flag.DEGENERATE.value
+        flags[scans["is_localised"]] |= Flag.LOCALISED.value
+        return flags
 
     def corrected(
-        self, nodes: Array, last: int | None = None, keyframes: bool = False
+        self, node_poses: Array, last: int | None = None, keyframes: bool = False
     ) -> Trajectory:
-        """The last scans or keyframes, or all. Between two ties of a stretch, corrections blend."""
-        (stamps, travel, flags), poses = (self._keyframes if keyframes else self._scans).read(last)
-        stretch, flags = np.divmod(flags.astype(int), _STRETCH)
-        if self._ties.count and len(poses):
-            (tied_at, node, tied_in), ties = self._ties.read(last and last + 2)
-            corrections = nodes[node.astype(int)] @ ties
-            apart = 2 * max(travel[-1], tied_at[-1]) + 1
-            after = np.searchsorted(tied_at + apart * tied_in, travel + apart * stretch, "right")
-            before, after = (after - 1).clip(0), after.clip(max=len(ties) - 1)
-            after = np.where(tied_in[after] == stretch, after, before)
-            before = np.where(tied_in[before] == stretch, before, after)
-            span = np.maximum(tied_at[after] - tied_at[before], 1e-12)
-            share = ((travel - tied_at[before]) / span).clip(0, 1)[:, None]
-            poses = _blend(corrections[before] @ poses, corrections[after] @ poses, share)
-        return Trajectory(stamps, poses, flags & Flag.LOST > 0)
+        """The `last` scans or keyframes, or all, in the map frame."""
+        scans = (self._keyframes if keyframes else self._scans).rows(last)
+        # A scan adds about one attachment at most, and the first scan needs one before it too.
+        attachments = self._attachments.rows(None if last is None else last + 2)
+        poses = scans["pose"].copy()
+        if len(scans) and len(attachments):
+            corrections = node_poses[attachments["node"]] @ attachments["T_node_odom"]
+            before, after = _enclosing_attachments(scans, attachments)
+            start = attachments["travel"][before]
+            span = np.maximum(attachments["travel"][after] - start, 1e-12)
+            share = np.clip((scans["travel"] - start) / span, 0, 1)
+            poses = _interpolated(poses, corrections, before=before, after=after, share=share)
+        return Trajectory(scans["stamp"].copy(), poses, scans["is_lost"].copy())
 
 
-def _blend(start: Array, end: Array, share: Array) -> Array:
-    a, b = quaternion_of(start), quaternion_of(end)
-    b = np.where((a * b).sum(axis=1, keepdims=True) < 0, -b, b)
-    position = start[:, :3, 3] + share * (end[:, :3, 3] - start[:, :3, 3])
-    return from_quaternion(position, a + share * (b - a))
+def _enclosing_attachments(scans: Array, attachments: Array) -> tuple[Array, Array]:
+    """For each scan, the indices of the attachments before and after it in its segment.
+
+    Where the segment has one on only one side, both are that one. Where it has none, both are the
+    latest of an earlier segment.
+    """
+    # With this much travel between segments, one number sorts by segment and then by travel.
+    gap = 2 * max(scans["travel"][-1], attachments["travel"][-1]) + 1
+    scan_keys = scans["travel"] + gap * scans["segment"]
+    attachment_keys = attachments["travel"] + gap * attachments["segment"]
+    following = np.searchsorted(attachment_keys, scan_keys, side="right")
+    before = np.maximum(following - 1, 0)
+    after = np.minimum(following, len(attachments) - 1)
+    after = np.where(attachments["segment"][after] == scans["segment"], after, before)
+    before = np.where(attachments["segment"][before] == scans["segment"], before, after)
+    return before, after
+
+
+def _interpolated(
+    poses: Array, corrections: Array, *, before: Array, after: Array, share: Array
+) -> Array:
+    """Each pose, `share` of the way from where one correction puts it to where another does.
+
+    Positions are interpolated linearly, and rotations by normalising (1 - s) q_before + s q_after.
+    """
+    share = share[:, None]
+    quaternions = quaternion_of(corrections)
+    q_before = quaternions[before]
+    q_after = quaternions[after]
+    q_after[np.einsum("ij,ij->i", q_before, q_after) < 0] *= -1
+    corrected = from_quaternion(np.zeros(3), q_before + share * (q_after - q_before)) @ poses
+
+    positions = poses[:, :, 3]
+    p_before = np.einsum("nij,nj->ni", corrections[before, :3], positions)
+    p_after = np.einsum("nij,nj->ni", corrections[after, :3], positions)
+    corrected[:, :3, 3] = p_before + share * (p_after - p_before)
+    return np.asarray(corrected)

@@ -1,99 +1,190 @@
 """The queue between the tracker and the mapper."""
 
-import collections
 import concurrent.futures
+import functools
+import logging
 import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from ..compute.device import Device
 from ..compute.selection import after_fault
-from ..errors import DeviceError
+from ..errors import DeviceError, RegistrationError, one_line
 from ..geometry import Pose
+from ..mapping.covariance import folded_into
 from ..mapping.keyframe import Keyframe, ScanPose
 from ..mapping.mapper import Mapper
 from ..mapping.stored import StoredMap
-from ..mapping.trajectory import Flag
+from ..mapping.tuning import QUEUE
 from ..settings import Settings
+from ..throttle import Throttle
 
+_log = logging.getLogger(__name__)
 _T = TypeVar("_T")
-_LOST, _DEGENERATE, _LOCALISED = map(int, Flag)
-_HURRY, _MOST_BACKLOG = 100, 2000  # scans that the mapper has yet to take in
+_WARNING_PERIOD = 30.0  # seconds before the same warning is given again
 
 
 class MappingQueue:
-    """With `background`, mapping has a thread of its own, and tracking never waits."""
+    """With `background`, mapping has a thread of its own, and tracking never waits.
+
+    Without it, each call does its work at once, and raises whatever the mapper raises. With it, an
+    error in work that nobody waits for is logged and counted in `findings`, and mapping goes on.
+    Either way, every scan's pose reaches the trajectory.
+    """
 
     def __init__(
         self, device: Device, settings: Settings, opened: StoredMap | None, background: bool
     ) -> None:
         self.mapper = Mapper(device, settings, opened)
         self.seconds = 0.0
-        self._device = device
+        """That the mapper has worked for."""
+        self._tracker_device = device
         self._executor = concurrent.futures.ThreadPoolExecutor(1) if background else None
-        self._backlog: collections.deque[concurrent.futures.Future[None]] = collections.deque()
+
+        # Only the tracker's thread writes these.
+        self._scans_queued = 0
+        self._keyframes_queued = 0
+        self._shed: Keyframe | None = None  # all that were shed since the last one was queued
+        self._shed_count = 0
+        self._warn = Throttle(_log.warning, _WARNING_PERIOD)
+
+        # Only the mapper's thread writes these.
+        self._scans_done = 0
+        self._keyframes_done = 0
+        self._unmapped: Keyframe | None = None  # the last, if the mapper failed on it
+        self._error_count = 0
+        self._last_error = ""
+        self._report = Throttle(_log.error, _WARNING_PERIOD)
 
     def add(self, scan: ScanPose, keyframe: Keyframe | None) -> None:
-        backlog = self._backlog
-        while backlog and backlog[0].done():
-            backlog.popleft().result()
-        hurried = len(backlog) > _HURRY
-        is_keyframe = keyframe is not None and not keyframe.is_intermediate
-        flags = _LOST * scan.is_lost + _DEGENERATE * scan.is_degenerate
-
-        def take_in(mapper: Mapper) -> None:
-            if keyframe is not None:
-                mapper.add(keyframe, hurried)
-            is_localised = mapper.correction.verified_scan >= scan.last_break
-            mapper.log.add_scan(
-                scan.stamp, scan.pose, scan.travel, flags + _LOCALISED * is_localised, is_keyframe
-            )
-
         if self._executor is None:
-            self._with_mapper(take_in)
-        elif len(backlog) < _MOST_BACKLOG:
-            backlog.append(self.ask(take_in))
+            self._take_in(scan, keyframe, skip_search=False)
+            return
+        if keyframe is not None:
+            keyframe = self._admitted(keyframe)
+        skip_search = self._scans_queued - self._scans_done > QUEUE.skip_search_backlog
+        self._scans_queued += 1
+        self._executor.submit(self._take_in_from_backlog, scan, keyframe, skip_search)
 
     def amend(self, corrections: Sequence[tuple[int, Pose]]) -> None:
         """Replace the poses of earlier scans, each given with its index."""
 
-        def take_in(mapper: Mapper) -> None:
+        def amend_log(mapper: Mapper) -> None:
             for index, pose in corrections:
                 mapper.log.amend(index, pose)
 
-        self._backlog.append(self.ask(take_in))
+        self._tell(amend_log)
 
     def set_pose(self, T_map_odom: Pose) -> None:
-        self._backlog.append(self.ask(lambda mapper: mapper.set_pose(T_map_odom)))
+        self._tell(lambda mapper: mapper.set_pose(T_map_odom))
 
     def ask(self, question: Callable[[Mapper], _T]) -> "concurrent.futures.Future[_T]":
         """Put a question to the mapper, in turn after the scans so far. Safe from any thread."""
         if self._executor is not None:
-            return self._executor.submit(self._with_mapper, question)
+            return self._executor.submit(self._run, question)
         answer: concurrent.futures.Future[_T] = concurrent.futures.Future()
-        answer.set_result(self._with_mapper(question))
+        answer.set_result(self._run(question))
         return answer
 
     def follow_tracker_to(self, device: Device) -> None:
         """If the tracker has left the GPU, the mapper does so before its next job."""
-        self._device = device
+        self._tracker_device = device
 
     def findings(self) -> dict[str, object]:
         """What the summary and the diagnostics say of the queue."""
-        return {}
+        findings: dict[str, object] = {
+            "shed_keyframes": self._shed_count,
+            "mapping_errors": self._error_count,
+        }
+        if self._last_error:
+            findings["last_mapping_error"] = self._last_error
+        return findings
 
     def close(self) -> None:
         if self._executor is not None:
             self._executor.shutdown()
 
-    def _with_mapper(self, job: Callable[[Mapper], _T]) -> _T:
+    def _admitted(self, keyframe: Keyframe) -> Keyframe | None:
+        """The keyframe to queue, or None if the queue is full.
+
+        A shed keyframe loses only its points. Its continuity and its step go on with the next.
+        """
+        if self._shed is not None:
+            keyframe = folded_into(keyframe, self._shed)
+        if self._keyframes_queued - self._keyframes_done >= QUEUE.max_waiting_keyframes:
+            self._shed = keyframe
+            self._shed_count += 1
+            self._warn(
+                "shed",
+                f"mapping is {QUEUE.max_waiting_keyframes} keyframes behind, so the points of "
+                "further ones are left out of the map; the trajectory keeps every scan",
+            )
+            return None
+        self._shed = None
+        self._keyframes_queued += 1
+        return keyframe
+
+    def _tell(self, job: Callable[[Mapper], object]) -> None:
+        """Have the mapper do something whose result nobody waits for."""
+        if self._executor is None:
+            self._run(job)
+        else:
+            self._executor.submit(self._reporting_errors, functools.partial(self._run, job))
+
+    # These run on the mapper's thread.
+
+    def _take_in_from_backlog(
+        self, scan: ScanPose, keyframe: Keyframe | None, skip_search: bool
+    ) -> None:
+        self._reporting_errors(functools.partial(self._take_in, scan, keyframe, skip_search))
+        self._scans_done += 1
+        if keyframe is not None:
+            self._keyframes_done += 1
+
+    def _take_in(self, scan: ScanPose, keyframe: Keyframe | None, skip_search: bool) -> None:
+        mapper = self.mapper
+        try:
+            if keyframe is not None:
+                self._add_keyframe(keyframe, skip_search)
+        finally:
+            is_localised = mapper.correction.verified_scan >= scan.last_break
+            is_keyframe = keyframe is not None and not keyframe.is_intermediate
+            mapper.log.add_scan(scan, is_localised, is_keyframe)
+
+    def _add_keyframe(self, keyframe: Keyframe, skip_search: bool) -> None:
+        """If the mapper fails on a keyframe, its continuity and its step go on with the next."""
+        if self._unmapped is not None:
+            keyframe = folded_into(keyframe, self._unmapped)
+        self._unmapped = keyframe
+        self._run(lambda mapper: mapper.add(keyframe, skip_search))
+        self._unmapped = None
+
+    def _reporting_errors(self, work: Callable[[], object]) -> None:
+        try:
+            work()
+        except Exception as error:  # nobody reads this job's future, so nothing may pass
+            text = one_line(error)
+            if not isinstance(error, RegistrationError):
+                text = f"{type(error).__name__}: {text}"
+            self._last_error = text
+            self._error_count += 1
+            self._report(type(error), f"mapping failed, and goes on with the next scan: {text}")
+
+    def _run(self, job: Callable[[Mapper], _T]) -> _T:
+        """Do a job. If a GPU fails in the middle of it, undo it and do it again on the CPU."""
+        mapper = self.mapper
         started = time.perf_counter()
         try:
-            if self.mapper.device.name == "cuda" and self._device.name == "cpu":
-                self.mapper.move_to(self._device)
-            return job(self.mapper)
-        except DeviceError as error:
-            self.mapper.move_to(after_fault(error, self.mapper.settings.threads))
-            return job(self.mapper)
+            if mapper.device.name != "cpu" and self._tracker_device.name == "cpu":
+                mapper.move_to(self._tracker_device)
+            if mapper.device.name == "cpu":
+                return job(mapper)
+            checkpoint = mapper.checkpoint()
+            try:
+                return job(mapper)
+            except DeviceError as error:
+                mapper.restore(checkpoint)
+                mapper.move_to(after_fault(error, mapper.settings.threads))
+                return job(mapper)
         finally:
             self.seconds += time.perf_counter() - started

@@ -132,7 +132,7 @@ class RegistrationNode(Node):
             advice = "have /clock follow them" if is_simulated else "for a bag, set use_sim_time"
             report("clocks", f"stamps are {gap:.0f} s behind this node's clock; {advice}")
         pipeline, assemblers = worker.pipeline, list(self._receiver.assemblers.values())
-        if pieces := pipeline.mapper.stray_pieces:
+        if pieces := pipeline.mapper.unjoined_components:
             builder = pipeline.mapper.builder
             if builder and not builder.is_on_main:
                 report(

@@ -7,7 +7,8 @@ from ..cloud.neighbours import nearest_by_brute_force
 from ..cloud.scan import Scan, as_xyz
 from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
-from ..mapping.stored import Base, StoredMap
+from ..mapping.grid.renderer import PriorMap
+from ..mapping.stored import StoredMap
 from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on
 from ..registration.spectrum import linear_spectrum, pairwise_spectrum
@@ -46,7 +47,9 @@ def exercise(device: Device) -> None:
     for scans in (lasers, clouds):
         pipeline = Pipeline(Settings(), device=device)
         pipeline.add(scans[0])
-        base = Base(pipeline.mapper.grid(), None if scans is lasers else pipeline.mapper.cloud())
+        base = PriorMap(
+            pipeline.mapper.grid(), None if scans is lasers else pipeline.mapper.cloud()
+        )
         Pipeline(Settings(), device=device, opened=StoredMap(base)).add(scans[-1])
     for method in METHODS:
         settings = Settings(method=method, trim=0.1, voxel_size=0.2)

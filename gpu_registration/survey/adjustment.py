@@ -63,7 +63,7 @@ def adjust(device: Device, stations: list[Station], settings: Settings) -> Surve
         start = icp.refine(clouds[b], clouds[a], inverse(chained[a]) @ chained[b]).pose
         if not (rough := Match(clouds[b], clouds[a], start)).fault or found[a, b].is_certain:
             match = _refined(stations[b], fine(a), found[a, b].pose if rough.fault else start)
-            edge = Edge(i, j, match.pose, _covariance(match), doubtful=True)
+            edge = Edge(i, j, match.pose, _covariance(match), is_closure=True)
             measured[edge] = rough.overlap, match.equations.rmse
             graph.add_edge(edge)
     dropped = graph.optimise()

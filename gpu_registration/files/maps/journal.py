@@ -10,78 +10,89 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...errors import OutputError
+from ...mapping.builder import MapBuilder
 from ...mapping.mapper import Mapper
 from ...throttle import Throttle
 from ..config import config_text
 from ..output import replacing, write_text, writing
 from ..trajectories import append_tum
-from .atlas_file import MANIFEST, RECORDS, Changes, manifest
+from .atlas_file import MANIFEST, RECORDS, AtlasEncoder, manifest_text
 
 _log = logging.getLogger(__name__)
-_PERIOD = 3.0  # seconds
-_SLACK = 0.02  # metres by which a node may have moved since it was written
+_FIRST_DELAY = 1.0  # seconds until the first write
+_PERIOD = 3.0  # seconds between the others
+_WARNING_PERIOD = 60.0  # seconds before a full disk is reported again
+_POSE_TOLERANCE = 0.02  # metres by which a node may have moved since it was written
 _KEPT = 5  # earlier runs: so many of the latest, and so many of the largest
+_TRAJECTORY = "trajectory.tum"
 
 
 class Journal:
     """It appends only what is new. With `keeps_earlier`, a folder that is in the way is renamed."""
 
     def __init__(self, folder: Path, keeps_earlier: bool = False) -> None:
-        self.folder, self._keeps_earlier = folder, keeps_earlier
-        self._changes: Changes | None = None
-        self._due, self._scans, self._state = time.monotonic() + 1, 0, -1
-        self._warn = Throttle(_log.warning, 60.0)
+        self.folder = folder
+        self._keeps_earlier = keeps_earlier
+        self._due = time.monotonic() + _FIRST_DELAY
+        self._warn = Throttle(_log.warning, _WARNING_PERIOD)
+        # What the folder holds. There is no encoder until its files have been made.
+        self._encoder: AtlasEncoder | None = None
+        self._scan_count = 0
+        self._revision: object = None
 
     def is_due(self) -> bool:
         """True once in each period."""
-        if is_due := time.monotonic() > self._due:
-            self._due = time.monotonic() + _PERIOD
-        return is_due
+        now = time.monotonic()
+        if now <= self._due:
+            return False
+        self._due = now + _PERIOD
+        return True
 
     def write(self, mapper: Mapper) -> None:
-        """A full disk is no reason to stop a robot: it warns, and tries anew next time."""
-        if mapper.builder is None or mapper.log.count == self._scans:
+        """A full disk is no reason to stop a robot: it warns, and starts anew next time."""
+        if mapper.builder is None or mapper.log.count == self._scan_count:
             return
         try:
-            self._write(mapper)
+            self._write(mapper, mapper.builder)
         except OSError as error:
-            self._changes, self._scans, self._state = None, 0, -1
+            self._encoder = None
+            self._scan_count = 0
             self._warn("disk", f"cannot save as the run goes: {error}")
 
     def make_room(self) -> None:
+        """Set an earlier run's folder aside, the first time that this is called."""
         if self._keeps_earlier and self.folder.is_dir() and any(self.folder.iterdir()):
             _set_aside(self.folder)
         self._keeps_earlier = False
 
-    def _write(self, mapper: Mapper) -> None:
-        builder, folder = mapper.builder, self.folder
-        assert builder is not None
-        stamps, poses, _ = mapper.trajectory(mapper.log.count - self._scans)
-        lines, last = io.BytesIO(), builder.pending() if builder.is_on_main else None
-        append_tum(lines, stamps, poses)
-        pending = None if last is None else (last, builder.T_map_odom @ last.pose)
-        state = mapper.stored(), pending, _SLACK
-        if self._changes is None:
+    def _write(self, mapper: Mapper, builder: MapBuilder) -> None:
+        new_scans = mapper.trajectory(last=mapper.log.count - self._scan_count)
+        lines = io.BytesIO()
+        append_tum(lines, new_scans.stamps, new_scans.poses)
+
+        encoder = self._encoder or AtlasEncoder()
+        records = encoder.records(mapper.stored(), builder.unfinished_submap(), _POSE_TOLERANCE)
+        if self._encoder is None:
             self.make_room()
-            changes = Changes()
-            with replacing(folder) as draft:
-                for name, parts in (
-                    (RECORDS, changes.records(*state)),
-                    ("trajectory.tum", [lines.getvalue()]),
-                ):
-                    with writing(draft / name) as file:
-                        file.writelines(parts)
+            with replacing(self.folder) as draft:
+                with writing(draft / RECORDS) as file:
+                    file.writelines(records)
+                with writing(draft / _TRAJECTORY) as file:
+                    file.write(lines.getvalue())
                 write_text(draft / "settings.yaml", config_text(mapper.settings))
-                write_text(draft / MANIFEST, manifest(None))
-            self._changes = changes
+                write_text(draft / MANIFEST, manifest_text(size=None))
         else:
-            if builder.progress != self._state:
-                _append(folder / RECORDS, self._changes.records(*state))
-            _append(folder / "trajectory.tum", [lines.getvalue()])
-        self._scans, self._state = mapper.log.count, builder.progress
+            if builder.revision != self._revision:
+                _append(self.folder / RECORDS, records)
+            _append(self.folder / _TRAJECTORY, [lines.getvalue()])
+
+        self._encoder = encoder
+        self._scan_count = mapper.log.count
+        self._revision = builder.revision
 
 
 def _append(path: Path, parts: Iterable[bytes]) -> None:
+    """It fails if the file has gone, since the new parts alone would be a damaged file."""
     with path.open("r+b") as file:
         file.seek(0, os.SEEK_END)
         file.writelines(parts)
@@ -90,14 +101,23 @@ def _append(path: Path, parts: Iterable[bytes]) -> None:
 
 
 def _set_aside(folder: Path) -> None:
-    """The largest are kept too, so that a row of short runs cannot push out a long one."""
+    """Rename a run's folder by the time when it ended, and delete the runs that are too many.
+
+    The largest are kept too, so that a row of short runs cannot push out a long one.
+    """
     try:
-        ended = datetime.datetime.fromtimestamp(max(p.stat().st_mtime for p in folder.iterdir()))
-        names = (f"run_{ended:%Y%m%d_%H%M%S}{'_' * count}" for count in range(100))
-        folder.rename(next(path for name in names if not (path := folder.with_name(name)).exists()))
-        runs = sorted(folder.parent.glob("run_" + "[0-9]" * 8 + "_*"), reverse=True)
-        largest = sorted(runs, key=lambda run: -sum(path.stat().st_size for path in run.iterdir()))
+        last_write = max(path.stat().st_mtime for path in folder.iterdir())
+        name = f"run_{datetime.datetime.fromtimestamp(last_write):%Y%m%d_%H%M%S}"
+        while folder.with_name(name).exists():
+            name += "_"
+        folder.rename(folder.with_name(name))
+        latest_first = sorted(folder.parent.glob("run_" + "[0-9]" * 8 + "_*"), reverse=True)
+        largest_first = sorted(latest_first, key=_bytes_in, reverse=True)
     except OSError as error:
         raise OutputError(f"cannot set {folder} aside: {error.strerror}") from error
-    for run in set(runs[_KEPT:]) - set(largest[:_KEPT]):
+    for run in set(latest_first[_KEPT:]) - set(largest_first[:_KEPT]):
         shutil.rmtree(run, ignore_errors=True)
+
+
+def _bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.iterdir())

@@ -19,7 +19,7 @@ from ..output import latest, write_text, writing
 from ..text import check_readable, read_text
 
 _log = logging.getLogger(__name__)
-_MOST_PIXELS = 1 << 28
+_MAX_PIXELS = 1 << 28
 # Unknown is grey 205, an occupancy of 0.19608: a free_thresh any higher would load it as free.
 _DESCRIPTION = """image: map.pgm
 mode: trinary
@@ -34,7 +34,8 @@ free_thresh: 0.196
 def greys(grid: GridMap) -> Array:
     """As an image: the top row is the furthest along y."""
     shades = np.full(256, 205, np.uint8)
-    shades[FREE], shades[OCCUPIED] = 254, 0
+    shades[FREE] = 254
+    shades[OCCUPIED] = 0
     return shades[grid.cells[::-1].view(np.uint8)]
 
 
@@ -48,34 +49,38 @@ def write_grid(folder: Path, grid: GridMap) -> None:
 
 def read_grid(path: Path, folder: Path | None = None) -> GridMap:
     """The image is looked for in `folder`, or else beside the description."""
-    described = _Description(path)
-    resolution, (x, y, yaw) = described.number("resolution"), described.numbers("origin", 3)
+    description = _Description(path)
+    resolution = description.number("resolution")
+    x, y, yaw = description.numbers("origin", 3)
     if not 1e-4 < resolution < 100:
         raise InputError(f"{path}: resolution must be a cell's size in metres, not {resolution:g}")
-    mode = described.text("mode", "trinary").lower()
+    mode = description.text("mode", "trinary").lower()
     if mode not in ("trinary", "scale", "raw"):
         raise InputError(f"{path}: mode must be trinary, scale or raw, not {mode!r:.40}")
-    negated = described.text("negate", "0").lower() in ("1", "true", "yes", "on")
-    shades, is_opaque = _image(
-        latest(folder or path.parent, os.path.expanduser(described.text("image")))
-    )
+    negated = description.text("negate", "0").lower() in ("1", "true", "yes", "on")
+    image_name = os.path.expanduser(description.text("image"))
+    shades, is_known = _read_image(latest(folder or path.parent, image_name))
     if mode == "raw":
-        occupancy, is_opaque = shades * 2.55, shades * 2.55 < 1.002
+        # A pixel's value is its occupancy in percent, and any above 100 is unknown.
+        occupancy = shades * 255 / 100
+        is_known = shades * 255 < 100.2
     else:
         occupancy = shades if negated else 1 - shades
     cells = np.full(shades.shape, UNKNOWN, np.int8)
-    cells[is_opaque & (occupancy <= described.number("free_thresh", "0.196"))] = FREE
-    cells[is_opaque & (occupancy >= described.number("occupied_thresh", "0.65"))] = OCCUPIED
+    cells[is_known & (occupancy <= description.number("free_thresh", "0.196"))] = FREE
+    cells[is_known & (occupancy >= description.number("occupied_thresh", "0.65"))] = OCCUPIED
     grid = GridMap(cells[::-1].copy(), resolution, (x, y))
     if not yaw:
         return grid
     _log.warning(
         "%s turns its origin by %g rad: that is applied here, but AMCL ignores it", path, yaw
     )
-    return _turned(grid, yaw)
+    return _rotated(grid, yaw)
 
 
 class _Description:
+    """The values of a map.yaml. One that is missing and has no default is an error."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
@@ -101,16 +106,17 @@ class _Description:
         return numbers
 
     def _value(self, name: str, default: str) -> Any:
-        if value := (isinstance(self._values, dict) and self._values.get(name)) or default:
-            return value
+        given = self._values.get(name) if isinstance(self._values, dict) else None
+        if given or default:
+            return given or default
         raise InputError(f"{self._path} is no map description: it has no {name}")
 
 
-def _image(path: Path) -> tuple[Array, Array]:
+def _read_image(path: Path) -> tuple[Array, Array]:
     """Shades from 0 to 1, and which pixels are opaque."""
     check_readable(path)
     try:
-        shades = _binary_pgm(path)
+        shades = _read_binary_pgm(path)
         if shades is not None:
             return shades, np.ones(shades.shape, bool)
         library = importlib.import_module("PIL.Image")
@@ -125,35 +131,40 @@ def _image(path: Path) -> tuple[Array, Array]:
     return pixels[..., :3].mean(axis=2, dtype=np.float32) / 255, pixels[..., 3] == 255
 
 
-def _binary_pgm(path: Path) -> Array | None:
+def _read_binary_pgm(path: Path) -> Array | None:
     """The usual format needs no library, which a robot may lack."""
+    number_after_blanks_or_comments = rb"(?:\s|#.*)+(\d+)"
     with path.open("rb") as file:
-        header = re.match(rb"P5" + rb"(?:\s|#.*)+(\d+)" * 3 + rb"\s", file.read(4096))
+        header = re.match(rb"P5" + number_after_blanks_or_comments * 3 + rb"\s", file.read(4096))
     if header is None:
         return None
     width, height, white = map(int, header.groups())
-    if not (0 < width * height <= _MOST_PIXELS and white):
+    if not (0 < width * height <= _MAX_PIXELS and white):
         raise ValueError(f"it claims {width} by {height} pixels")
     pixels = np.fromfile(path, ">u2" if white > 255 else "u1", width * height, offset=header.end())
     return np.asarray(pixels.reshape(height, width) / np.float32(white))
 
 
-def _turned(grid: GridMap, yaw: float) -> GridMap:
-    """About its origin, onto cells along the map's axes."""
-    turn, (rows, columns) = np.exp(1j * yaw), grid.cells.shape
-    corners = turn * np.array([0, columns, 1j * rows, columns + 1j * rows])
-    low = complex(corners.real.min(), corners.imag.min())
-    shape = math.ceil(np.ptp(corners.imag)), math.ceil(np.ptp(corners.real))
-    first, back = (low + 0.5 + 0.5j) / turn - (0.5 + 0.5j), turn.conjugate()
-    matrix = [[back.real, back.imag], [-back.imag, back.real]]
+def _rotated(grid: GridMap, yaw: float) -> GridMap:
+    """The grid turned about its origin, and sampled onto cells along the map's axes."""
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    rotation = np.array([[cos, -sin], [sin, cos]])
+    rows, columns = grid.cells.shape
+    corners = np.array([(0, 0), (columns, 0), (0, rows), (columns, rows)]) @ rotation.T
+    low_corner = corners.min(axis=0)
+    width, height = np.ceil(np.ptp(corners, axis=0)).astype(int)
+
+    # The centre of new cell c lies at old index R^T (low_corner + c + 0.5) - 0.5. SciPy orders
+    # indices as (y, x), which reverses the axes of both the matrix and the offset.
+    offset = rotation.T @ (low_corner + 0.5) - 0.5
     cells = ndimage.affine_transform(
         grid.cells,
-        matrix,
-        (first.imag, first.real),
-        shape,
+        matrix=rotation.T[::-1, ::-1],
+        offset=offset[::-1],
+        output_shape=(height, width),
         order=0,
         mode="grid-constant",
         cval=UNKNOWN,
     )
-    origin = complex(*grid.origin) + low * grid.resolution
-    return GridMap(cells, grid.resolution, (origin.real, origin.imag))
+    x, y = (grid.origin + low_corner * grid.resolution).tolist()
+    return GridMap(cells, grid.resolution, (x, y))

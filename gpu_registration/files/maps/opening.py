@@ -12,8 +12,8 @@ from ...geometry import Array
 from ...mapping.graph.atlas import Atlas
 from ...mapping.grid.from_cloud import grid_of
 from ...mapping.grid.occupancy import OCCUPIED
-from ...mapping.grid.renderer import rendered
-from ...mapping.stored import Base, StoredMap
+from ...mapping.grid.renderer import MapRenderer, PriorMap
+from ...mapping.stored import StoredMap
 from ...settings import Settings
 from ..clouds.reading import READERS, read_cloud
 from ..output import latest
@@ -22,60 +22,90 @@ from .atlas_file import MANIFEST, RECORDS, read_atlas, read_manifest
 from .nav2_map import read_grid
 
 _log = logging.getLogger(__name__)
-_FEWEST = 20  # points or obstacles
+_MIN_OBSTACLES = 20  # points or cells, with fewer of which nothing can be localised
+_MAX_COORDINATE = 1e8  # metres; no frame on Earth has larger ones
 
 
 def open_map(settings: Settings) -> StoredMap | None:
-    """The map that the settings name. Its base shows all of it. Nothing is written."""
+    """The map that the settings name. Its `base` shows all of it. Nothing is written."""
     if not settings.map:
         return None
     path = Path(settings.map).expanduser()
     check_readable(path)
-    if path.is_dir() or path.name in (MANIFEST, RECORDS):
-        opened = _folder(path if path.is_dir() else path.parent, settings)
+    if path.is_dir():
+        opened = _open_folder(path, settings)
+    elif path.name in (MANIFEST, RECORDS):
+        opened = _open_folder(path.parent, settings)
     elif path.suffix.lower() in (".yaml", ".yml"):
-        opened = StoredMap(Base(read_grid(path)))
+        opened = StoredMap(PriorMap(read_grid(path)))
     elif path.suffix.lower() in READERS:
-        cloud = _cloud(path, settings.file_unit)
-        opened = StoredMap(Base(grid_of(cloud, settings), cloud if np.ptp(cloud[:, 2]) else None))
+        cloud = _read_points(path, settings.file_unit)
+        is_flat = np.ptp(cloud[:, 2]) == 0
+        opened = StoredMap(PriorMap(grid_of(cloud, settings), None if is_flat else cloud))
     else:
         raise InputError(f"{path} is no map: give a saved folder, a map.yaml or a cloud file")
+
     assert opened.base is not None
-    if opened.base.cloud is None and np.count_nonzero(opened.base.grid.cells == OCCUPIED) < _FEWEST:
+    obstacles = np.count_nonzero(opened.base.grid.cells == OCCUPIED)
+    if opened.base.cloud is None and obstacles < _MIN_OBSTACLES:
         raise InputError(f"{path} shows too few obstacles to localise by")
     return opened
 
 
-def _folder(folder: Path, settings: Settings) -> StoredMap:
-    described, grid, cloud = (latest(folder, name) for name in (MANIFEST, "map.yaml", "cloud.ply"))
-    if not described.exists():
-        if latest(folder, RECORDS).exists():
-            raise InputError(f"{folder} is damaged: it has lost its {MANIFEST}")
-        if not grid.exists():
-            raise InputError(f"{folder} holds no map: it has neither {MANIFEST} nor map.yaml")
-        return StoredMap(
-            Base(read_grid(grid, folder), _cloud(cloud, "m") if cloud.exists() else None)
-        )
-    manifest = read_manifest(described)
-    stored, pending = read_atlas(latest(folder, RECORDS), manifest["bytes"])
-    atlas = Atlas(True, stored.submaps, stored.poses, stored.edges, stored.settled)
-    if manifest["bytes"] is not None and grid.exists():  # the user may have edited it
-        base = Base(read_grid(grid, folder), _cloud(cloud, "m") if manifest.get("cloud") else None)
+def _open_folder(folder: Path, settings: Settings) -> StoredMap:
+    if latest(folder, MANIFEST).exists():
+        return _open_version_2(folder, settings)
+    if latest(folder, RECORDS).exists():
+        raise InputError(f"{folder} is damaged: it has lost its {MANIFEST}")
+    if not latest(folder, "map.yaml").exists():
+        raise InputError(f"{folder} holds no map: it has neither {MANIFEST} nor map.yaml")
+    # Version 1 had only the grid and the cloud.
+    return StoredMap(_read_prior_map(folder, has_cloud=latest(folder, "cloud.ply").exists()))
+
+
+def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
+    manifest = read_manifest(latest(folder, MANIFEST))
+    stored, unfinished = read_atlas(latest(folder, RECORDS), manifest["bytes"])
+    atlas = Atlas(
+        planar=True,  # this matters only to optimisation, and none is done here
+        submaps=stored.submaps,
+        poses=stored.poses,
+        edges=stored.edges,
+        fixed_nodes=stored.settled,
+    )
+
+    is_finished = manifest["bytes"] is not None
+    if is_finished and latest(folder, "map.yaml").exists():
+        # The grid is read and not drawn anew, since the user may have edited it.
+        prior_map = _read_prior_map(folder, has_cloud=bool(manifest.get("cloud")))
     elif stored.submaps:
-        placed = [*atlas.unsettled(), *filter(None, [pending])]
-        base = rendered(CpuDevice(settings.threads), stored.resolution, stored.base, placed)
-    elif (base := stored.base) is None:  # type: ignore[assignment]
+        submaps = list(atlas.submaps_to_draw())
+        if unfinished is not None:
+            submaps.append(unfinished)
+        renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, stored.base)
+        prior_map = renderer.as_prior_map(submaps)
+    elif stored.base is not None:
+        prior_map = stored.base
+    else:
         raise InputError(f"{folder} holds no map: its run ended before anything was saved")
-    if strays := len(np.unique(atlas.pieces)) - bool(stored.submaps):
-        _log.info("%s also has %d pieces of map that never joined the rest", folder, strays)
-    shown = frozenset(np.flatnonzero(atlas.pieces == atlas.main).tolist())
-    return stored._replace(base=base, settled=shown)
+
+    if atlas.component_count > 1:
+        unjoined = atlas.component_count - 1
+        _log.info("%s also has %d pieces of map that never joined the rest", folder, unjoined)
+    shown = np.flatnonzero(atlas.components == atlas.main_component)
+    return stored._replace(base=prior_map, settled=frozenset(shown.tolist()))
 
 
-def _cloud(path: Path, unit: str) -> Array:
+def _read_prior_map(folder: Path, has_cloud: bool) -> PriorMap:
+    grid = read_grid(latest(folder, "map.yaml"), folder)
+    return PriorMap(grid, _read_points(latest(folder, "cloud.ply"), "m") if has_cloud else None)
+
+
+def _read_points(path: Path, unit: str) -> Array:
     points = read_cloud(path, unit).points
-    points = as_xyz(points) if points.shape[1] == 2 else points
-    points = points[(np.abs(points) < 1e8).all(axis=1)]
-    if len(points) < _FEWEST:
+    if points.shape[1] == 2:
+        points = as_xyz(points)
+    points = points[(np.abs(points) < _MAX_COORDINATE).all(axis=1)]
+    if len(points) < _MIN_OBSTACLES:
         raise InputError(f"{path} has {len(points)} points, too few to localise by")
     return np.asarray(points)

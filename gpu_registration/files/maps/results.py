@@ -20,11 +20,11 @@ from ..config import config_text
 from ..output import replacing, write_text, writing
 from ..pictures import draw_overview
 from ..trajectories import write_tum
-from .atlas_file import MANIFEST, RECORDS, Changes, manifest
+from .atlas_file import MANIFEST, RECORDS, AtlasEncoder, manifest_text
 from .nav2_map import write_grid
 
 UNFINISHED = "unfinished"  # where a run saves as it goes, in a folder that holds a map already
-_PRECISE = 1e4  # metres from the origin, beyond which float32 loses millimetres
+_FLOAT32_RANGE = 1e4  # metres from the origin, beyond which float32 loses millimetres
 
 
 class Results(NamedTuple):
@@ -36,57 +36,73 @@ class Results(NamedTuple):
     cloud: Array | None
     trajectory: Trajectory
     flags: Array
+    """The `Flag` bits of each scan."""
     closures: Array
-    stray_pieces: int
+    """The positions of the two ends of each closed loop."""
+    unjoined_components: int
 
     @classmethod
     def of(cls, mapper: Mapper) -> "Results":
-        mapper.finish()
+        """As if the run ended now. Taking them changes no later result."""
         if not mapper.has_scans:
             raise OutputError("there is no map to save yet: no usable scan has come")
-        maps = mapper.stored(), mapper.grid(), mapper.cloud() if mapper.is_3d else None
-        path = mapper.trajectory(), mapper.log.flags(), mapper.closures()
-        return cls(mapper.settings, *maps, *path, mapper.stray_pieces)
+        finished = mapper.finished()
+        return cls(
+            settings=finished.settings,
+            stored=finished.stored(),
+            grid=finished.grid(),
+            cloud=finished.cloud() if finished.is_3d else None,
+            trajectory=finished.trajectory(),
+            flags=finished.log.flags(),
+            closures=finished.closures(),
+            unjoined_components=finished.unjoined_components,
+        )
 
     def summary(self) -> dict[str, Any]:
         steps = np.diff(self.trajectory.poses[:, :3, 3], axis=0)
         return {
             "loop_closures": len(self.closures) if self.settings.loop_closure else 0,
-            "unjoined_pieces": self.stray_pieces,
+            "unjoined_pieces": self.unjoined_components,
             "path_length": round(float(np.linalg.norm(steps, axis=1).sum()), 3),
         }
 
     def save(self, folder: Path, summary: dict[str, Any]) -> None:
-        """All or nothing."""
+        """Replace all of the folder's files, or none."""
         check_destination(folder, self.settings)
         with replacing(folder) as draft:
             write_tum(draft / "trajectory.tum", self.trajectory.stamps, self.trajectory.poses)
             write_text(draft / "settings.yaml", config_text(self.settings))
             with writing(draft / RECORDS) as file:
-                size = sum(map(file.write, Changes().records(self.stored)))
-            write_text(draft / MANIFEST, manifest(size, self.cloud is not None))
+                file.writelines(AtlasEncoder().records(self.stored))
+                size = file.tell()
+            write_text(draft / MANIFEST, manifest_text(size, has_cloud=self.cloud is not None))
             write_grid(draft, self.grid)
-            if (cloud := self.cloud) is not None:
-                precise = np.abs(cloud).max(initial=0) > _PRECISE
-                write_ply(draft / "cloud.ply", len(cloud), [cloud], precise)
+            if self.cloud is not None:
+                needs_float64 = np.abs(self.cloud).max(initial=0) > _FLOAT32_RANGE
+                write_ply(draft / "cloud.ply", len(self.cloud), [self.cloud], precise=needs_float64)
             if importlib.util.find_spec("matplotlib"):  # a robot need not have it
-                flags = self.flags, bool(self.settings.map)
                 draw_overview(
-                    draft / "overview.png", self.grid, self.trajectory, *flags, self.closures
+                    draft / "overview.png",
+                    grid=self.grid,
+                    trajectory=self.trajectory,
+                    flags=self.flags,
+                    closures=self.closures,
+                    shows_localisation=bool(self.settings.map),
                 )
-            write_text(
-                draft / "summary.json", json.dumps(summary | self.summary(), indent=2) + "\n"
-            )
+            whole_summary = summary | self.summary()
+            write_text(draft / "summary.json", json.dumps(whole_summary, indent=2) + "\n")
         if (folder / UNFINISHED / MANIFEST).exists():
             shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
 
 
 def check_destination(folder: Path, settings: Settings) -> None:
-    if settings.map and settings.map_mode == "localise":
-        source = Path(settings.map).expanduser().resolve()
-        is_overwritten = source.name in ("map.yaml", "cloud.ply", MANIFEST, RECORDS)
-        if folder.resolve() in (source, source.parent if is_overwritten else None):
-            raise OutputError(
-                f"{folder} holds the map that is localised in, which is never written to: "
-                "choose another folder, or set map_mode to extend"
-            )
+    """Refuse a folder in which a save would overwrite the map that is only localised in."""
+    if not settings.map or settings.map_mode != "localise":
+        return
+    source = Path(settings.map).expanduser().resolve()
+    is_one_of_our_files = source.name in ("map.yaml", "cloud.ply", MANIFEST, RECORDS)
+    if folder.resolve() == source or (is_one_of_our_files and folder.resolve() == source.parent):
+        raise OutputError(
+            f"{folder} holds the map that is localised in, which is never written to: "
+            "choose another folder, or set map_mode to extend"
+        )

@@ -1,211 +1,211 @@
 """Submaps, and where each lies in the map.
 
-Only submaps of new places are kept and become nodes of the pose graph. One of a place that is
-already well covered is tied to a node and forgotten, so memory grows with area and not with time.
+Only the submaps of new places are kept, and become nodes of the pose graph. A submap of a place
+that is well covered already is located relative to a node and then forgotten, so memory grows with
+the area and not with the time.
 
-Nodes that edges link form a piece. A lost robot starts a new one, which a closure joins to another.
+The nodes that edges link form a connected component, which users know as a piece of map. A lost
+robot starts a new component, and a closure joins it to another.
 """
 
-import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import connected_components
 
-from ...geometry import Array, Pose, adjoint, inverse, separation
+from ...geometry import Array, Pose, inverse, separation
+from ..grid.rays import RayScan
+from ..tuning import GRAPH
+from .constraint import Constraint
 from .pose_graph import Edge, PoseGraph
-
-_CROWD = 4  # submaps kept of one place and heading
-_PATIENCE = 25  # closures that agree with the map before it is optimised anyway
-
-
-@dataclasses.dataclass
-class View:
-    rays: Array
-    pose: Pose
-    """In the odom frame."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Submap:
-    pose: Pose
-    """T_odom_anchor. The anchor is its latest keyframe."""
-    points: Array
-    """In the anchor's frame. The first `seen` of them are the anchor's own."""
-    seen: int
-    spacing: float
-    views: list[View]
-    travel: float
-    """How far the sensor has come since the start."""
-    extent: float
-    """How far it goes between one submap and the next."""
-    planar: bool
-
-
-class Tie(NamedTuple):
-    """A pose relative to a node."""
-
-    node: int
-    pose: Pose
-    covariance: Array
-    """Along the axes of `pose`."""
-
-    def then(self, step: Pose, covariance: Array) -> "Tie":
-        carry = adjoint(inverse(step))
-        return Tie(self.node, self.pose @ step, carry @ self.covariance @ carry.T + covariance)
-
-    def edge_to(self, node: int, doubtful: bool) -> Edge:
-        return Edge(self.node, node, self.pose, self.covariance, doubtful)
+from .submap import Submap
 
 
 class Atlas:
     def __init__(
         self,
         planar: bool,
+        *,
         submaps: Iterable[Submap] = (),
         poses: Iterable[Pose] = (),
         edges: Iterable[Edge] = (),
-        settled: frozenset[int] = frozenset(),
+        fixed_nodes: frozenset[int] = frozenset(),
     ) -> None:
-        """`settled` nodes never move, and count as one piece."""
-        self.graph, self.submaps, self.settled = PoseGraph(planar), list(submaps), settled
+        self.submaps = list(submaps)
+        """One for each node."""
+        self.graph = PoseGraph(planar)
         self.graph.poses = np.array(list(poses)).reshape(-1, 4, 4)
         self.graph.edges = {(edge.first, edge.second): edge for edge in edges}
-        self.tie: Tie | None = None
-        """Of the latest submap."""
-        labels = connected_components(self._matrix(lambda _: 1.0), False)[1]
-        self.pieces = np.unique(labels, return_index=True)[1][labels]
-        """For each node, the one that its piece is held by."""
-        self.pieces[np.isin(self.pieces, self.pieces[list(settled)])] = max(settled, default=0)
-        self._unsettled = 0
+        self.fixed_nodes = fixed_nodes
+        """Those of a map that was opened. They never move, and count as one component."""
+        self.latest: Constraint | None = None
+        """Where the latest submap's anchor lies, whether or not that became a node."""
+        self._pending_closures = 0  # added since the graph was last optimised
 
-    @property
-    def main(self) -> int:
-        """The piece that is shown: that of the map that was opened, or else the largest."""
-        if self.settled:
-            return max(self.settled)
-        return int(np.bincount(self.pieces, minlength=1).argmax())
+        _, labels = connected_components(self.adjacency(lambda _: 1.0), directed=False)
+        _, first_nodes = np.unique(labels, return_index=True)
+        components = first_nodes[labels]
+        if fixed_nodes:
+            components[np.isin(components, components[list(fixed_nodes)])] = max(fixed_nodes)
+        self._set_components(components)
 
-    def pose_of(self, tie: Tie) -> Pose:
-        return np.asarray(self.graph.poses[tie.node] @ tie.pose)
+    def copy(self) -> "Atlas":
+        other = copy.copy(self)
+        other.submaps = self.submaps.copy()
+        other.graph = self.graph.copy()
+        return other
 
-    def unsettled(self) -> Iterator[tuple[Submap, Pose]]:
-        """The submaps of the main piece that an opened map does not show already."""
-        for node in np.flatnonzero(self.pieces == self.main).tolist():
-            if node not in self.settled:
+    def pose_of(self, constraint: Constraint) -> Pose:
+        """In the map frame."""
+        return np.asarray(self.graph.poses[constraint.node] @ constraint.pose)
+
+    def submaps_to_draw(self) -> Iterator[tuple[Submap, Pose]]:
+        """Those of the main component that no opened map shows already, with their poses."""
+        for node in np.flatnonzero(self.components == self.main_component).tolist():
+            if node not in self.fixed_nodes:
                 yield self.submaps[node], self.graph.poses[node]
 
-    def closures(self) -> list[Edge]:
-        """Those between two submaps, and not with an opened map as a whole."""
-        edges = (edge for edge in self.graph.edges.values() if edge.doubtful)
-        return [e for e in edges if self.submaps[e.first].seen and self.submaps[e.second].seen]
+    def loop_closures(self) -> list[Edge]:
+        """The closures between two submaps, and not those with an opened map as a whole."""
+        closures = (edge for edge in self.graph.edges.values() if edge.is_closure)
+        return [
+            edge
+            for edge in closures
+            if not (self.submaps[edge.first].is_empty or self.submaps[edge.second].is_empty)
+        ]
 
-    def begin_piece(self, submap: Submap, pose: Pose) -> None:
-        self._add_node(submap, pose, len(self.submaps))
-
-    def add(self, submap: Submap, predicted: Tie, closures: list[Tie]) -> bool:
-        """Place a submap by odometry and by its closures. Says whether any submap has moved."""
-        self.tie = predicted
-        moved, pose = self._join(closures), self.pose_of(predicted)
-        if self._is_crowded(pose, submap.extent, self.pieces[predicted.node]):
-            return self.close(submap, closures) or moved
-        node = self._add_node(submap, pose, self.pieces[predicted.node])
-        self.graph.add_edge(predicted.edge_to(node, False))
-        return (
-            self._add_edges([each.edge_to(node, True) for each in closures], submap, pose, closures)
-            or moved
-        )
-
-    def close(self, submap: Submap, closures: list[Tie]) -> bool:
-        """Take closures of the latest submap, which need not be a node."""
-        tie = self.tie
-        assert tie is not None
-        moved, pose = self._join(closures), self.pose_of(tie)
-        across = [tie.then(inverse(each.pose), _at_node(each)) for each in closures]
-        edges = [each.edge_to(c.node, True) for each, c in zip(across, closures, strict=True)]
-        self.tie = closures[0] if closures else tie
-        return self._add_edges(edges, submap, pose, closures) or moved
-
-    def split(self, first: int) -> None:
-        """Make the nodes from `first` on a piece of their own."""
+    def adjacency(self, weight: Callable[[Edge], float]) -> sparse.csr_matrix:
+        """The graph as SciPy's algorithms take it."""
         edges = self.graph.edges
+        firsts, seconds = np.array(list(edges), int).reshape(-1, 2).T
+        weights = [weight(edge) for edge in edges.values()]
+        count = len(self.submaps)
+        return sparse.csr_matrix((weights, (firsts, seconds)), shape=(count, count))
+
+    def start_component(self, submap: Submap, T_map_anchor: Pose) -> Constraint:
+        """Add a submap that nothing links to the others, and say where it lies."""
+        return self._add_node(submap, T_map_anchor, component=len(self.submaps))
+
+    def add(self, submap: Submap, odometry: Constraint, closures: Sequence[Constraint]) -> bool:
+        """Place the next submap by odometry and by its closures. Says whether any node moved."""
+        self.latest = odometry
+        has_joined = self._join_components(odometry, closures)
+        pose = self.pose_of(odometry)
+        component = int(self.components[odometry.node])
+        if self._is_well_covered(pose, submap.step, component):
+            return self.add_closures(submap, closures) or has_joined
+
+        node = self._add_node(submap, pose, component).node
+        self.graph.add_edge(odometry.edge_to(node, is_closure=False))
+        if not closures:
+            return False
+        edges = [closure.edge_to(node, is_closure=True) for closure in closures]
+        disagrees = self._any_disagrees(closures, pose, submap)
+        return self._add_closure_edges(edges, disagrees) or has_joined
+
+    def add_closures(self, submap: Submap, closures: Sequence[Constraint]) -> bool:
+        """Take closures of the latest submap, which need be no node. Says whether a node moved."""
+        latest = self.latest
+        assert latest is not None
+        if not closures:
+            return False
+        has_joined = self._join_components(latest, closures)
+        edges = [latest.closure_through(closure) for closure in closures]
+        disagrees = self._any_disagrees(closures, self.pose_of(latest), submap)
+        self.latest = closures[0]
+        return self._add_closure_edges(edges, disagrees) or has_joined
+
+    def split(self, first_node: int) -> None:
+        """Make the nodes from `first_node` on a component of their own."""
         self.graph.edges = {
-            key: edge for key, edge in edges.items() if (key[0] < first) == (key[1] < first)
+            key: edge
+            for key, edge in self.graph.edges.items()
+            if (edge.first < first_node) == (edge.second < first_node)
         }
-        self.pieces[first:] = first
+        components = self.components.copy()
+        components[first_node:] = first_node
+        self._set_components(components)
 
-    def settle(self) -> bool:
-        """Optimise the graph, if closures were added since the last time."""
-        due, self._unsettled = self._unsettled > 0, 0
-        if due:
-            self.graph.optimise([*self.settled, *np.unique(self.pieces).tolist()])
-        return due
+    def optimise(self) -> bool:
+        """Optimise the graph if closures were added since the last time, and say whether it was."""
+        if not self._pending_closures:
+            return False
+        self._pending_closures = 0
+        self.graph.optimise(fixed=[*self.fixed_nodes, *np.unique(self.components).tolist()])
+        return True
 
-    def routes(self, start: int) -> tuple[Array, Array]:
-        """For each node, the position variance along the surest route, and the node before it."""
-        matrix = self._matrix(lambda edge: edge.covariance[0, 0] + edge.covariance[1, 1])
-        summed, before = dijkstra(matrix, False, start, return_predecessors=True)
-        return summed, before
+    def replace_ray_scans(self, replacements: Mapping[RayScan, RayScan]) -> None:
+        self.submaps = [submap.with_ray_scans_replaced(replacements) for submap in self.submaps]
 
-    def lengths(self, start: int) -> Array:
-        """For each node, the metres along the shortest route."""
-        matrix = self._matrix(lambda edge: abs(edge.pose[0, 3] + 1j * edge.pose[1, 3]) + 1e-3)
-        return np.asarray(dijkstra(matrix, False, start))
+    def _set_components(self, components: Array) -> None:
+        self.components = components
+        """For each node, the node that names its component and that optimisation holds still."""
+        sizes = np.bincount(components, minlength=1)
+        self.component_count = int(np.count_nonzero(sizes))
+        self.main_component = max(self.fixed_nodes) if self.fixed_nodes else int(sizes.argmax())
+        """The one that is shown: that of the map that was opened, or else the largest."""
 
-    def uncertainty(self, tie: Tie, node: int, before: Array) -> Array:
-        """The covariance of `tie` relative to `node`, along the route that `routes` found."""
-        route = []
-        while edge := self.graph.edge_between(node, node := int(before[node])):
-            route.append(edge)
-        if not route:
-            return tie.covariance
-        ends = self.graph.poses[[edge.second for edge in route]]
-        carry = adjoint(inverse(self.pose_of(tie)) @ ends)
-        gathered = carry @ np.array([edge.covariance for edge in route]) @ carry.transpose(0, 2, 1)
-        return np.asarray(tie.covariance + gathered.sum(axis=0))
-
-    def _add_node(self, submap: Submap, pose: Pose, piece: int) -> int:
+    def _add_node(self, submap: Submap, pose: Pose, component: int) -> Constraint:
         self.submaps.append(submap)
-        self.pieces = np.append(self.pieces, piece)
-        self.tie = Tie(self.graph.add_node(pose), np.eye(4), np.zeros((6, 6)))
-        return self.tie.node
+        components = np.concatenate([self.components, [component]])
+        if component == self.main_component and self.component_count:
+            self.components = components  # the main component grows, and so stays the main one
+        else:
+            self._set_components(components)
+        self.latest = Constraint.at_node(self.graph.add_node(pose))
+        return self.latest
 
-    def _add_edges(
-        self, edges: list[Edge], submap: Submap, pose: Pose, closures: list[Tie]
-    ) -> bool:
-        gaps = [separation(pose, self.pose_of(closure)) for closure in closures]
-        surprising = any(gap + 3 * angle * submap.extent > submap.spacing for gap, angle in gaps)
-        added = sum(map(self.graph.add_edge, edges))
-        self._unsettled += added
-        return bool((surprising and added) or self._unsettled >= _PATIENCE) and self.settle()
-
-    def _join(self, closures: list[Tie]) -> bool:
-        """Of two pieces that a closure links, the later is moved as a whole."""
-        tie, poses, joined = self.tie, self.graph.poses, False
+    def _any_disagrees(self, closures: Sequence[Constraint], pose: Pose, submap: Submap) -> bool:
+        """Whether a closure puts the submap's points over a spacing from where `pose` does."""
+        lever_arm = GRAPH.rotation_lever_arm * submap.step
         for closure in closures:
-            assert tie is not None
-            ours, theirs = int(self.pieces[tie.node]), int(self.pieces[closure.node])
-            if ours != theirs:
-                stays = min(ours, theirs, key=lambda piece: (piece not in self.settled, piece))
-                move = self.pose_of(closure) @ inverse(self.pose_of(tie))
-                moves = self.pieces == ours + theirs - stays
-                poses[moves] = (move if stays == theirs else inverse(move)) @ poses[moves]
-                self.pieces[moves], joined = stays, True
-        return joined
+            distance, angle = separation(pose, self.pose_of(closure))
+            if distance + angle * lever_arm > submap.spacing:
+                return True
+        return False
 
-    def _matrix(self, weight: Callable[[Edge], float]) -> sparse.csr_matrix:
-        edges, count = self.graph.edges, len(self.submaps)
-        ends = np.array(list(edges), int).reshape(-1, 2).T
-        return sparse.csr_matrix((list(map(weight, edges.values())), tuple(ends)), (count, count))
+    def _add_closure_edges(self, edges: Sequence[Edge], disagrees: bool) -> bool:
+        """Closures that agree with the graph can wait. Says whether the graph was optimised."""
+        added = [edge for edge in edges if self.graph.add_edge(edge)]
+        self._pending_closures += len(added)
+        if (added and disagrees) or self._pending_closures >= GRAPH.max_pending_closures:
+            return self.optimise()
+        return False
 
-    def _is_crowded(self, pose: Pose, extent: float, piece: int) -> bool:
-        poses = self.graph.poses[self.pieces == piece]
-        near = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1) < extent
-        return bool(np.count_nonzero(poses[near, :3, 0] @ pose[:3, 0] > 0.7) >= _CROWD)
+    def _join_components(self, latest: Constraint, closures: Sequence[Constraint]) -> bool:
+        """Where a closure links two components, move the later as a whole onto the earlier."""
+        has_joined = False
+        for closure in closures:
+            ours = int(self.components[latest.node])
+            theirs = int(self.components[closure.node])
+            if ours == theirs:
+                continue
+            T_theirs_ours = self.pose_of(closure) @ inverse(self.pose_of(latest))
+            if theirs in self.fixed_nodes or (theirs < ours and ours not in self.fixed_nodes):
+                self._merge(ours, into=theirs, move=T_theirs_ours)
+            else:
+                self._merge(theirs, into=ours, move=inverse(T_theirs_ours))
+            has_joined = True
+        return has_joined
 
+    def _merge(self, component: int, into: int, move: Pose) -> None:
+        is_moved = self.components == component
+        poses = self.graph.poses.copy()
+        poses[is_moved] = move @ poses[is_moved]
+        self.graph.poses = poses
+        self._set_components(np.where(is_moved, into, self.components))
 
-def _at_node(tie: Tie) -> Array:
-    carry = adjoint(tie.pose)
-    return np.asarray(carry @ tie.covariance @ carry.T)
+    def _is_well_covered(self, pose: Pose, radius: float, component: int) -> bool:
+        """Whether the component has enough submaps of this place and heading."""
+        poses = self.graph.poses
+        offsets = poses[:, :3, 3].T.copy()  # a row for each axis, which NumPy works on fastest
+        offsets -= pose[:3, 3:]
+        x2, y2, z2 = offsets * offsets
+        (near,) = (x2 + y2 + z2 < radius**2).nonzero()
+        if len(near) < GRAPH.max_submaps_in_one_place:
+            return False
+        heading_cosines = poses.take(near, axis=0)[:, :3, 0] @ pose[:3, 0]
+        alike = near[heading_cosines > GRAPH.same_heading_cosine]
+        return self.components[alike].tolist().count(component) >= GRAPH.max_submaps_in_one_place

@@ -1,67 +1,179 @@
-"""Gathers keyframes into submaps, and says how far odometry can be trusted between them."""
+"""Submaps, and gathering keyframes into them."""
 
 import collections
+import copy
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...cloud.downsampling import first_in_each_voxel, take
+from ...cloud.downsampling import first_in_each_voxel
 from ...cloud.motion import move
-from ...cloud.scales import Scales
-from ...compute.device import Device
+from ...compute.cpu import CpuDevice
 from ...geometry import Array, Pose, inverse
-from .atlas import Submap, View
+from ..covariance import compounded, with_odometry_floor
+from ..grid.rays import RayScan
+from ..keyframe import Keyframe
+from ..lazy import Lazy
+from ..tuning import SubmapTuning
 
-_MOST_KEYFRAMES = 14
-_MOST_VIEWS = 8  # of those between keyframes
+_MAX_SEPARATE_STEPS = 32  # more are compounded into one, so a robot at rest does not fill memory
 
 
-class Placed(NamedTuple):
+class SubmapCloud(NamedTuple):
     points: Array
+    """In the anchor's frame."""
+    anchor_point_count: int
+    """So many of the first points are the anchor's own, and so were taken from its origin."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Submap:
+    """A few neighbouring keyframes as one rigid thing. Its anchor is the latest of them."""
+
+    stamp: float | None
+    """Of the anchor. None if the submap is from a file that was saved without stamps."""
     pose: Pose
+    """T_odom_anchor."""
+    cloud: Lazy[SubmapCloud]
+    """For matching. Without loop closure, only saving ever asks for it."""
+    spacing: float
+    """Metres between the points, roughly."""
+    ray_scans: tuple[RayScan, ...]
+    """For the occupancy grid."""
+    travel: float
+    """Metres that the sensor had come at the anchor."""
+    step: float
+    """Metres of travel from one submap to the next."""
+    planar: bool
+
+    @property
+    def points(self) -> Array:
+        return self.cloud.get().points
+
+    @property
+    def anchor_point_count(self) -> int:
+        return self.cloud.get().anchor_point_count
+
+    @property
+    def is_empty(self) -> bool:
+        """An empty submap stands for an opened map as a whole."""
+        return self.anchor_point_count == 0
+
+    def with_ray_scans_replaced(self, replacements: Mapping[RayScan, RayScan]) -> "Submap":
+        if not any(scan in replacements for scan in self.ray_scans):
+            return self
+        ray_scans = tuple(replacements.get(scan, scan) for scan in self.ray_scans)
+        return dataclasses.replace(self, ray_scans=ray_scans)
 
 
 class SubmapBuilder:
-    def __init__(self) -> None:
-        self._keyframes: collections.deque[Placed] = collections.deque(maxlen=_MOST_KEYFRAMES)
-        self._key_views: list[View] = []
-        self._other_views: collections.deque[View] = collections.deque(maxlen=_MOST_VIEWS)
-        self.fresh = 0
-        """How many keyframes no submap has yet."""
+    """Holds what has come since the last submap."""
+
+    def __init__(self, tuning: SubmapTuning) -> None:
+        self.new_keyframe_count = 0
+        """Of the keyframes whose points no submap has yet."""
+        self._tuning = tuning
+        self._keyframes = collections.deque[Keyframe](maxlen=tuning.max_keyframes)
+        self._keyframe_scans: list[RayScan] = []
+        self._intermediate_scans = collections.deque[RayScan](maxlen=tuning.max_intermediate_scans)
+        # All keyframes since the last anchor, for their step covariances. The intermediate ones
+        # after the latest keyframe are kept apart, as that keyframe may become the next anchor.
+        self._steps: list[Keyframe] = []
+        self._later_steps: list[Keyframe] = []
+
+    def copy(self) -> "SubmapBuilder":
+        other = copy.copy(self)
+        other._keyframes = self._keyframes.copy()
+        other._keyframe_scans = self._keyframe_scans.copy()
+        other._intermediate_scans = self._intermediate_scans.copy()
+        other._steps = self._steps.copy()
+        other._later_steps = self._later_steps.copy()
+        return other
 
     @property
-    def views(self) -> list[View]:
-        return [*self._key_views, *self._other_views]
+    def ray_scans(self) -> tuple[RayScan, ...]:
+        return (*self._keyframe_scans, *self._intermediate_scans)
 
-    def add_view(self, view: View, is_keyframe: bool) -> None:
-        (self._key_views if is_keyframe else self._other_views).append(view)
-
-    def add(self, keyframe: Placed) -> None:
+    def add_keyframe(self, keyframe: Keyframe, ray_scan: RayScan) -> None:
+        self.new_keyframe_count += 1
         self._keyframes.append(keyframe)
-        self.fresh += 1
+        self._keyframe_scans.append(ray_scan)
+        if self._later_steps:
+            self._steps += self._later_steps
+            self._later_steps = []
+        self._steps.append(keyframe)
 
-    def forget(self) -> None:
-        """Later keyframes may not line up with those so far."""
-        self._keyframes.clear()
-        self.fresh = 0
+    def add_intermediate(self, keyframe: Keyframe, ray_scan: RayScan) -> None:
+        """It gives its rays and its step, and no points."""
+        self._intermediate_scans.append(ray_scan)
+        self._later_steps.append(keyframe)
+        if len(self._later_steps) > _MAX_SEPARATE_STEPS:
+            covariance = _compounded_steps(self._later_steps)
+            self._later_steps = [keyframe._replace(step_covariance=covariance)]
 
-    def peek(self, device: Device, scales: Scales, travel: float) -> Submap:
-        """The submap that ends at the latest keyframe."""
-        latest = list(self._keyframes)[::-1]
-        if not scales.planar:  # one laser scan is too little to know a place by, so those overlap
-            latest = latest[: max(self.fresh, 1) : 3]
-        anchor, spacing = latest[0].pose, scales.match_spacing
-        to_anchor = inverse(anchor)
-        moved = [move(device, device.upload(points), to_anchor @ pose) for points, pose in latest]
-        merged = device.upload(np.concatenate([device.download(points) for points in moved]))
-        kept = first_in_each_voxel(device, merged, spacing / 2 if scales.planar else spacing)
-        seen = int(np.searchsorted(device.download(kept), len(moved[0])))
-        points = device.download(take(device, merged, kept))
+    def odometry_covariance(self) -> Array:
+        """Of the motion from the last submap's anchor to the latest keyframe, at that keyframe."""
+        return with_odometry_floor(_compounded_steps(self._steps), self._steps[-1].scales)
+
+    def build(self) -> Submap:
+        """The submap that ends at the latest keyframe. The builder does not change."""
+        tuning = self._tuning
+        anchor = self._keyframes[-1]
+        scales = anchor.scales
+        count = tuning.max_keyframes if tuning.overlaps else self.new_keyframe_count
+        newest_first = list(reversed(self._keyframes))[: count : tuning.keyframe_stride]
+        cloud = Lazy(functools.partial(_merged, newest_first, tuning.voxel * scales.match_spacing))
+        if not tuning.overlaps:
+            # Overlapping submaps share their keyframes, which thus take less room than merged
+            # clouds would. Otherwise they take more, and are let go of at once.
+            cloud.get()
         return Submap(
-            anchor, points, seen, spacing, self.views, travel, scales.submap_step, scales.planar
+            stamp=anchor.stamp,
+            pose=anchor.pose,
+            cloud=cloud,
+            spacing=scales.match_spacing,
+            ray_scans=self.ray_scans,
+            travel=anchor.travel,
+            step=scales.submap_step,
+            planar=scales.planar,
         )
 
-    def next(self) -> None:
-        self._key_views.clear()
-        self._other_views.clear()
-        self.fresh = 0
+    def start_next(self) -> None:
+        """What has come up to the latest keyframe is in a submap now, and so are all rays."""
+        self.new_keyframe_count = 0
+        self._keyframe_scans.clear()
+        self._intermediate_scans.clear()
+        self._steps.clear()
+
+    def forget_overlap(self) -> None:
+        """Later keyframes may not line up with those so far, so no submap may hold both."""
+        self._keyframes.clear()
+
+    def replace_ray_scans(self, replacements: Mapping[RayScan, RayScan]) -> None:
+        self._keyframe_scans = [replacements.get(scan, scan) for scan in self._keyframe_scans]
+
+
+def _compounded_steps(keyframes: Sequence[Keyframe]) -> Array:
+    """The covariance of all their steps together, at the last of them."""
+    covariances = [keyframe.step_covariance for keyframe in keyframes]
+    poses = [keyframe.pose for keyframe in keyframes]
+    return compounded(covariances, poses, at=poses[-1])
+
+
+def _merged(keyframes: Sequence[Keyframe], voxel: float) -> SubmapCloud:
+    """Their points in the frame of the first, which is the anchor; one point a voxel."""
+    cpu = _cpu()
+    T_anchor_odom = inverse(keyframes[0].pose)
+    clouds = [move(cpu, cpu.upload(each.points), T_anchor_odom @ each.pose) for each in keyframes]
+    points = np.concatenate(clouds)
+    kept = first_in_each_voxel(cpu, points, voxel)
+    return SubmapCloud(points.take(kept, axis=0), int(kept.searchsorted(len(clouds[0]))))
+
+
+@functools.cache
+def _cpu() -> CpuDevice:
+    """Keyframes and submaps both lie in host memory, and a lazy merge may outlive a GPU."""
+    return CpuDevice(threads=1)

@@ -1,4 +1,4 @@
-"""A log-odds occupancy grid that grows with the robot."""
+"""A log-odds occupancy grid that grows with the robot. kernels/occupancy.h updates its cells."""
 
 import math
 from typing import NamedTuple
@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compute.device import Device
-from ...geometry import Array, Pose, yaw_of
+from ...geometry import Array, Pose, planar_pose, yaw_of
+from ..tuning import GRID
 
-MOST_CELLS = 1 << 25
-LONGEST_RAY = 600  # cells
-FREE, OCCUPIED, UNKNOWN = 0, 100, -1
-_MARGIN = 10  # cells around what was seen
+FREE = 0
+OCCUPIED = 100
+UNKNOWN = -1
 
-# From a cell's low byte (kernels/occupancy.h) to what a map shows.
-_SHOWN = np.full(256, UNKNOWN, np.int8)
-_SHOWN[1:132], _SHOWN[132:] = FREE, OCCUPIED
-_LONG_SEEN = [128 + 40, 128 - 30]  # the bytes of an obstacle and of free space, at their surest
+_EVEN_ODDS = 128  # a cell's low byte is its log-odds plus this, or 0 if it is unknown
+_TAGS = 255  # a cell's high byte tells so many scans apart
 
 
 class GridMap(NamedTuple):
@@ -31,76 +29,127 @@ EMPTY = GridMap(np.full((1, 1), UNKNOWN, np.int8), 0.05, (0.0, 0.0))
 
 
 class GridFull(Exception):
-    """The grid would need more than MOST_CELLS."""
+    """The grid would need more than `GridTuning.max_cells`."""
+
+
+class _Bounds(NamedTuple):
+    """In cells from the grid's origin. `right` and `top` are the first that lie outside."""
+
+    left: int
+    bottom: int
+    right: int
+    top: int
+
+    @property
+    def width(self) -> int:
+        return self.right - self.left
+
+    @property
+    def height(self) -> int:
+        return self.top - self.bottom
 
 
 class OccupancyGrid:
-    """It begins blank, or as a `base` that was drawn long ago, whose cells it then keeps to."""
+    """It begins blank, or as a `prior` grid whose known cells are as sure as cells can be."""
 
-    def __init__(self, device: Device, resolution: float, base: GridMap | None = None) -> None:
-        self._device, self.resolution = device, resolution
-        self._bounds = (0, 0, 0, 0)  # left, bottom, right, top, in cells
-        self._cells = device.zeros(0, np.uint16)
-        self._views, self._origin = 0, base.origin if base else (0.0, 0.0)
-        if base is not None:
-            step = round(resolution / base.resolution)
-            cells = _coarser(base.cells, step) if step > 1 else base.cells
-            odds = np.select([cells == OCCUPIED, cells == FREE], _LONG_SEEN, 0)
-            self._cells = device.upload(odds.ravel(), np.uint16)
-            self._bounds = 0, 0, cells.shape[1], cells.shape[0]
+    def __init__(self, device: Device, resolution: float, prior: GridMap | None = None) -> None:
+        self.resolution = resolution
+        self._device = device
+        self._scan_count = 0
+        if prior is None:
+            self._origin = (0.0, 0.0)
+            self._bounds = _Bounds(left=0, bottom=0, right=0, top=0)
+            self._cells = device.zeros(0, np.uint16)
+            return
+        shown = _coarser(prior.cells, round(resolution / prior.resolution))
+        cells = np.zeros(shown.shape, np.uint16)
+        cells[shown == OCCUPIED] = _EVEN_ODDS + GRID.max_log_odds
+        cells[shown == FREE] = _EVEN_ODDS + GRID.min_log_odds
+        self._origin = prior.origin
+        rows, columns = shown.shape
+        self._bounds = _Bounds(left=0, bottom=0, right=columns, top=rows)
+        self._cells = device.upload(cells.ravel(), np.uint16)
 
-    def draw(self, rays: Array, pose: Pose) -> None:
-        """Add the rays of one view, which start at `pose`."""
-        device, per_metre = self._device, 1 / self.resolution
-        x, y = ((pose[:2, 3] - self._origin) * per_metre).tolist()
-        radius = 1.42 * float(np.abs(rays).max(initial=0)) * per_metre + 2
-        self._cover(x, y, min(radius, 1.42 * LONGEST_RAY + 2))
-        left, bottom, right, _ = self._bounds
-        yaw = yaw_of(pose)
-        cos, sin = math.cos(yaw) * per_metre, math.sin(yaw) * per_metre
-        to_cells = np.array([cos, -sin, 0, x - left, sin, cos, 0, y - bottom] + [0] * 8)
-        self._views += 1
-        arguments = device.upload(rays), to_cells.reshape(4, 4), right - left, self._views % 255 + 1
-        device.map("mark_hits", len(rays), *arguments, self._cells)
-        device.map("trace_misses", len(rays), *arguments, self._cells)
+    def integrate(self, rays: Array, T_map_scan: Pose) -> None:
+        """Add the rays of one scan."""
+        cells_per_metre = 1 / self.resolution
+        x, y = ((T_map_scan[:2, 3] - self._origin) * cells_per_metre).tolist()
+        # However the scan is turned, its rays stay within the diagonal of their largest coordinate.
+        largest = min(float(np.abs(rays).max(initial=0)) * cells_per_metre, GRID.max_ray_cells)
+        self._grow_to_cover(x, y, radius=math.sqrt(2) * largest + 2)
+
+        bounds = self._bounds
+        T_grid_scan = planar_pose(x - bounds.left, y - bounds.bottom, yaw_of(T_map_scan))
+        T_grid_scan[:2, :2] *= cells_per_metre
+        self._scan_count += 1
+        tag = self._scan_count % _TAGS + 1
+        uploaded = self._device.upload(rays)
+        passes = (("mark_hits", GRID.hit_log_odds), ("trace_misses", GRID.miss_log_odds))
+        for kernel, change in passes:
+            self._device.map(
+                kernel,
+                len(rays),
+                uploaded,
+                T_grid_scan,
+                bounds.width,
+                tag,
+                change,
+                GRID.min_log_odds,
+                GRID.max_log_odds,
+                self._cells,
+            )
 
     def snapshot(self) -> GridMap:
-        """Cut down to what was seen, with a margin."""
-        left, bottom, right, top = self._bounds
-        cells = self._device.download(self._cells).reshape(top - bottom, right - left)
-        rows, columns = (np.flatnonzero(cells.any(axis=axis)) for axis in (1, 0))
+        """The grid as it is published: cut down to the known cells, with a margin."""
+        bounds = self._bounds
+        cells = self._device.download(self._cells).reshape(bounds.height, bounds.width)
+        rows = np.flatnonzero(cells.any(axis=1))
+        columns = np.flatnonzero(cells.any(axis=0))
         if not len(rows):
             return EMPTY
-        seen = cells[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(np.uint8)
-        x, y = left + int(columns[0]) - _MARGIN, bottom + int(rows[0]) - _MARGIN
-        origin = self._origin[0] + x * self.resolution, self._origin[1] + y * self.resolution
-        return GridMap(_SHOWN[np.pad(seen, _MARGIN)], self.resolution, origin)
+        low_bytes = cells[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(np.uint8)
 
-    def _cover(self, x: float, y: float, radius: float) -> None:
-        left, bottom, right, top = old = self._bounds
-        if left < x - radius and x + radius < right and bottom < y - radius and y + radius < top:
+        shown_by_byte = np.full(256, FREE, np.int8)
+        shown_by_byte[0] = UNKNOWN
+        shown_by_byte[_EVEN_ODDS + GRID.occupied_log_odds :] = OCCUPIED
+        shown = shown_by_byte[np.pad(low_bytes, GRID.margin_cells)]
+
+        left = bounds.left + int(columns[0]) - GRID.margin_cells
+        bottom = bounds.bottom + int(rows[0]) - GRID.margin_cells
+        x = self._origin[0] + left * self.resolution
+        y = self._origin[1] + bottom * self.resolution
+        return GridMap(shown, self.resolution, (x, y))
+
+    def _grow_to_cover(self, x: float, y: float, radius: float) -> None:
+        """All three are in cells."""
+        old = self._bounds
+        if not old.width:
+            old = _Bounds(left=int(x), bottom=int(y), right=int(x), top=int(y))
+        # The spare cells grow with the grid, so that copying it stays rare.
+        spare = 64 + (old.width + old.height) // 16
+        new = _Bounds(
+            left=old.left if old.left < x - radius else int(x - radius) - spare,
+            bottom=old.bottom if old.bottom < y - radius else int(y - radius) - spare,
+            right=old.right if x + radius < old.right else int(x + radius) + spare,
+            top=old.top if y + radius < old.top else int(y + radius) + spare,
+        )
+        if new == old:
             return
-        if left == right:
-            left, bottom, right, top = old = (int(x), int(y)) * 2
-        spare = 64 + (right - left + top - bottom) // 16  # so that growing stays rare
-        if x - radius <= left:
-            left = int(x - radius) - spare
-        if y - radius <= bottom:
-            bottom = int(y - radius) - spare
-        if x + radius >= right:
-            right = int(x + radius) + spare
-        if y + radius >= top:
-            top = int(y + radius) + spare
-        width = right - left
-        if width * (top - bottom) > MOST_CELLS:
+        if new.width * new.height > GRID.max_cells:
             raise GridFull
-        grown = self._device.zeros(width * (top - bottom), np.uint16)
-        offset = (old[1] - bottom) * width + old[0] - left
-        arguments = self._cells, old[2] - old[0], width, offset, grown
-        self._device.map("copy_grid_row", old[3] - old[1], *arguments)
-        self._cells, self._bounds = grown, (left, bottom, right, top)
+        grown = self._device.zeros(new.width * new.height, np.uint16)
+        offset = (old.bottom - new.bottom) * new.width + old.left - new.left
+        self._device.map(
+            "copy_grid_row", old.height, self._cells, old.width, new.width, offset, grown
+        )
+        self._cells = grown
+        self._bounds = new
 
 
-def _coarser(cells: Array, step: int) -> Array:
-    padded = np.pad(cells, [(0, -size % step) for size in cells.shape], constant_values=UNKNOWN)
-    return np.asarray(padded.reshape(len(padded) // step, step, -1, step).max(axis=(1, 3)))
+def _coarser(cells: Array, factor: int) -> Array:
+    """Each square of cells as one: occupied if any is, and else free if any is."""
+    if factor <= 1:
+        return cells
+    padding = [(0, -size % factor) for size in cells.shape]
+    padded = np.pad(cells, padding, constant_values=UNKNOWN)
+    return np.asarray(padded.reshape(len(padded) // factor, factor, -1, factor).max(axis=(1, 3)))

@@ -1,7 +1,8 @@
-"""What is shown of a map: its grid and its cloud, over those of the map that was opened."""
+"""What users see of a map: its grid and its cloud, on top of those of the map that was opened."""
 
 import logging
 from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,66 +10,95 @@ from ...cloud.downsampling import first_in_each_voxel
 from ...cloud.scan import as_xyz
 from ...compute.device import Device
 from ...geometry import Array, Pose, inverse, transform
-from ..graph.atlas import Submap, View
-from ..stored import Base
+from ..graph.submap import Submap
 from .occupancy import GridFull, GridMap, OccupancyGrid
+from .rays import RayScan
 
 _log = logging.getLogger(__name__)
-Placed = Iterable[tuple[Submap, Pose]]
+_POINTS_PER_BATCH = 1 << 20  # a cloud is downsampled as it is gathered, to bound the memory
+
+PosedSubmaps: TypeAlias = Iterable[tuple[Submap, Pose]]
+"""Each submap with its T_map_anchor."""
 
 
-class Canvas:
-    def __init__(self, device: Device, resolution: float, base: Base | None) -> None:
-        self.device, self.resolution, self._base = device, resolution, base
-        self._grid: OccupancyGrid | None = None  # None while it needs redrawing
+class PriorMap(NamedTuple):
+    """A finished map, as it is shown and localised in."""
 
-    def wipe(self) -> None:
+    grid: GridMap
+    cloud: Array | None = None
+
+
+class MapRenderer:
+    """Draws the grid when it is first asked for, and then keeps it up to date scan by scan."""
+
+    def __init__(self, device: Device, resolution: float, prior_map: PriorMap | None) -> None:
+        self.resolution = resolution
+        self._device = device
+        self._prior_map = prior_map
+        self._grid: OccupancyGrid | None = None
+
+    def invalidate(self) -> None:
+        """Submaps have moved, so the grid has to be drawn anew."""
         self._grid = None
 
-    def draw(self, view: View, T_map_odom: Pose) -> None:
-        """Add a view to a grid that is up to date. Any other is drawn when it is asked for."""
+    def move_to(self, device: Device) -> None:
+        self._device = device
+        self.invalidate()
+
+    def integrate(self, scan: RayScan, T_map_odom: Pose) -> None:
+        """Add a scan to the grid, if there is one to keep up to date."""
         if self._grid is None:
             return
         try:
-            self._grid.draw(view.rays, T_map_odom @ view.pose)
+            self._grid.integrate(scan.rays, T_map_odom @ scan.pose)
         except GridFull:
-            self._grid, self.resolution = None, 2 * self.resolution
+            self.invalidate()
+            self.resolution *= 2
             _log.warning("the map has outgrown its grid; cells are now %g m", self.resolution)
 
-    def grid(self, placed: Placed) -> GridMap:
-        placed = [] if self._grid else list(placed)
+    def grid(self, submaps: PosedSubmaps) -> GridMap:
+        """`submaps` are read only if the grid has to be drawn anew."""
+        if self._grid is None:
+            submaps = list(submaps)
+        prior_grid = None if self._prior_map is None else self._prior_map.grid
+        # A grid that overflows is invalidated, and is then begun again with larger cells.
         while self._grid is None:
-            self._grid = OccupancyGrid(self.device, self.resolution, self._base and self._base.grid)
-            for submap, pose in placed:
-                T_map_odom = pose @ inverse(submap.pose)
-                for view in submap.views:
-                    self.draw(view, T_map_odom)
+            self._grid = OccupancyGrid(self._device, self.resolution, prior_grid)
+            for submap, T_map_anchor in submaps:
+                T_map_odom = T_map_anchor @ inverse(submap.pose)
+                for scan in submap.ray_scans:
+                    self.integrate(scan, T_map_odom)
         return self._grid.snapshot()
 
-    def cloud(self, placed: Placed) -> Array:
-        """The points in the map frame, one a voxel."""
-        old = None if self._base is None else self._base.cloud
-        parts, spacing = [np.zeros((0, 3), np.float32)], np.inf
-        for submap, pose in placed:
-            spacing = min(spacing, submap.spacing)
-            parts.append(transform(pose, submap.points))
-            if sum(map(len, parts[1:])) > max(len(parts[0]), 1 << 20):
-                parts = [self._thinned(np.concatenate(parts), spacing)]
-        if old is None:
-            return self._thinned(np.concatenate(parts), spacing).astype(np.float32)
-        return np.concatenate(
-            [old, self._thinned(np.concatenate([old, *parts]), spacing, len(old))]
-        )
+    def cloud(self, submaps: PosedSubmaps) -> Array:
+        """The points in the map frame: all of the prior map's, and one in each further voxel."""
+        gathered: Array = np.zeros((0, 3), np.float32)
+        batch: list[Array] = []
+        voxel = np.inf
+        for submap, T_map_anchor in submaps:
+            voxel = min(voxel, submap.spacing)
+            batch.append(transform(T_map_anchor, submap.points))
+            if sum(map(len, batch)) > max(len(gathered), _POINTS_PER_BATCH):
+                gathered = self._downsampled(np.concatenate([gathered, *batch]), voxel)
+                batch = []
 
-    def _thinned(self, points: Array, spacing: float, first: int = 0) -> Array:
+        prior = None if self._prior_map is None else self._prior_map.cloud
+        if prior is None:
+            return self._downsampled(np.concatenate([gathered, *batch]), voxel).astype(np.float32)
+        together = np.concatenate([prior, gathered, *batch])
+        return np.concatenate([prior, self._downsampled(together, voxel, first=len(prior))])
+
+    def _downsampled(self, points: Array, voxel: float, first: int = 0) -> Array:
+        """Of the points from index `first` on, those that are the first in their voxel."""
         if len(points) == first:
             return points[first:]
-        centred = self.device.upload(as_xyz(points - points[0].round() - 0.5))
-        kept = self.device.download(first_in_each_voxel(self.device, centred, spacing))
+        # Centring lets float32 serve. The half metre keeps points off zero, which means no return.
+        centred = self._device.upload(as_xyz(points - points[0].round() - 0.5))
+        kept = self._device.download(first_in_each_voxel(self._device, centred, voxel))
         return np.asarray(points[kept[kept >= first]])
 
-
-def rendered(device: Device, resolution: float, base: Base | None, placed: Placed) -> Base:
-    canvas, placed = Canvas(device, resolution, base), list(placed)
-    cloud = canvas.cloud((submap, pose) for submap, pose in placed if not submap.planar)
-    return Base(canvas.grid(placed), cloud if len(cloud) else None)
+    def as_prior_map(self, submaps: PosedSubmaps) -> PriorMap:
+        """The prior map with these submaps drawn in. Only 3D submaps add to the cloud."""
+        submaps = list(submaps)
+        cloud = self.cloud((submap, pose) for submap, pose in submaps if not submap.planar)
+        return PriorMap(self.grid(submaps), cloud if len(cloud) else None)

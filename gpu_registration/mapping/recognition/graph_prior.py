@@ -1,53 +1,115 @@
-"""What odometry and the graph say of where the robot is, as seen from older submaps."""
+"""What odometry and the pose graph say of where the robot is, relative to each older node."""
 
 import math
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
-from ...geometry import Array, Pose, error_between, flattened, inverse
+from ...geometry import Array, error_between, flattened, inverse
 from ...registration.ars import Prior
-from ..graph.atlas import Atlas, Tie
+from ..covariance import compounded
+from ..graph.atlas import Atlas
+from ..graph.constraint import Constraint
+from ..graph.pose_graph import Edge
+from ..tuning import LoopTuning
 
-GATE = 5.0  # standard deviations that a closure may lie from where odometry puts it
-WORST_DRIFT = 0.3  # of the way round a loop, and
-_WORST_TURN = 0.6  # radians, by which odometry may be off for all that it knows
+_YAW = 5  # its place in a covariance
 
 
-class Reckoning:
-    def __init__(self, atlas: Atlas, predicted: Tie) -> None:
-        self._atlas, self._predicted, self.pose = atlas, predicted, atlas.pose_of(predicted)
-        self.variances, self._before = atlas.routes(predicted.node)
-        self.lengths: Array = np.full(len(self.variances), np.inf)
-        """Of the route to each node, once the caller has measured them."""
+class GraphPrior:
+    """The uncertainty relative to a node is that of the surest route to it through the graph.
 
-    def seen_from(self, node: int) -> tuple[Pose, Array]:
-        """The pose and its covariance."""
-        pose = inverse(self._atlas.graph.poses[node]) @ self.pose
-        return pose, self._atlas.uncertainty(self._predicted, node, self._before)
+    This is Dijkstra projection (Bosse and others, 2004). It ignores other routes, so it errs on
+    the side of doubt.
+    """
 
-    def surprise(self, closure: Tie) -> float:
-        """In standard deviations. Nothing leads one to expect another piece."""
-        if math.isinf(self.variances[closure.node]):
-            return math.inf
-        guess, covariance = self.seen_from(closure.node)
-        error = error_between(guess, closure.pose)
-        return math.sqrt(error @ np.linalg.solve(covariance + closure.covariance, error))
+    def __init__(self, atlas: Atlas, odometry: Constraint, tuning: LoopTuning) -> None:
+        self.odometry = odometry
+        self.pose = atlas.pose_of(odometry)
+        """T_map_anchor of the new submap, as predicted."""
+        self._atlas = atlas
+        self._tuning = tuning
+        variances, predecessors = dijkstra(
+            atlas.adjacency(_position_variance),
+            directed=False,
+            indices=odometry.node,
+            return_predecessors=True,
+        )
+        self.route_variances: Array = variances
+        """For each node, the position variances summed along the route; infinite if none leads."""
+        self._predecessors: Array = predecessors
 
-    def allows(self, node: int, pose: Pose) -> bool:
-        """Whether odometry could at worst be so far off."""
-        return bool(np.linalg.norm((pose - self.pose)[:3, 3]) < WORST_DRIFT * self.lengths[node])
+    def is_linked(self, node: int) -> bool:
+        return math.isfinite(self.route_variances[node])
 
-    def priors(self, nodes: Array, margin: float) -> list[Prior | None]:
-        """Where to look among some nodes: as far as odometry may be off, and as it likely is."""
-        reach = margin + WORST_DRIFT * self.lengths[nodes].max(initial=0)
+    def relative_to(self, node: int) -> Constraint:
+        """The predicted pose relative to a linked node, with the covariance of the whole route."""
+        graph = self._atlas.graph
+        route = self._route_from(node)
+        covariance = self.odometry.covariance
+        if route:
+            covariance = covariance + compounded(
+                [edge.covariance for edge in route],
+                graph.poses[[edge.second for edge in route]],
+                at=self.pose,
+            )
+        return Constraint(node, inverse(graph.poses[node]) @ self.pose, covariance)
+
+    def expects(self, closure: Constraint) -> bool:
+        """Whether its Mahalanobis distance, sqrt(y^T (P + R)^-1 y), is within the gate."""
+        if not self.is_linked(closure.node):
+            return False
+        predicted = self.relative_to(closure.node)
+        y = error_between(predicted.pose, closure.pose)
+        distance_squared = y @ np.linalg.solve(predicted.covariance + closure.covariance, y)
+        return bool(distance_squared < self._tuning.gate_sigmas**2)
+
+    def search_windows(self, nodes: Array, route_lengths: Array, near: float) -> list[Prior | None]:
+        """Where to search among some nodes: where the robot likely is, and where it can be.
+
+        None is all of them. A node shows the places within `near` metres of it.
+        """
+        tuning = self._tuning
         pose = flattened(self.pose)
-        priors = [Prior(pose, reach, _WORST_TURN) if math.isfinite(reach) else None]
-        linked = nodes[np.isfinite(self.variances[nodes])]
-        gaps = np.linalg.norm(self._atlas.graph.poses[linked, :3, 3] - self.pose[:3, 3], axis=1)
+        windows: list[Prior | None] = []
+
+        linked = nodes[np.isfinite(self.route_variances[nodes])]
         if len(linked):
-            covariance = self.seen_from(int(linked[gaps.argmin()]))[1]
-            shift = GATE * math.sqrt(covariance[:2, :2].trace())
-            turn = GATE * math.sqrt(covariance[5, 5])
-            if gaps.min() < margin + shift:
-                priors.insert(0, Prior(pose, shift + margin / 4, min(turn + 0.02, math.pi)))
-        return priors
+            offsets = self._atlas.graph.poses[linked, :3, 3] - self.pose[:3, 3]
+            distances = np.linalg.norm(offsets, axis=1)
+            covariance = self.relative_to(int(linked[distances.argmin()])).covariance
+            distance = tuning.gate_sigmas * math.sqrt(covariance[:2, :2].trace())
+            angle = tuning.gate_sigmas * math.sqrt(covariance[_YAW, _YAW])
+            if distances.min() < near + distance:
+                angle = min(angle + tuning.min_heading_window, math.pi)
+                windows.append(Prior(pose, distance + near / 4, angle))
+
+        worst_distance = near + tuning.max_drift * route_lengths[nodes].max(initial=0)
+        if math.isfinite(worst_distance):
+            windows.append(Prior(pose, worst_distance, tuning.max_heading_drift))
+        else:
+            windows.append(None)
+        return windows
+
+    def _route_from(self, node: int) -> list[Edge]:
+        route = []
+        while (previous := int(self._predecessors[node])) >= 0:
+            edge = self._atlas.graph.edge_between(node, previous)
+            assert edge is not None
+            route.append(edge)
+            node = previous
+        return route
+
+
+def route_lengths_from(atlas: Atlas, start: int) -> Array:
+    """For each node, the metres along the shortest route; infinite if none leads there."""
+    return np.asarray(dijkstra(atlas.adjacency(_length), directed=False, indices=start))
+
+
+def _position_variance(edge: Edge) -> float:
+    return float(edge.covariance[0, 0] + edge.covariance[1, 1])
+
+
+def _length(edge: Edge) -> float:
+    """A millimetre is added, since a sparse matrix takes a length of zero for no edge."""
+    return math.hypot(edge.pose[0, 3], edge.pose[1, 3]) + 1e-3

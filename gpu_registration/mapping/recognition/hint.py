@@ -1,4 +1,4 @@
-"""A pose that the user suggests: where to look first, and never taken unchecked."""
+"""A pose that the user suggests. It says where to look first, and is never taken unchecked."""
 
 import logging
 import math
@@ -7,28 +7,44 @@ from typing import NamedTuple
 
 from ...geometry import Pose, flattened, separation
 from ...registration.ars import Prior
-from .hypotheses import Candidate
+from ..tuning import HINT
+from .hypotheses import Hypothesis
 
 _log = logging.getLogger(__name__)
-_DISTANCE, _ANGLE = 2.0, 0.8  # metres and radians by which a click in RViz may be off
 
 
 class Hint(NamedTuple):
     T_map_odom: Pose
 
-    def prior(self, pose: Pose) -> Prior:
-        """For what has `pose` in odom."""
-        return Prior(flattened(self.T_map_odom @ pose), _DISTANCE, _ANGLE)
+    def window(self, T_odom_query: Pose) -> Prior:
+        """The part of the map in which to search for a query."""
+        return Prior(flattened(self.T_map_odom @ T_odom_query), HINT.distance, HINT.angle)
 
-    def verdict(self, found: Sequence[Candidate], pose: Pose) -> Candidate | None:
-        """The candidate that bears it out, if one does. Either way the user is told."""
-        hinted = self.prior(pose).pose
-        gaps = [(each, *separation(hinted, flattened(each.pose))) for each in found]
-        near = [each for each in gaps if each[1] < 1.5 * _DISTANCE and each[2] < 1.5 * _ANGLE]
-        best = max(near, key=lambda each: each[0].score - 2 * each[1] ** 2, default=None)
-        if best is None or best[0].score <= 0:
+    def confirmed_by(
+        self, hypotheses: Sequence[Hypothesis], T_odom_query: Pose
+    ) -> Hypothesis | None:
+        """The hypothesis that bears the hint out, if one does. Either way the user is told."""
+        hinted_pose = self.window(T_odom_query).pose
+
+        def offset(hypothesis: Hypothesis) -> tuple[float, float]:
+            return separation(hinted_pose, flattened(hypothesis.pose))
+
+        def is_near(hypothesis: Hypothesis) -> bool:
+            distance, angle = offset(hypothesis)
+            return max(distance / HINT.distance, angle / HINT.angle) < HINT.acceptance_factor
+
+        def log_posterior(hypothesis: Hypothesis) -> float:
+            distance, _ = offset(hypothesis)
+            return hypothesis.score - HINT.distance_penalty * distance**2
+
+        best = max(filter(is_near, hypotheses), key=log_posterior, default=None)
+        if best is None or best.score <= 0:
             _log.warning("the initial pose is rejected: the scans do not fit the map near it")
             return None
-        text = "the initial pose is accepted: the scans fit the map %.2f m and %.0f° from it"
-        _log.info(text, best[1], math.degrees(best[2]))
-        return best[0]
+        distance, angle = offset(best)
+        _log.info(
+            "the initial pose is accepted: the scans fit the map %.2f m and %.0f° from it",
+            distance,
+            math.degrees(angle),
+        )
+        return best

@@ -1,8 +1,13 @@
-"""Where in this map is this? Localisation, large loops and joining pieces all ask here.
+"""Scoring the places where the robot may be.
 
-Branch and bound proposes poses for the plan of what was just seen. Each is then followed back along
-the robot's trail, and every glimpse on it adds its odds. So rivals that one scan cannot tell apart
-are told apart by motion, and none is favoured for having been proposed first.
+Branch and bound proposes poses for the latest query. Each is refined, and then carried back by
+odometry along the query sequence, which covers the robot's last few metres. The score is the sum of
+the queries' log-likelihood ratios,
+
+    score = sum over queries of max(log odds of its match - null score, min_query_score),
+
+where the null score is what a place reaches that only looks like the right one. So motion tells
+apart the rivals that one scan cannot, and none is favoured for having been proposed first.
 """
 
 import math
@@ -12,99 +17,136 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry import Array, Pose, flattened, inverse, transform
-from .matching import Fit, Glimpse, Place
-
-MOST_RIVALS = {True: 16, False: 5}  # in 2D and in 3D
-_WORST = -8.0  # nats that one glimpse can cost: it may have seen a lorry, or beyond the map
-_HOPELESS = -12.0  # nats in all, at which following stops
+from ..tuning import MatchTuning, tuning_for
+from .matching import JudgedMatch, MatchableCloud, Query
 
 
-class Spot(NamedTuple):
-    """A pose of a glimpse, relative to one of a map's places."""
-
+class InitialGuess(NamedTuple):
     node: int
     pose: Pose
+    """T_node_query."""
 
 
-class Candidate(NamedTuple):
+class Hypothesis(NamedTuple):
     node: int
-    fit: Fit
-    """Of the latest glimpse."""
+    match: JudgedMatch
+    """Of the latest query with that node's cloud."""
     pose: Pose
-    """The same in the map frame."""
+    """T_map_query."""
     score: float
     """The log of its odds against the robot being somewhere that the map does not show."""
 
+    def with_log_prior(self, log_prior: float) -> "Hypothesis":
+        return self._replace(score=self.score + log_prior)
 
-class Places(NamedTuple):
-    """A map, as the finder sees it."""
 
-    place: Callable[[int], Place]
+class SearchSpace(NamedTuple):
+    """A map as clouds that lie at nodes. An opened map is one such cloud, and an atlas many."""
+
+    target: Callable[[int], MatchableCloud]
     poses: Array
-    nearest: Callable[[int, Pose], int]
-    """Of the nodes that were mapped together with one, the best for a pose in the map."""
-    bar: float
-    """The odds that a glimpse reaches in a place that only looks like its own."""
-    is_partial: bool = False
-    """The robot may only just have come into it, so a trail counts as far back as it fits."""
+    """T_map_node."""
+    best_neighbour: Callable[[int, Pose], int]
+    """Of the nodes that were mapped along with one, the best for a pose in the map."""
+    null_score: float
+    may_have_just_entered: bool = False
+    """Earlier queries may lie outside the map, so they count only as far back as they fit."""
 
 
-def plan_of(trail: Sequence[Glimpse]) -> Array:
-    """All that was seen, in the level frame of the last glimpse."""
-    last = trail[-1]
-    to_last = last.place.tilt @ inverse(last.pose)
-    parts = [
-        transform(flattened(to_last @ each.pose @ inverse(each.place.tilt)), each.place.plan)
-        for each in reversed(trail)
-    ]
-    points, cloud = np.concatenate(parts), last.place.cloud
-    cells = np.floor(points[:, :2] / (cloud.spacing * (1 if cloud.planar else 2))).astype(np.int64)
-    return np.asarray(points[np.unique(cells @ (1 << 32, 1), return_index=True)[1]])
+def birds_eye_view_of(queries: Sequence[Query]) -> Array:
+    """All that the queries show, in the level frame of the last of them."""
+    latest = queries[-1]
+    T_level_odom = latest.source.T_level_cloud @ inverse(latest.pose)
+    parts = []
+    for query in reversed(queries):
+        between_levels = T_level_odom @ query.pose @ inverse(query.source.T_level_cloud)
+        parts.append(transform(flattened(between_levels), query.source.birds_eye_view))
+    points = np.concatenate(parts)
+
+    cell_size = _tuning_of(latest).query_view_cell * latest.source.cloud.spacing
+    columns, rows = np.floor(points[:, :2] / cell_size).astype(np.int64).T
+    _, first_of_cell = np.unique((columns << 32) + rows, return_index=True)
+    return np.asarray(points[first_of_cell])
 
 
-def ranked(places: Places, trail: Sequence[Glimpse], spots: Iterable[Spot]) -> list[Candidate]:
-    """The distinct places that `spots` lead to, the best first."""
-    last, found = trail[-1], list[Candidate]()
+def rank_hypotheses(
+    space: SearchSpace, queries: Sequence[Query], guesses: Iterable[InitialGuess]
+) -> list[Hypothesis]:
+    """The distinct places that guesses for the last query lead to, the best first."""
+    latest = queries[-1]
+    kernel_scale = _tuning_of(latest).proposal_kernel_scale
+    hypotheses: list[Hypothesis] = []
 
-    def is_new(pose: Pose) -> bool:
-        return all(last.is_apart(pose, other.pose) for other in found)
+    def is_new(T_map_query: Pose) -> bool:
+        return all(latest.are_distinct(T_map_query, other.pose) for other in hypotheses)
 
-    for node, guess in spots:
-        if is_new(places.poses[node] @ guess) and (
-            fit := places.place(node).fit(last.place, guess, 2)
-        ):
-            if is_new(pose := places.poses[node] @ fit.pose):
-                found.append(Candidate(node, fit, pose, _followed(places, trail, node, fit)))
-    return sorted(found, key=lambda each: -each.score)
+    for node, guess in guesses:
+        if not is_new(space.poses[node] @ guess):
+            continue
+        match = space.target(node).register(latest.source, guess, kernel_scale)
+        if match is None:
+            continue
+        pose = space.poses[node] @ match.pose
+        if is_new(pose):
+            score = _sequence_score(space, queries, node=node, latest_match=match)
+            hypotheses.append(Hypothesis(node=node, match=match, pose=pose, score=score))
+    return best_first(hypotheses)
 
 
-def lead(candidates: Sequence[Candidate], luck: float = 0.0) -> float:
-    """Nats by which the first beats all others together, and the score that `luck` can give."""
-    if not candidates:
+def best_first(hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
+    return sorted(hypotheses, key=lambda hypothesis: -hypothesis.score)
+
+
+def winning_margin(ranked: Sequence[Hypothesis], null_hypothesis: float = 0.0) -> float:
+    """The log odds of the first against all others together, and against "none of these".
+
+    margin = score_1 - log(exp(null_hypothesis) + sum over i > 1 of exp(score_i))
+    """
+    if not ranked:
         return -math.inf
-    return candidates[0].score - float(
-        np.logaddexp.reduce([luck, *(c.score for c in candidates[1:])])
-    )
+    best, *rivals = (hypothesis.score for hypothesis in ranked)
+    return best - float(np.logaddexp.reduce([null_hypothesis, *rivals]))
 
 
-def worth(fit: Fit | None, bar: float) -> float:
-    """The nats that one glimpse adds."""
-    return _WORST if fit is None else max(fit.evidence.log_odds - bar, _WORST)
+def log_likelihood_ratio(
+    match: JudgedMatch | None, null_score: float, tuning: MatchTuning
+) -> float:
+    """The nats that one query adds to a hypothesis."""
+    if match is None:
+        return tuning.min_query_score
+    return max(match.evidence.log_odds - null_score, tuning.min_query_score)
 
 
-def _followed(places: Places, trail: Sequence[Glimpse], node: int, fit: Fit) -> float:
-    score = best = worth(fit, places.bar)
-    T_map_odom = places.poses[node] @ fit.pose @ inverse(trail[-1].pose)
-    for glimpse in trail[-2::-1]:
-        if score < _HOPELESS or (places.is_partial and score < max(best + _WORST / 2, 0)):
+def _sequence_score(
+    space: SearchSpace, queries: Sequence[Query], *, node: int, latest_match: JudgedMatch
+) -> float:
+    *earlier, latest = queries
+    tuning = _tuning_of(latest)
+    score = log_likelihood_ratio(latest_match, space.null_score, tuning)
+    peak_score = score
+    T_map_odom = space.poses[node] @ latest_match.pose @ inverse(latest.pose)
+
+    for query in reversed(earlier):
+        if score < tuning.hopeless_score:
             break
-        pose = T_map_odom @ glimpse.pose
-        node = places.nearest(node, pose)
-        guess = inverse(places.poses[node]) @ pose
-        found = places.place(node).fit(glimpse.place, guess, 1)
-        found = None if found is None or glimpse.is_apart(found.pose, guess) else found
-        score += worth(found, places.bar)
-        best = max(best, score)
-        if found is not None and found.evidence.log_odds > places.bar:
-            T_map_odom = places.poses[node] @ found.pose @ inverse(glimpse.pose)
-    return best if places.is_partial else score
+        has_left_the_map = score < max(peak_score + tuning.min_query_score / 2, 0)
+        if space.may_have_just_entered and has_left_the_map:
+            break
+
+        T_map_query = T_map_odom @ query.pose
+        node = space.best_neighbour(node, T_map_query)
+        guess = inverse(space.poses[node]) @ T_map_query
+        match = space.target(node).register(query.source, guess, kernel_scale=1.0)
+        if match is not None and query.are_distinct(match.pose, guess):
+            match = None  # ICP has slid to another place, which says nothing for this one
+
+        ratio = log_likelihood_ratio(match, space.null_score, tuning)
+        score += ratio
+        peak_score = max(peak_score, score)
+        if match is not None and ratio > 0:  # a good match takes out odometry's drift so far
+            T_map_odom = space.poses[node] @ match.pose @ inverse(query.pose)
+    return peak_score if space.may_have_just_entered else score
+
+
+def _tuning_of(query: Query) -> MatchTuning:
+    return tuning_for(query.source.cloud.planar).match

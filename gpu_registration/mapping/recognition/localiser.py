@@ -1,234 +1,357 @@
-"""Where the robot is in a finished map, and whether that is sure.
+"""Where the robot is in an opened map, and whether that is verified.
 
-A pose that is sure is followed, by one match a keyframe. It is given up when the scans stop bearing
-it out, and the finder is then asked again. How much the old pose still counts depends on why.
+The localiser is in one of two modes.
+
+*Tracking.* The pose is verified. Each keyframe is matched from odometry's prediction, and a Kalman
+update corrects the pose. A CUSUM test (Page, 1954) watches the matches' log-likelihood ratios,
+
+    cusum <- min(cusum + ratio, max_cusum),
+
+and the pose is given up when that reaches zero, or at once if a scan contradicts the map.
+
+*Searching.* Hypotheses are scored over the latest queries until one has a decisive margin. Why the
+last pose was lost sets the prior: how much that pose still counts, and how much other places do.
 """
 
-import collections
+import copy
+import enum
 import logging
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...cloud.cloud import Cloud
-from ...cloud.scales import Scales
+from ...cloud.downsampling import downsample
 from ...compute.device import Device
-from ...errors import InputError
-from ...geometry import Array, Pose, error_between, exp, flattened, in_own_axes, inverse, yaw_of
+from ...geometry import Array, Pose, error_between, exp, flattened, inverse, yaw_of
 from ...registration.ars import Prior
-from ..graph.atlas import View
-from ..grid.occupancy import OCCUPIED
-from ..grid.rays import hits_of
+from ..covariance import transported, with_odometry_floor
+from ..grid.rays import RayScan
+from ..grid.renderer import PriorMap
 from ..keyframe import Continuity, Keyframe
-from ..stored import Base
+from ..tuning import HINT, LocaliserTuning, MatchTuning, tuning_for
 from .hint import Hint
-from .hypotheses import MOST_RIVALS, Candidate, Spot, lead, plan_of, ranked, worth
-from .map_matcher import WholeCloud, WholeGrid, WholeMap
-from .matching import Fit, Glimpse, Place
+from .hypotheses import (
+    Hypothesis,
+    InitialGuess,
+    best_first,
+    birds_eye_view_of,
+    log_likelihood_ratio,
+    rank_hypotheses,
+    winning_margin,
+)
+from .map_matcher import MapMatcher, matcher_for
+from .matching import JudgedMatch, MatchableCloud, Query
 
 _log = logging.getLogger(__name__)
-_TRAIL = {True: 8, False: 4}  # glimpses, in 2D and in 3D
-_DECISIVE = 7.0, 0.5  # nats of lead with which a place is taken, and more for each glimpse
-_LUCK = 1.5  # nats a glimpse above the bar, that the best of a whole map's wrong places may reach
-_CREDIT = 8.0  # nats at most that good fits lay by, to carry a pose past what has changed
-_LENIENCE = 4.0  # nats by which the bar is lower for a pose that has been followed
-_CONTRADICTED = 0.12  # share of the points, above the usual, that the other side saw through
-_RATE = 0.2  # of learning what is usual, a glimpse
-_WORST_DRIFT = 0.1  # of the way since the last fit
-_MOST_WAIT = 8  # glimpses between two searches that find nothing
-_RESTS = 6  # views at rest that count as one more glimpse
 
 
-class _Stance(NamedTuple):
-    """The nats that the last sure pose gains in a search, and that any other place loses."""
-
-    favour: float
-    toll: float
-
-
-_ADRIFT = _Stance(0.0, 0.0)  # odometry has broken off
-_CHALLENGED = _Stance(7.0, 0.0)  # the scans contradict the map, or else things have been moved
-_OFF_THE_MAP = _Stance(7.0, math.inf)  # nothing speaks for the pose, and nothing against it
-_STRAYED = _Stance(7.0, 16.0)  # as that, until something did
+class _LossReason(enum.Enum):
+    ODOMETRY_BROKE = enum.auto()
+    """Or there never was a pose. All places are equally likely."""
+    CONTRADICTED = enum.auto()
+    """A scan contradicted the map. Things may have been moved, so the last pose keeps a bonus."""
+    LEFT_THE_MAP = enum.auto()
+    """Nothing spoke for the pose or against it. Only places that odometry allows are taken."""
+    MAY_HAVE_STRAYED = enum.auto()
+    """Likewise, but something casts doubt on odometry. Other places are taken at a penalty."""
 
 
 class Localiser:
-    def __init__(self, device: Device, base: Base) -> None:
-        self._device, self._base = device, base
+    def __init__(self, device: Device, prior_map: PriorMap) -> None:
+        self.is_localised = False
         self.T_map_odom: Pose | None = None
         """The last that was verified."""
         self.covariance: Array = np.zeros((6, 6))
-        """Of the latest pose in the map, along its own axes."""
-        self.is_sure = False
+        """Of the latest keyframe's pose in the map."""
         self.hint: Hint | None = None
+        """It is checked with the next keyframe."""
         self.rivals = 0
         """How many places the last search left open."""
-        self._map: WholeMap | None = None
-        self._trail: collections.deque[Glimpse] = collections.deque()
-        self._leads: list[Pose] = []  # the T_map_odom of each candidate so far
-        self._last: Keyframe | None = None
-        self._stance = _ADRIFT
-        self._credit = self._usual = self._wait = self._waited = self._sure_at = 0.0
+        self._device = device
+        self._prior_map = prior_map
+        self._prepared_matcher: MapMatcher | None = None  # made for the first keyframe's scales
+
+        # The state of tracking.
+        self._T_odom_previous = np.eye(4)  # the keyframe at which `covariance` holds
+        self._cusum = 0.0
+        self._mean_violation = 0.0
+        self._travel_at_last_match = 0.0
+
+        # The state of searching. Intervals are counted in queries.
+        self._loss_reason = _LossReason.ODOMETRY_BROKE
+        self._queries: tuple[Query, ...] = ()
+        self._open_hypotheses: tuple[Pose, ...] = ()  # each as its T_map_odom
+        self._search_interval = 0.0
+        self._since_search = 0.0
+
+    def copy(self) -> "Localiser":
+        """Its fields are replaced and never changed in place, so the two can share them."""
+        return copy.copy(self)
 
     def move_to(self, device: Device) -> None:
-        self._device, self._map = device, None
-        self._trail.clear()
+        self._device = device
+        self._prepared_matcher = None
+        self._queries = ()
 
     def forget(self) -> None:
-        """Search the whole map anew, with no favour for the last pose."""
-        self._give_up(_ADRIFT)
+        """Search the whole map anew, with no bonus for the last pose."""
+        self._lose(_LossReason.ODOMETRY_BROKE)
 
-    def add(self, seen: Keyframe, view: View, hurried: bool) -> None:
-        whole = self._map = self._map or self._whole_map(seen.scales)
-        glimpse, was_sure = self._glimpse(seen, view, whole), self.is_sure
-        self._last = seen
-        if seen.continuity is Continuity.RESTART:
-            self._give_up(_ADRIFT)
-        if self.is_sure:
-            self.covariance = self.covariance + seen.step_covariance
-            self._follow(whole, glimpse, seen.continuity > Continuity.TRACKED)
-        if not self.is_sure or self.hint:
-            self._look(whole, glimpse, seen.scales, hurried)
-        if was_sure and not self.is_sure:
-            _log.warning("the scans no longer fit the map: not localised, and searching")
-        elif self.is_sure and not was_sure and self.T_map_odom is not None:
-            pose = self.T_map_odom @ seen.pose
-            where = *pose[:2, 3], math.degrees(yaw_of(pose))
-            _log.info("localised at x %.2f m, y %.2f m, heading %.0f°", *where)
+    def add(self, keyframe: Keyframe, ray_scan: RayScan, skip_search: bool) -> None:
+        if self._prepared_matcher is None:
+            self._prepared_matcher = matcher_for(self._device, self._prior_map, keyframe.scales)
+        query = self._query_of(keyframe, ray_scan)
+        was_localised = self.is_localised
 
-    def _follow(self, whole: WholeMap, glimpse: Glimpse, is_upset: bool) -> None:
-        assert self.T_map_odom is not None
-        expected = self.T_map_odom @ glimpse.pose
-        guess = inverse(whole.pose) @ expected
-        fit = whole.fit(glimpse.place, guess, 1.5 if whole.cloud.planar else 1)
-        gained = worth(fit, whole.bar - _LENIENCE)
-        self._credit = min(self._credit / (1 + 3 * is_upset) + gained, _CREDIT)
-        excess = (fit or whole.judged(glimpse.place, guess)).free_space_violation - self._usual
-        if excess > _CONTRADICTED:
-            self._give_up(_ADRIFT if is_upset and gained < 0 else _CHALLENGED)
-        elif self._credit <= 0:
-            self._give_up(_STRAYED if is_upset else _OFF_THE_MAP)
-        elif fit is not None and gained > 0:
-            self._usual, self._sure_at = self._usual + _RATE * excess, glimpse.travel
-            self._correct(whole, glimpse, expected, fit)
-
-    def _correct(self, whole: WholeMap, glimpse: Glimpse, expected: Pose, fit: Fit) -> None:
-        """A Kalman update, which leaves alone what the scan does not fix."""
-        measured = in_own_axes(fit.match.covariance, fit.pose)
-        error, prior = error_between(expected, whole.pose @ fit.pose), self.covariance
-        surprise = max(error @ np.linalg.solve(prior + measured, error) / 3, 1)
-        gain = np.linalg.solve(surprise * prior + measured, surprise * prior).T
-        pose, self.covariance = expected @ exp((gain @ error).tolist()), gain @ measured
-        self.T_map_odom = (flattened(pose) if whole.cloud.planar else pose) @ inverse(glimpse.pose)
-
-    def _look(self, whole: WholeMap, glimpse: Glimpse, scales: Scales, hurried: bool) -> None:
-        trail, planar = self._trail, whole.cloud.planar
-        is_new = not trail or glimpse.travel - trail[-1].travel > scales.submap_step / 2
-        self._waited += 1 if is_new else 1 / _RESTS
-        if is_new:
-            trail.append(glimpse)
-            while len(trail) > _TRAIL[planar]:
-                trail.popleft()
-        recent, is_due = [*list(trail)[:-1], glimpse], self._waited >= self._wait
+        if keyframe.continuity is Continuity.RESTART:
+            self._lose(_LossReason.ODOMETRY_BROKE)
+        if self.is_localised:
+            self._predict_covariance(keyframe)
+            self._track(query, is_odometry_sure=keyframe.continuity is Continuity.TRACKED)
         if self.hint is not None:
-            return self._try_hint(whole, recent, self.hint)
-        if hurried or not (is_new or is_due):
-            return None
-        enough, luck = _DECISIVE[0] + _DECISIVE[1] * len(recent), _LUCK * len(recent)
-        guesses = [inverse(whole.pose) @ each @ glimpse.pose for each in self._leads]
-        found = [] if is_due else self._ranked(whole, recent, guesses)
-        if (
-            is_due or lead(found, luck) > enough
-        ):  # no place is taken unless its rivals were looked for
-            guesses += self._guesses(whole, recent)
-            found = self._ranked(whole, recent, guesses)
-            self._wait, self._waited = min(1.3 * self._wait + 0.5, _MOST_WAIT), 0.0
-        alive = [each for each in found if each.score > max(found[0].score - 2 * enough, -enough)]
-        self._leads = [c.pose @ inverse(glimpse.pose) for c in alive[: MOST_RIVALS[planar] // 2]]
-        self.rivals = sum(each.score > 0 for each in alive)
-        if lead(found, luck) > enough:
-            self._take(found[0], glimpse)
-        return None
+            self._extend_queries(query, keyframe.scales.submap_step)
+            self._check_hint(self.hint, self._sequence_ending_in(query))
+        elif not self.is_localised:
+            is_new = self._extend_queries(query, keyframe.scales.submap_step)
+            if not skip_search and (is_new or self._is_search_due):
+                self._search(self._sequence_ending_in(query))
+        self._T_odom_previous = keyframe.pose
 
-    def _guesses(self, whole: WholeMap, trail: list[Glimpse]) -> list[Pose]:
-        last, count = trail[-1], MOST_RIVALS[whole.cloud.planar]
-        if self._stance is _OFF_THE_MAP and (prior := self._prior(last)):
-            there = whole.judged(last.place, inverse(whole.pose) @ prior.pose)
-            if there.free_space_violation < self._usual + _CONTRADICTED:
-                return whole.guesses(last.place, plan_of(trail), prior, count)
-            self._stance = _STRAYED
-        guesses = whole.guesses(last.place, plan_of(trail), None, count)
-        return guesses + (whole.by_features(last.place) if self._wait else [])
+        if was_localised and not self.is_localised:
+            _log.warning("the scans no longer fit the map: not localised, and searching")
+        elif self.is_localised and not was_localised and self.T_map_odom is not None:
+            pose = self.T_map_odom @ keyframe.pose
+            heading = math.degrees(yaw_of(pose))
+            _log.info("localised at x %.2f m, y %.2f m, heading %.0f°", *pose[:2, 3], heading)
 
-    def _prior(self, glimpse: Glimpse) -> Prior | None:
-        """Where odometry has led from the last sure pose."""
+    @property
+    def _matcher(self) -> MapMatcher:
+        assert self._prepared_matcher is not None
+        return self._prepared_matcher
+
+    @property
+    def _tuning(self) -> LocaliserTuning:
+        return self._matcher.tuning
+
+    @property
+    def _match_tuning(self) -> MatchTuning:
+        return tuning_for(self._matcher.cloud.planar).match
+
+    def _query_of(self, keyframe: Keyframe, ray_scan: RayScan) -> Query:
+        device, target = self._device, self._matcher.cloud
+        if target.planar and not keyframe.scales.planar:
+            # A 3D scan is matched with a grid by the obstacles that it would draw there.
+            points = ray_scan.obstacle_points()
+            pose = ray_scan.pose
+            spacing = target.spacing
+        else:
+            points = keyframe.points
+            pose = keyframe.pose
+            spacing = max(keyframe.scales.match_spacing, target.spacing)
+        voxel = tuning_for(target.planar).submap.voxel * spacing
+        kept = downsample(device, device.upload(points), voxel)
+        cloud = Cloud(
+            device, kept, spacing, planar=target.planar, viewpoint=np.zeros(3), seen=len(kept)
+        )
+        up_in_odom = np.array([0.0, 0.0, 1.0]) if keyframe.up is None else keyframe.up
+        return Query(MatchableCloud(cloud, up=up_in_odom @ pose[:3, :3]), pose, keyframe.travel)
+
+    # Tracking
+
+    def _predict_covariance(self, keyframe: Keyframe) -> None:
+        """P <- Ad(T_now_previous) P Ad(T_now_previous)^T + Q, as in covariance.py."""
+        T_now_previous = inverse(keyframe.pose) @ self._T_odom_previous
+        Q = with_odometry_floor(keyframe.step_covariance, keyframe.scales)
+        self.covariance = transported(self.covariance, T_now_previous) + Q
+
+    def _track(self, query: Query, is_odometry_sure: bool) -> None:
+        assert self.T_map_odom is not None
+        matcher, tuning = self._matcher, self._tuning
+        predicted = self.T_map_odom @ query.pose
+        guess = matcher.T_target_map @ predicted
+        match = matcher.register(query.source, guess, tuning.tracking_kernel_scale)
+
+        null_score = tuning.null_score - tuning.tracked_pose_bonus
+        ratio = log_likelihood_ratio(match, null_score, self._match_tuning)
+        if not is_odometry_sure:
+            self._cusum /= tuning.cusum_discount
+        self._cusum = min(self._cusum + ratio, tuning.max_cusum)
+
+        evidence = (match or matcher.judge(query.source, guess)).evidence
+        excess_violation = evidence.free_space_violation - self._mean_violation
+        if excess_violation > tuning.max_excess_violation:
+            has_broken = not is_odometry_sure and ratio < 0
+            self._lose(_LossReason.ODOMETRY_BROKE if has_broken else _LossReason.CONTRADICTED)
+        elif self._cusum <= 0 and is_odometry_sure:
+            self._lose(_LossReason.LEFT_THE_MAP)
+        elif self._cusum <= 0:
+            self._lose(_LossReason.MAY_HAVE_STRAYED)
+        elif match is not None and ratio > 0:
+            self._mean_violation += tuning.violation_mean_rate * excess_violation
+            self._travel_at_last_match = query.travel
+            self._update(query, predicted, match)
+
+    def _update(self, query: Query, predicted: Pose, match: JudgedMatch) -> None:
+        """A Kalman update with H = I. It leaves alone the directions that the scan does not fix.
+
+        K = P (P + R)^-1,   T <- T Exp(K y),   P <- (I - K) P = K R
+
+        Beforehand, P is inflated if the innovation y is larger than P + R can explain.
+        """
+        P = self.covariance
+        R = match.covariance
+        y = error_between(predicted, self._matcher.T_map_target @ match.pose)
+        innovation_squared = y @ np.linalg.solve(P + R, y)
+        P = P * max(innovation_squared / self._tuning.innovation_degrees_of_freedom, 1.0)
+        K = np.linalg.solve(P + R, P).T
+
+        pose = predicted @ exp((K @ y).tolist())
+        if self._matcher.cloud.planar:
+            pose = flattened(pose)
+        self.T_map_odom = pose @ inverse(query.pose)
+        self.covariance = K @ R
+
+    def _lose(self, reason: _LossReason) -> None:
+        self.is_localised = False
+        self._loss_reason = reason
+        self._queries = ()
+        self._open_hypotheses = ()
+        self._search_interval = 0.0
+
+    # Searching
+
+    @property
+    def _is_search_due(self) -> bool:
+        return self._since_search >= self._search_interval
+
+    def _extend_queries(self, query: Query, submap_step: float) -> bool:
+        """Keep the query if the robot has moved far enough for it, and say whether it has."""
+        tuning = self._tuning
+        moved = query.travel - self._queries[-1].travel if self._queries else math.inf
+        if moved <= tuning.query_distance * submap_step:
+            self._since_search += 1 / tuning.keyframes_per_query_at_rest
+            return False
+        self._since_search += 1
+        self._queries = (*self._queries, query)[-tuning.queries :]
+        return True
+
+    def _sequence_ending_in(self, query: Query) -> list[Query]:
+        """The latest query takes the place of the last that was kept, which is it or near it."""
+        return [*self._queries[:-1], query]
+
+    def _search(self, queries: Sequence[Query]) -> None:
+        tuning, latest = self._tuning, queries[-1]
+        decisive = tuning.decisive_margin + tuning.decisive_margin_per_query * len(queries)
+        null_hypothesis = tuning.null_score_per_query * len(queries)
+
+        # Between two searches of the map, only the open hypotheses are scored again. But none is
+        # taken before the map has been searched for its rivals.
+        T_target_map = self._matcher.T_target_map
+        guesses = [T_target_map @ T_map_odom @ latest.pose for T_map_odom in self._open_hypotheses]
+        ranked = [] if self._is_search_due else self._rank_with_prior(queries, guesses)
+        if self._is_search_due or winning_margin(ranked, null_hypothesis) > decisive:
+            ranked = self._rank_with_prior(queries, guesses + self._propose(queries))
+            grown = tuning.search_interval_growth * self._search_interval
+            self._search_interval = min(
+                grown + tuning.search_interval_increment, tuning.max_search_interval
+            )
+            self._since_search = 0.0
+
+        if winning_margin(ranked, null_hypothesis) > decisive:
+            self._accept(ranked[0], latest)
+            return
+
+        # A hypothesis stays open while further queries could still make it the winner.
+        least_score = max(ranked[0].score - 2 * decisive, -decisive) if ranked else 0.0
+        still_open = [each for each in ranked if each.score > least_score]
+        kept = still_open[: self._match_tuning.max_hypotheses // 2]
+        self._open_hypotheses = tuple(each.pose @ inverse(latest.pose) for each in kept)
+        self.rivals = len([each for each in still_open if each.score > 0])
+
+    def _propose(self, queries: Sequence[Query]) -> list[Pose]:
+        """Guesses of T_target_query, from the part of the map in which the robot can be."""
+        matcher, latest = self._matcher, queries[-1]
+        window = None
+        if self._loss_reason is _LossReason.LEFT_THE_MAP:
+            window = self._odometry_window(latest)
+        if window is not None and self._is_contradicted(latest, window.pose):
+            self._loss_reason = _LossReason.MAY_HAVE_STRAYED
+            window = None
+
+        count = self._match_tuning.max_hypotheses
+        view = birds_eye_view_of(queries)
+        guesses = matcher.search(latest.source, view, window=window, count=count)
+        has_failed_before = self._search_interval > 0
+        if window is None and has_failed_before:
+            guesses += matcher.guesses_by_features(latest.source)
+        return guesses
+
+    def _is_contradicted(self, query: Query, T_map_query: Pose) -> bool:
+        match = self._matcher.judge(query.source, self._matcher.T_target_map @ T_map_query)
+        excess_violation = match.evidence.free_space_violation - self._mean_violation
+        return excess_violation >= self._tuning.max_excess_violation
+
+    def _odometry_window(self, query: Query) -> Prior | None:
+        """Where odometry has led from the last verified pose, and how far off that can be."""
         if self.T_map_odom is None:
             return None
-        off = 4 * glimpse.place.cloud.spacing + _WORST_DRIFT * (glimpse.travel - self._sure_at)
-        return Prior(self.T_map_odom @ glimpse.pose, off, min(0.1 + off / 20, math.pi))
+        tuning = self._tuning
+        drift = tuning.max_drift * (query.travel - self._travel_at_last_match)
+        distance = tuning.min_window * query.source.cloud.spacing + drift
+        angle = tuning.min_heading_window + tuning.heading_window_per_metre * distance
+        return Prior(self.T_map_odom @ query.pose, distance, min(angle, math.pi))
 
-    def _ranked(
-        self, whole: WholeMap, trail: list[Glimpse], guesses: list[Pose]
-    ) -> list[Candidate]:
-        prior, (favour, toll) = self._prior(trail[-1]), self._stance
-        known = [] if prior is None else [inverse(whole.pose) @ prior.pose]
-        found = ranked(whole.places, trail, [Spot(0, each) for each in known + guesses])
+    def _rank(self, queries: Sequence[Query], guesses: Sequence[Pose]) -> list[Hypothesis]:
+        initial_guesses = [InitialGuess(node=0, pose=guess) for guess in guesses]
+        return rank_hypotheses(self._matcher.search_space, queries, initial_guesses)
 
-        def weighed(each: Candidate) -> Candidate:
-            if prior is not None and not trail[-1].is_apart(each.pose, prior.pose):
-                return each._replace(score=each.score + favour)
-            return (
-                each
-                if prior and prior.allows(each.pose)
-                else each._replace(score=each.score - toll)
-            )
-
-        return sorted(map(weighed, found), key=lambda each: -each.score)
-
-    def _try_hint(self, whole: WholeMap, trail: list[Glimpse], hint: Hint) -> None:
-        last, prior = trail[-1], hint.prior(trail[-1].pose)
-        guesses = whole.guesses(last.place, plan_of(trail), prior, 4)
-        guesses += whole.lifted(
-            last.place, flattened(whole.tilt @ inverse(whole.pose) @ prior.pose)
+    def _rank_with_prior(
+        self, queries: Sequence[Query], guesses: Sequence[Pose]
+    ) -> list[Hypothesis]:
+        """The place that odometry leads to is always among the guesses."""
+        latest = queries[-1]
+        window = self._odometry_window(latest)
+        if window is None:
+            return self._rank(queries, guesses)
+        ranked = self._rank(queries, [self._matcher.T_target_map @ window.pose, *guesses])
+        return best_first(
+            each.with_log_prior(self._log_prior(latest, each.pose, window)) for each in ranked
         )
-        found = ranked(whole.places, trail, [Spot(0, each) for each in guesses])
-        self.hint, best = None, hint.verdict(found, last.pose)
-        if best is not None:
-            self._take(best, last)
-        elif self.is_sure:
-            self._trail.clear()
 
-    def _take(self, found: Candidate, glimpse: Glimpse) -> None:
-        self.T_map_odom, self.is_sure = found.pose @ inverse(glimpse.pose), True
-        self.covariance = in_own_axes(found.fit.match.covariance, found.pose)
-        self._usual, self._sure_at = found.fit.free_space_violation, glimpse.travel
-        self._credit, self._leads, self.rivals = _CREDIT / 2, [], 0
-        self._trail.clear()
+    def _log_prior(self, query: Query, T_map_query: Pose, window: Prior) -> float:
+        reason = self._loss_reason
+        if reason is _LossReason.ODOMETRY_BROKE:
+            return 0.0
+        if not query.are_distinct(T_map_query, window.pose):
+            return self._tuning.last_pose_bonus
+        if window.allows(T_map_query) or reason is _LossReason.CONTRADICTED:
+            return 0.0
+        if reason is _LossReason.MAY_HAVE_STRAYED:
+            return -self._tuning.elsewhere_penalty
+        return -math.inf
 
-    def _give_up(self, stance: _Stance) -> None:
-        self.is_sure, self._stance, self._wait, self._leads = False, stance, 0.0, []
-        self._trail.clear()
+    def _check_hint(self, hint: Hint, queries: Sequence[Query]) -> None:
+        matcher, latest = self._matcher, queries[-1]
+        window = hint.window(latest.pose)
+        view = birds_eye_view_of(queries)
+        guesses = matcher.search(latest.source, view, window=window, count=HINT.max_hypotheses)
+        guesses += matcher.guesses_at(latest.source, window.pose)
+        confirmed = hint.confirmed_by(self._rank(queries, guesses), latest.pose)
+        self.hint = None
+        if confirmed is not None:
+            self._accept(confirmed, latest)
+        elif self.is_localised:
+            self._queries = ()
 
-    def _whole_map(self, scales: Scales) -> WholeMap:
-        grid, cloud = self._base
-        if cloud is not None and not scales.planar:
-            return WholeCloud(self._device, cloud, scales.match_spacing)
-        if not (grid.cells == OCCUPIED).any():
-            raise InputError("the map shows no obstacles at a laser's height, to localise by")
-        spacing = Scales.derive(True, scales.typical_range, 0.0).match_spacing
-        return WholeGrid(self._device, grid, scales.match_spacing if scales.planar else spacing)
-
-    def _glimpse(self, seen: Keyframe, view: View, whole: WholeMap) -> Glimpse:
-        """In a grid, a 3D scan is what it would draw there."""
-        device, planar = self._device, whole.cloud.planar
-        points = seen.points
-        pose = seen.pose
-        spacing = max(seen.scales.match_spacing, whole.cloud.spacing)
-        if planar and not seen.scales.planar:
-            points, pose, spacing = hits_of(view.rays), view.pose, whole.cloud.spacing
-        cloud = Cloud(device, device.upload(points), spacing, planar, np.zeros(3))
-        thinned = cloud.downsampled(spacing / 2 if planar else spacing).points
-        cloud = Cloud(device, thinned, spacing, planar, np.zeros(3), len(thinned))
-        up: Array = pose[2, :3] if seen.up is None else seen.up @ pose[:3, :3]
-        return Glimpse(Place(cloud, up), pose, seen.travel)
+    def _accept(self, hypothesis: Hypothesis, query: Query) -> None:
+        self.is_localised = True
+        self.T_map_odom = hypothesis.pose @ inverse(query.pose)
+        self.covariance = hypothesis.match.covariance
+        self.rivals = 0
+        self._cusum = self._tuning.max_cusum / 2
+        self._mean_violation = hypothesis.match.evidence.free_space_violation
+        self._travel_at_last_match = query.travel
+        self._queries = ()
+        self._open_hypotheses = ()

@@ -1,4 +1,4 @@
-"""A place: a scan, a submap or a whole map, made ready to be matched with another."""
+"""Matching one cloud with another: a scan, a submap or a whole map."""
 
 import functools
 from typing import NamedTuple
@@ -6,99 +6,132 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cloud.cloud import Cloud
-from ...geometry import Array, Pose, inverse, transform, translation
-from ...registration import icp, region_features, top_view
+from ...geometry import Array, Pose, in_own_axes, inverse, transform, translation
+from ...registration import icp, top_view
 from ...registration.judgement import Evidence
 from ...registration.match import Match, is_apart
+from ..tuning import tuning_for
 
-_UP = np.array([0.0, 0.0, 1.0])
+_Z_AXIS = np.array([0.0, 0.0, 1.0])
 
 
-class Fit(NamedTuple):
+class JudgedMatch(NamedTuple):
     match: Match
     evidence: Evidence
 
     @property
     def pose(self) -> Pose:
+        """T_target_source."""
         return self.match.pose
 
     @property
-    def free_space_violation(self) -> float:
-        return self.evidence.free_space_violation
+    def covariance(self) -> Array:
+        """Of errors at the source."""
+        return in_own_axes(self.match.covariance, self.match.pose)
 
 
-class Place:
-    def __init__(self, cloud: Cloud, up: Array = _UP) -> None:
-        self.cloud, self._up = cloud, up
+class MatchableCloud:
+    """A cloud with what search and ICP need of it. Its methods take it as the target."""
+
+    def __init__(self, cloud: Cloud, up: Array = _Z_AXIS) -> None:
+        """`up` points roughly against gravity, in the cloud's frame."""
+        self.cloud = cloud
+        self._up = up
+        self._tuning = tuning_for(cloud.planar).match
 
     @functools.cached_property
-    def tilt(self) -> Pose:
-        """From its own frame to a level one."""
-        return np.eye(4) if self.cloud.planar else top_view.levelling(self.cloud.sparse, self._up)
-
-    @functools.cached_property
-    def plan(self) -> Array:
-        """From above, in the level frame."""
-        cloud = self.cloud
-        return (
-            cloud.downsampled(cloud.spacing).host
-            if cloud.planar
-            else top_view.plan_of(cloud.sparse, self.tilt)
-        )
-
-    def lifted(self, other: "Place", flat: Pose) -> list[Pose]:
-        """Poses of `other` here, from that of its plan on ours."""
+    def T_level_cloud(self) -> Pose:
+        """The rotation that makes its floors level and its walls upright."""
         if self.cloud.planar:
-            return [flat]
-        theirs = transform(flat @ other.tilt, other.cloud.coarse.host)
-        ours = transform(
-            self.tilt, self.around(inverse(self.tilt) @ flat, other.cloud.rotation_scale)
-        )
-        lifts = top_view.heights(theirs, ours, 3 * other.cloud.spacing, 2)
-        return [inverse(self.tilt) @ translation((0, 0, z)) @ flat @ other.tilt for z in lifts]
+            return np.eye(4)
+        return top_view.levelling(self.cloud.sparse, self._up)
 
-    def by_features(self, other: "Place") -> list[Pose]:
-        """Poses of `other` here, whichever way is up."""
-        return (
-            []
-            if self.cloud.planar
-            else region_features.placements(other.cloud, self.cloud, count=2)
-        )
+    @functools.cached_property
+    def birds_eye_view(self) -> Array:
+        """What stands upright, from above, in the level frame."""
+        if self.cloud.planar:
+            return self.cloud.downsampled(self.cloud.spacing).host
+        return top_view.plan_of(self.cloud.sparse, self.T_level_cloud)
 
-    def around(self, pose: Pose, lever: float) -> Array:
-        """A thin sample of what lies within sight of `pose`, at any height."""
+    def guesses_from_above(self, source: "MatchableCloud", planar_pose: Pose) -> list[Pose]:
+        """Guesses of T_target_source, given the pose of its bird's-eye view on ours.
+
+        In 3D that leaves the height open, and the two likeliest are found by a vote.
+        """
+        if self.cloud.planar:
+            return [planar_pose]
+        T_cloud_level = inverse(self.T_level_cloud)
+        T_level_source = planar_pose @ source.T_level_cloud
+        theirs = transform(T_level_source, source.cloud.coarse.host)
+        nearby = self.points_around(T_cloud_level @ planar_pose, source.cloud.rotation_scale)
+        ours = transform(self.T_level_cloud, nearby)
+        cell = self._tuning.height_vote_cell * source.cloud.spacing
+        heights = top_view.heights(theirs, ours, cell, count=2)
+        return [T_cloud_level @ translation((0, 0, z)) @ T_level_source for z in heights]
+
+    def points_around(self, T_target_source: Pose, rms_range: float) -> Array:
+        """A sparse sample that holds all that a source with this RMS range can show from there."""
         return self.cloud.coarse.host
 
-    def fit(self, other: "Place", guess: Pose, wide: float) -> Fit | None:
-        """None where ICP from `guess` finds nothing worth judging."""
-        source, target = other.cloud, self.cloud
-        if not source.planar and wide > 1:
-            coarse = source.coarse, target.sparse
-            guess = icp.refine(*coarse, guess, wide=wide / 2, max_iterations=15, precision=0.1).pose
-            if Match(*coarse, guess).is_astray:
-                return None
-        wide = wide if source.planar else 1
-        found = icp.refine(source, target, guess, wide=wide, max_iterations=20, precision=0.05)
-        match = Match(source, target, found.pose)
-        return Fit(match, self._evidence(match)) if match.overlap > 0.1 else None
+    def register(
+        self, source: "MatchableCloud", guess: Pose, kernel_scale: float
+    ) -> JudgedMatch | None:
+        """ICP from a guess of T_target_source; None if it finds nothing worth judging.
 
-    def judged(self, other: "Place", pose: Pose) -> Fit:
-        """At that very pose."""
-        match = Match(other.cloud, self.cloud, pose)
-        return Fit(match, self._evidence(match))
+        The guess may be off by about `kernel_scale` spacings, which is how wide the kernel starts.
+        """
+        tuning = self._tuning
+        if not source.cloud.planar:
+            if kernel_scale > 1:
+                coarse_pose = self._register_coarsely(source, guess, kernel_scale)
+                if coarse_pose is None:
+                    return None
+                guess = coarse_pose
+            kernel_scale = 1.0
+        pose = icp.refine(
+            source.cloud,
+            self.cloud,
+            guess,
+            wide=kernel_scale,
+            max_iterations=tuning.max_iterations,
+            precision=tuning.precision,
+        ).pose
+        match = Match(source.cloud, self.cloud, pose)
+        if match.overlap > tuning.min_overlap:
+            return JudgedMatch(match, self._evidence(match))
+        return None
+
+    def judge(self, source: "MatchableCloud", T_target_source: Pose) -> JudgedMatch:
+        """The match at that very pose, with no ICP."""
+        match = Match(source.cloud, self.cloud, T_target_source)
+        return JudgedMatch(match, self._evidence(match))
+
+    def _register_coarsely(
+        self, source: "MatchableCloud", guess: Pose, kernel_scale: float
+    ) -> Pose | None:
+        few, sparse = source.cloud.coarse, self.cloud.sparse
+        pose = icp.refine(
+            few,
+            sparse,
+            guess,
+            wide=kernel_scale / 2,  # the sparse cloud's spacing is twice as wide
+            max_iterations=self._tuning.coarse_max_iterations,
+            precision=self._tuning.coarse_precision,
+        ).pose
+        return None if Match(few, sparse, pose).is_astray else pose
 
     def _evidence(self, match: Match) -> Evidence:
         return match.evidence
 
 
-class Glimpse(NamedTuple):
-    """A place that the robot has just been in."""
+class Query(NamedTuple):
+    """A scan or a submap that the robot has just taken, whose place in a map is sought."""
 
-    place: Place
+    source: MatchableCloud
     pose: Pose
-    """In odom."""
+    """T_odom_query."""
     travel: float
 
-    def is_apart(self, a: Pose, b: Pose) -> bool:
-        """Whether two poses of it are different answers."""
-        return is_apart(a, b, self.place.cloud)
+    def are_distinct(self, a: Pose, b: Pose) -> bool:
+        """Whether two poses of the query are different answers."""
+        return is_apart(a, b, self.source.cloud)

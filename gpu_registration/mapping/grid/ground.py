@@ -1,0 +1,104 @@
+"""The rays of a 3D scan, by height above the local ground (kernels/ground.h)."""
+
+import numpy as np
+
+from ...compute.device import Device
+from ...geometry import Array, Pose
+from ...settings import Settings
+from ..tuning import GROUND
+
+_LARGE_BYTE = 0x7F  # filled with it, an integer is larger than any that a kernel writes
+
+
+def ground_rays(
+    device: Device,
+    points: Array,
+    *,
+    T_level_sensor: Pose,
+    sensor_height: float | None,
+    max_range: float,
+    settings: Settings,
+) -> Array:
+    """In each direction, a ray to the nearest obstacle, or else to the furthest ground.
+
+    `T_level_sensor` turns the points so that z is up. `sensor_height` serves where the sensor does
+    not see the floor.
+    """
+    ground_z = _ground_under_sensor(points, T_level_sensor)
+    if sensor_height is not None:
+        ground_z = min(ground_z, -sensor_height)
+    min_height = settings.min_obstacle_height
+    max_height = settings.max_obstacle_height or max(
+        GROUND.clearance_above_sensor - ground_z, min_height + GROUND.min_obstacle_band
+    )
+
+    # Each point falls in a bin of a polar table, and in the direction of one ray.
+    count = len(points)
+    levelled = device.empty((count, 3))
+    bins = device.empty(count, np.int32)
+    directions = device.empty(count, np.int32)
+    device.map(
+        "locate_around",
+        count,
+        device.upload(points),
+        T_level_sensor,
+        max_range,
+        GROUND.sectors,
+        GROUND.rings,
+        GROUND.directions,
+        levelled,
+        bins,
+        directions,
+    )
+
+    # The ground is followed outwards through the bins of each sector.
+    bin_count = GROUND.sectors * GROUND.rings
+    extents = device.empty((bin_count, 2), np.int32)
+    device.fill(extents, _LARGE_BYTE)
+    device.map("find_lowest", count, levelled, bins, extents)
+    device.map("find_tops", count, levelled, bins, GROUND.overhang_height, extents)
+    ground = device.empty(bin_count)
+    device.map(
+        "follow_ground",
+        GROUND.sectors,
+        extents,
+        GROUND.rings,
+        max_range,
+        ground_z,
+        GROUND.max_slope,
+        GROUND.max_step,
+        ground,
+    )
+
+    # Each direction's ray ends at one of its points.
+    ends = device.empty(GROUND.directions, np.int64)
+    device.fill(ends, _LARGE_BYTE)
+    device.map(
+        "rank_ray_ends",
+        count,
+        levelled,
+        bins,
+        directions,
+        ground,
+        max_range,
+        min_height,
+        max_height,
+        ends,
+    )
+    rays = device.empty((GROUND.directions, 3))
+    device.map("make_rays", GROUND.directions, ends, levelled, max_range, rays)
+    return device.download(rays)
+
+
+def _ground_under_sensor(points: Array, T_level_sensor: Pose) -> float:
+    """Its z, which is at most 0: the lowest tenth of the nearer half of the points lies below."""
+    # An odd stride does not keep to a few of the lidar's rings, whose number is even.
+    stride = len(points) // GROUND.height_samples | 1
+    x, y, z = T_level_sensor[:3, :3] @ points[::stride].T
+    if not len(z):
+        return 0.0
+    median = len(z) // 2
+    near_z = z[(x * x + y * y).argpartition(median)[: median + 1]]
+    decile = len(near_z) // 10
+    near_z.partition(decile)
+    return min(float(near_z[decile]), 0.0)

@@ -1,0 +1,140 @@
+"""The submaps of an atlas as targets: which to match, and where branch and bound puts a query."""
+
+import copy
+import functools
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...cloud.cloud import Cloud
+from ...compute.device import Device
+from ...geometry import Array, Pose, flattened, inverse, transform
+from ...registration.ars import Prior
+from ...registration.plan_search import PlanSearch
+from ..graph.atlas import Atlas
+from ..graph.submap import Submap
+from ..tuning import tuning_for
+from .hypotheses import InitialGuess, SearchSpace, birds_eye_view_of
+from .matching import MatchableCloud, Query
+
+
+class SubmapMatcher:
+    """Its only state is caches of what follows from a submap alone, which copies can share."""
+
+    def __init__(self, device: Device, atlas: Atlas, planar: bool) -> None:
+        self._device = device
+        self._atlas = atlas
+        self._planar = planar
+        self._tuning = tuning_for(planar).loop
+        cache = functools.lru_cache(self._tuning.cached_submaps)
+        self._matchable = cache(functools.partial(_matchable_cloud, device))
+        self._views_from_above = weakref.WeakKeyDictionary[Submap, tuple[Array, Pose]]()
+
+    def copy_for(self, atlas: Atlas) -> "SubmapMatcher":
+        other = copy.copy(self)
+        other._atlas = atlas
+        return other
+
+    def query_of(self, submap: Submap) -> Query:
+        return Query(self._matchable(submap), submap.pose, submap.travel)
+
+    def target(self, node: int) -> MatchableCloud:
+        return self._matchable(self._atlas.submaps[node])
+
+    def is_usable(self) -> Array:
+        """For each node, whether it has points from this kind of sensor."""
+        submaps = self._atlas.submaps
+        return np.array([each.planar == self._planar and not each.is_empty for each in submaps])
+
+    def by_similar_view(self, nodes: Array, pose: Pose, step: float) -> Array:
+        """The nodes, with those first that are near `pose` and face the same way."""
+        poses = self._atlas.graph.poses[nodes]
+        distances = np.linalg.norm(poses[:, :2, 3] - pose[:2, 3], axis=1)
+        heading_cosines = poses[:, :3, 0] @ pose[:3, 0]
+        # A right angle counts as much as a step.
+        costs = distances + (1 - heading_cosines) * step
+        return np.asarray(nodes[np.argsort(costs, kind="stable")])
+
+    def search_space(self, max_travel: float) -> SearchSpace:
+        """Submaps from `max_travel` on are the queries themselves, and so are no targets."""
+        return SearchSpace(
+            target=self.target,
+            poses=self._atlas.graph.poses,
+            best_neighbour=functools.partial(self._best_neighbour, max_travel=max_travel),
+            null_score=self._tuning.null_score,
+            may_have_just_entered=True,
+        )
+
+    def search(
+        self, queries: Sequence[Query], nodes: Array, windows: Sequence[Prior | None]
+    ) -> list[InitialGuess]:
+        """Guesses for the last query, by branch and bound on the bird's-eye view of some nodes."""
+        atlas, source = self._atlas, queries[-1].source
+        T_map_level = {}
+        parts = []
+        for node in nodes.tolist():
+            view, T_level_anchor = self._view_from_above(atlas.submaps[node])
+            T_map_level[node] = flattened(atlas.graph.poses[node] @ inverse(T_level_anchor))
+            parts.append(transform(T_map_level[node], view))
+        if not any(map(len, parts)):
+            return []
+
+        step = atlas.submaps[nodes[-1]].step
+        branch_and_bound = PlanSearch(
+            self._device,
+            np.concatenate(parts),
+            self._tuning.search_cell * source.cloud.spacing,
+            atlas.graph.poses[nodes, :3, 3],
+            self._tuning.near_steps * step,
+        )
+        # A 2D submap overlaps those before it already. In 3D the last two are taken together.
+        query_view = source.birds_eye_view if self._planar else birds_eye_view_of(queries[-2:])
+        # The windows share the hypotheses with those that are open from earlier searches.
+        count = tuning_for(self._planar).match.max_hypotheses // (1 + len(windows)) + 1
+
+        guesses = []
+        for window in windows:
+            for planar_pose in branch_and_bound.placements(query_view, window, count):
+                node = int(self.by_similar_view(nodes, planar_pose, step)[0])
+                on_node = inverse(T_map_level[node]) @ planar_pose
+                poses = self.target(node).guesses_from_above(source, on_node)
+                guesses += [InitialGuess(node, pose) for pose in poses]
+        return guesses
+
+    def _best_neighbour(self, node: int, pose: Pose, max_travel: float) -> int:
+        atlas, tuning = self._atlas, self._tuning
+        submap = atlas.submaps[node]
+
+        def is_of_the_same_pass(other: int) -> bool:
+            neighbour = atlas.submaps[other]
+            return (
+                atlas.components[other] == atlas.components[node]
+                and abs(neighbour.travel - submap.travel) < tuning.recent_steps * submap.step
+                and not neighbour.is_empty
+                and neighbour.travel < max_travel
+            )
+
+        first = max(node - tuning.neighbour_nodes, 0)
+        last = min(node + tuning.neighbour_nodes, len(atlas.submaps) - 1)
+        neighbours = list(filter(is_of_the_same_pass, range(first, last + 1))) or [node]
+        return int(self.by_similar_view(np.array(neighbours), pose, submap.step)[0])
+
+    def _view_from_above(self, submap: Submap) -> tuple[Array, Pose]:
+        """Its bird's-eye view and T_level_anchor. They are small, so all submaps keep them."""
+        if submap not in self._views_from_above:
+            matchable = self._matchable(submap)
+            self._views_from_above[submap] = (matchable.birds_eye_view, matchable.T_level_cloud)
+        return self._views_from_above[submap]
+
+
+def _matchable_cloud(device: Device, submap: Submap) -> MatchableCloud:
+    cloud = Cloud(
+        device,
+        device.upload(submap.points),
+        submap.spacing,
+        planar=submap.planar,
+        viewpoint=np.zeros(3),
+        seen=submap.anchor_point_count,
+    )
+    return MatchableCloud(cloud, up=submap.pose[2, :3])
