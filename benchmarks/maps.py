@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_registration import Odometry
+from gpu_registration.cloud.scan import Scan
 from gpu_registration.files.maps.nav2_map import read_grid, write_grid
 from gpu_registration.geometry import Array
 from gpu_registration.registration.optimiser import best_rotation
@@ -17,46 +18,56 @@ from .contenders import THREADS, US
 from .peers import alone, peak_megabytes
 from .report import Row
 
-_STARTS, _SCANS = range(1000, 12_000, 1500), 400
+_STARTS = range(1000, 12_000, 1500)  # the scans of the Intel log at which the robot wakes
+_SCANS = 400  # that it drives for
 
 
 def localisation(folder: Path) -> Iterator[Row]:
-    """The larger map is intel beside nine copies of it, each mirrored or squeezed."""
+    """The larger map is intel beside nine copies of it, each mirrored and scaled in width."""
     grid = read_grid(data.DATA / "maps/intel/map.yaml")
-    columns = np.arange(width := grid.cells.shape[1])
-    others = [
-        grid.cells[::-1, (columns * (0.8 + k / 20)).astype(int).clip(max=width - 1)]
-        for k in range(9)
-    ]
-    rows = [np.hstack(parts) for parts in ([grid.cells, *others[:4]], others[4:])]
-    write_grid(folder, grid._replace(cells=np.vstack(rows)))
+    width = grid.cells.shape[1]
+    tiles = [grid.cells]
+    for scale in 0.8 + np.arange(9) / 20:
+        columns = (np.arange(width) * scale).astype(int).clip(max=width - 1)
+        tiles.append(grid.cells[::-1, columns])
+    write_grid(folder, grid._replace(cells=np.block([tiles[:5], tiles[5:]])))
     for title, path in {"intel": data.DATA / "maps/intel", "ten times that": folder}.items():
-        yield {"map": title} | alone(_localised, path / "map.yaml")
+        yield {"map": title} | alone(_localisation_costs, path / "map.yaml")
 
 
-def _localised(path: Path) -> Row:
-    scans, searches, followed, tracked, found = data.scans("intel"), [], [], [], 0
+def _localisation_costs(path: Path) -> Row:
+    scans = data.scans("intel")
+    first_searches = []
+    localised_scans: list[float] = []
+    tracked_scans: list[float] = []
+    found = 0
     for start in _STARTS:
-        for opened in (path, ""):
-            odometry, was_sure = Odometry(map=opened, threads=THREADS, loop_closure=False), False
-            for index in range(start, start + _SCANS):
-                started = time.perf_counter()
-                is_sure = odometry.add_scan(scans[index].points, index / 5).localised
-                seconds = time.perf_counter() - started
-                if not opened:
-                    tracked.append(seconds)
-                elif index == start:
-                    searches.append(seconds)
-                elif was_sure:
-                    followed.append(seconds)
-                was_sure = is_sure
-            found += was_sure
+        seconds, is_localised = _drive(scans, start, map_path=str(path))
+        first_searches.append(seconds[0])
+        localised_scans.extend(seconds[1:][is_localised[:-1]])
+        if is_localised[-1]:
+            found += 1
+        seconds, _ = _drive(scans, start, map_path="")
+        tracked_scans.extend(seconds)
+    tracked = np.mean(tracked_scans)
     return {
         "found": f"{found} of {len(_STARTS)}",
-        "the first search, in tracked scans": f"{np.mean(searches) / np.mean(tracked):.0f}",
-        "a localised scan, in tracked ones": f"{np.mean(followed) / np.mean(tracked):.2f}",
+        "the first search, in tracked scans": f"{np.mean(first_searches) / tracked:.0f}",
+        "a localised scan, in tracked ones": f"{np.mean(localised_scans) / tracked:.2f}",
         "peak MB": f"{peak_megabytes():.0f}",
     }
+
+
+def _drive(scans: list[Scan], start: int, map_path: str) -> tuple[Array, Array]:
+    """For each scan, the seconds that it took and whether it was localised."""
+    odometry = Odometry(map=map_path, threads=THREADS, loop_closure=False)
+    seconds = np.zeros(_SCANS)
+    is_localised = np.zeros(_SCANS, bool)
+    for k, index in enumerate(range(start, start + _SCANS)):
+        started = time.perf_counter()
+        is_localised[k] = odometry.add_scan(scans[index].points, index / 5).localised
+        seconds[k] = time.perf_counter() - started
+    return seconds, is_localised
 
 
 def loops(_: Path) -> Iterator[Row]:
@@ -72,26 +83,28 @@ def loops(_: Path) -> Iterator[Row]:
 
 
 def _closed(who: str) -> tuple[float, float]:
+    """The seconds a scan, and the error in metres."""
     rows, stamps, truth = data.sequence("places/nclt-loops")
-    clouds = [each[:, :3] if who == US else each[:, :3].astype(float) for each in rows]
-    started = time.perf_counter()
     if who == US:
+        started = time.perf_counter()
         odometry = Odometry(threads=THREADS, device="cpu")
-        for cloud, stamp in zip(clouds, stamps, strict=True):
-            odometry.add_scan(cloud, stamp)
+        for row, stamp in zip(rows, stamps, strict=True):
+            odometry.add_scan(row[:, :3], stamp)
         poses = odometry.trajectory().poses
     else:
+        clouds = [row[:, :3].astype(float) for row in rows]
         config = importlib.import_module("kiss_slam.config").load_config(None)
-        slam, started = (
-            importlib.import_module("kiss_slam.slam").KissSLAM(config),
-            time.perf_counter(),
-        )
+        slam = importlib.import_module("kiss_slam.slam").KissSLAM(config)
+        started = time.perf_counter()
         for cloud in clouds:
             slam.process_scan(cloud, np.zeros(0))
         poses = np.array(slam.poses)[-len(clouds) :]
-    return (time.perf_counter() - started) / len(clouds), _aligned_error(poses, truth)
+    return (time.perf_counter() - started) / len(rows), _aligned_error(poses, truth)
 
 
 def _aligned_error(poses: Array, truth: Array) -> float:
-    ours, theirs = (each[:, :3, 3] - each[:, :3, 3].mean(axis=0) for each in (poses, truth))
-    return float(np.sqrt(3 * np.mean((ours @ best_rotation(theirs.T @ ours).T - theirs) ** 2)))
+    """The RMS distance between the positions, after the best rigid fit."""
+    ours = poses[:, :3, 3] - poses[:, :3, 3].mean(axis=0)
+    theirs = truth[:, :3, 3] - truth[:, :3, 3].mean(axis=0)
+    offsets = ours @ best_rotation(theirs.T @ ours).T - theirs
+    return float(np.sqrt(np.mean(np.sum(offsets**2, axis=1))))

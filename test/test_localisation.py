@@ -17,7 +17,7 @@ from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
-from gpu_registration.simulation.world import World, box
+from gpu_registration.simulation.world import World, box, polyline
 
 WORLD, LAP = places.building()
 BACK = Route([(4.2, 6), (4.2, 10.8), (20, 10.8), (20, 5.2), (6, 5.2)], 1.0)  # the other way round
@@ -100,18 +100,27 @@ def test_another_building_is_not_taken_for_this_one(saved):
 
 
 def test_identical_rooms_stay_rivals_until_the_row_ends(tmp_path):
-    lidar, odometry = Lidar(*places.identical_rooms(6)), Odometry()
+    """The row of six ends at x = 36 m in a hall, which is like none of the rooms."""
+    rooms, _ = places.identical_rooms(6)
+    hall = [polyline([(36, 3), (39, 4), (45, 1.5), (43, -3), (36, -2)]), box(40, -1.5, 1, 0.7, 1)]
+    weaving = [(6 * k + x, y) for k in range(6) for x, y in ((0.8, 0), (3.5, 1.1), (5.2, 0))]
+    route = Route([*weaving, (37, 0), (42, 1)], 1.2)
+    lidar, odometry = Lidar(World(np.vstack([rooms.walls, *hall])), route), Odometry()
     times = lidar.times()
     scans = [decode_laser(lidar.laser_message(time, limit=4)) for time in times]
     for scan in scans:
         odometry.add_scan(scan.points, scan.stamp, scan.point_times)
     odometry.save(tmp_path)
+
     odometry = Odometry(map=tmp_path)
     estimates = [odometry.add_scan(s.points, s.stamp, s.point_times) for s in scans[100:]]
-    truth = relative(lidar.route.at(times))[100:]
-    assert not any(each.localised for each in estimates[:80])
-    for estimate, true in zip(estimates, truth, strict=True):
-        assert not estimate.localised or np.linalg.norm((estimate.map_pose - true)[:3, 3]) < 0.3
+    in_world = route.at(times)
+    x, truth = in_world[100:, 0, 3], relative(in_world)[100:]
+    is_localised = np.array([each.localised for each in estimates])
+    assert not is_localised[x < 30].any()
+    assert is_localised[x > 40].all() and np.any(x > 40)
+    errors = np.array([each.map_pose for each in estimates])[:, :3, 3] - truth[:, :3, 3]
+    assert np.linalg.norm(errors[is_localised], axis=1).max() < 0.3
 
 
 @pytest.mark.parametrize("is_opened", [True, False])

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from helpers import assert_near, pose, relative
 
+from gpu_registration.files.maps.opening import open_map
+from gpu_registration.files.maps.results import Results
 from gpu_registration.mapping.graph.pose_graph import Edge, PoseGraph
 from gpu_registration.mapping.mapper import Mapper
 from gpu_registration.pipeline.pipeline import Pipeline
@@ -116,6 +118,30 @@ def test_a_robot_that_is_carried_off_is_found_again_and_draws_no_second_copy(lif
     )
     assert mapper.log.flags()[lifted]
     assert_near(mapper.trajectory().poses[lifted + 30 :], truth[put + 30 : put + 120], 0.1, 1)
+
+
+def test_a_jump_that_only_the_opened_map_shows_is_a_restart(laser_run, tmp_path, monkeypatch):
+    """The tracker says nothing, but odometry is suddenly 6 m off."""
+    scans, truth = laser_run
+    Results.of(mapped(scans)[0]).save(tmp_path, {})
+    add, slip = Mapper.add, pose((0, 6, 0))
+
+    def slipped(mapper, keyframe, skip_search):
+        if keyframe.scan_index >= 60:
+            keyframe = keyframe._replace(pose=slip @ keyframe.pose)
+        add(mapper, keyframe, skip_search)
+
+    monkeypatch.setattr(Mapper, "add", slipped)
+    settings = Settings(map=str(tmp_path), map_mode="extend")
+    pipeline = Pipeline(settings, opened=open_map(settings))
+    odometry = [pipeline.add(scan).pose for scan in scans]
+    mapper = pipeline.mapper
+    assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth[-1], 0.1, 1)
+    # The nodes on the two sides of the slip have no odometry edge between them.
+    new_nodes = len(mapper.stored().submaps) - len(mapper.stored().settled)
+    odometry_edges = [edge for edge in mapper.stored().edges if not edge.is_closure]
+    new_edges = [edge for edge in odometry_edges if edge.second not in mapper.stored().settled]
+    assert len(new_edges) == new_nodes - 2
 
 
 def test_a_piece_that_never_joins_is_not_drawn(caplog):

@@ -8,9 +8,10 @@ from PIL import Image
 
 from gpu_registration.files.maps.nav2_map import write_grid
 from gpu_registration.mapping.grid import occupancy
+from gpu_registration.mapping.grid.dynamic_filter import DynamicFilter
 from gpu_registration.mapping.grid.ground import ground_rays
 from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from gpu_registration.mapping.grid.rays import laser_rays
+from gpu_registration.mapping.grid.rays import CLEARS, HITS, KIND, RayScan, laser_rays
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
@@ -74,6 +75,15 @@ def test_a_walker_in_open_space_stays_out_of_the_map(laser_run):
     assert np.count_nonzero(grid_of(scans).cells == OCCUPIED) == np.count_nonzero(
         grid_of([dataclasses.replace(s, points=room) for s in scans]).cells == OCCUPIED
     )
+
+
+def test_a_ray_marks_an_obstacle_only_once_its_end_has_rested():
+    dynamic_filter, kinds = DynamicFilter(cell_size=0.15), []
+    for step in range(14):
+        scan = RayScan(rays((2.0, 1.0), (1 + 0.2 * step, -3.0)), np.eye(4))
+        filtered, dynamic_filter = dynamic_filter.apply(scan)
+        kinds.append(filtered.rays[:, KIND].tolist())
+    assert kinds == [[]] + [[CLEARS]] * 11 + [[HITS | CLEARS]] * 2
 
 
 def test_one_wild_range_does_not_blow_up_the_grid(laser_run):

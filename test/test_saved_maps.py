@@ -14,9 +14,11 @@ from PIL import Image
 
 from gpu_registration import Odometry, RegistrationError
 from gpu_registration.files.maps import journal
+from gpu_registration.files.maps.atlas_file import manifest_text
 from gpu_registration.files.maps.journal import Journal
 from gpu_registration.files.maps.nav2_map import read_grid
 from gpu_registration.files.maps.opening import open_map
+from gpu_registration.files.maps.records import pack_record, read_records
 from gpu_registration.settings import Settings
 
 
@@ -67,6 +69,19 @@ def test_a_saved_map_reopens_whole(finished):
     assert {"overview.png", "summary.json", "trajectory.tum", "settings.yaml"} < set(
         contents(folder)
     )
+
+
+def test_submaps_keep_their_stamps_and_older_files_open_without(finished, laser_run, tmp_path):
+    stamps = [submap.stamp for submap in opened(finished[0]).submaps]
+    assert stamps == sorted(set(stamps)) and set(stamps) <= {scan.stamp for scan in laser_run[0]}
+
+    folder = shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
+    records = [dict(record) for record in read_records(folder / "atlas.bin", is_finished=True)]
+    for record in records:
+        record.pop("stamps", None)
+    size = (folder / "atlas.bin").write_bytes(b"".join(map(pack_record, records)))
+    (folder / "atlas.json").write_text(manifest_text(size))
+    assert [submap.stamp for submap in opened(folder).submaps] == [None] * len(stamps)
 
 
 @given(st.floats(0, 1, exclude_max=True), st.booleans())
