@@ -7,6 +7,7 @@ from helpers import assert_near, pose, relative
 from gpu_registration.files.maps.opening import open_map
 from gpu_registration.files.maps.results import Results
 from gpu_registration.mapping.graph.pose_graph import Edge, PoseGraph
+from gpu_registration.mapping.keyframe import Continuity
 from gpu_registration.mapping.mapper import Mapper
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
@@ -150,6 +151,27 @@ def test_a_piece_that_never_joins_is_not_drawn(caplog):
     mapper, _ = mapped(carried(here[:200] + elsewhere[:50], slice(200), slice(200, None)))
     assert mapper.unjoined_components == 1 and "separate piece" in caplog.text
     assert np.array_equal(mapper.grid().cells, before.grid().cells)
+
+
+def test_a_robot_in_the_larger_piece_joins_a_smaller_one_when_it_comes_by(monkeypatch):
+    """A third of the ring is one piece. The robot goes on from further round, and over it again."""
+    lidar = Lidar(*places.tunnel(laps=1.35))
+    scans = laser_scans(lidar, 0.2, beams=271, limit=8)
+    lifted, put = len(scans) // 4, len(scans) // 3
+    add, states = Mapper.add, []
+
+    def restarting(mapper, keyframe, skip_search):
+        if keyframe.scan_index >= lifted and not states:
+            keyframe = keyframe._replace(continuity=Continuity.RESTART)
+        add(mapper, keyframe, skip_search)
+        if keyframe.scan_index >= lifted:
+            states.append((mapper.unjoined_components, mapper.builder.is_on_main))
+
+    monkeypatch.setattr(Mapper, "add", restarting)
+    mapper, _ = mapped(scans[:lifted] + scans[put:])
+    assert (1, True) in states and mapper.unjoined_components == 0
+    truth = whole_motion(lidar.route.at(lidar.times(0.2)))
+    assert_near(mapper.trajectory().poses[-1], truth, 0.5, 2)
 
 
 def test_a_piece_is_not_joined_to_one_of_many_identical_rooms():
