@@ -34,11 +34,13 @@ def test_after_a_kill_the_last_run_opens_and_the_node_stands_in_for_amcl(tmp_pat
     bodies = [lidar.laser_message(1 + step / 10) for step in range(160)]
     with Robot(tmp_path) as robot:
         robot.track(bodies)
-        robot.wait(
-            lambda: [
-                p for p in tmp_path.rglob("trajectory.tum") if p.read_text().count("\n") == 160
-            ]
-        )
+
+        def is_saved():
+            """A draft of the first write has such a file too, but in a folder of its own."""
+            paths = tmp_path.rglob("last_run/trajectory.tum")
+            return any(path.read_text().count("\n") == 160 for path in paths)
+
+        robot.wait(is_saved)
         robot.process.kill()
     (folder,) = tmp_path.rglob("last_run")
     with Robot(tmp_path, map=folder) as robot:

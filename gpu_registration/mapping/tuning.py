@@ -180,6 +180,8 @@ class LocaliserTuning:
     """Nats a query by which `null_score` is lower for a pose that is being tracked."""
     max_cusum: float = 8.0
     """Nats that good matches can store up, to carry a pose past things that have changed."""
+    cusum_discount: float = 4.0
+    """The store is divided by this when the tracker was unsure, as the pose may have slipped."""
     max_excess_violation: float = 0.12
     """Share of the points in free space, above the running mean, that contradicts a pose."""
     violation_mean_rate: float = 0.2

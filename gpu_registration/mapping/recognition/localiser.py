@@ -175,6 +175,8 @@ class Localiser:
 
         null_score = tuning.null_score - tuning.tracked_pose_bonus
         ratio = log_likelihood_ratio(match, null_score, self._match_tuning)
+        if not is_odometry_sure:
+            self._cusum /= tuning.cusum_discount
         self._cusum = min(self._cusum + ratio, tuning.max_cusum)
 
         evidence = (match or matcher.judge(query.source, guess)).evidence

@@ -111,9 +111,10 @@ class LoopCloser:
         closures = []
         for node in self._nearby_nodes(submap, prior, older):
             predicted = prior.relative_to(node)
-            if self._is_within_icp_basin(query, predicted):
-                if closure := self._closure_by_icp(submap, prior, predicted):
-                    closures.append(closure)
+            if not self._is_within_icp_basin(query, predicted):
+                self._since_search += 1  # a loop is likely, so the search comes sooner
+            elif closure := self._closure_by_icp(submap, prior, predicted):
+                closures.append(closure)
 
         slowdown = tuning.search_slowdown if closures else 1.0
         self._since_search += 1 / tuning.query_stride / slowdown
