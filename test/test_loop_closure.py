@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from helpers import assert_near, pose, relative
 
+from gpu_registration.files.maps.opening import open_map
+from gpu_registration.files.maps.results import Results
+from gpu_registration.mapping.graph.pose_graph import Edge, PoseGraph
+from gpu_registration.mapping.keyframe import Continuity
 from gpu_registration.mapping.mapper import Mapper
-from gpu_registration.mapping.pose_graph import Edge, PoseGraph
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.settings import Settings
@@ -40,8 +43,8 @@ def test_the_graph_spreads_drift_and_drops_a_contradicted_closure(planar):
         graph.add_node(np.linalg.matrix_power(drifted, k))
         graph.add_edge(Edge(max(k - 1, 0), k, drifted, noise))
     for k in range(0, 10, 2):
-        graph.add_edge(Edge(k, k + 40, np.eye(4), noise / 4, doubtful=True))
-    graph.add_edge(false := Edge(5, 45, pose((2, 0, 0)), noise / 4, doubtful=True))
+        graph.add_edge(Edge(k, k + 40, np.eye(4), noise / 4, is_closure=True))
+    graph.add_edge(false := Edge(5, 45, pose((2, 0, 0)), noise / 4, is_closure=True))
     assert np.linalg.norm(graph.poses[44, :3, 3] - truth[44][:3, 3]) > 1
     assert graph.optimise() == [false]
     assert_near(graph.poses[44], graph.poses[4], 0.01, 0.2)
@@ -111,17 +114,64 @@ def test_a_robot_that_is_carried_off_is_found_again_and_draws_no_second_copy(lif
     scans, truth = laser_scans(lidar), relative(lidar.route.at(lidar.times()))
     whole, _ = mapped(scans[:lifted])
     mapper, _ = mapped(carried(scans, slice(lifted), slice(put, put + 120)))
-    assert mapper.stray_pieces == 0 and walls_of(mapper.grid()) < 1.1 * walls_of(whole.grid())
+    assert mapper.unjoined_components == 0 and walls_of(mapper.grid()) < 1.1 * walls_of(
+        whole.grid()
+    )
     assert mapper.log.flags()[lifted]
     assert_near(mapper.trajectory().poses[lifted + 30 :], truth[put + 30 : put + 120], 0.1, 1)
+
+
+def test_a_jump_that_only_the_opened_map_shows_is_a_restart(laser_run, tmp_path, monkeypatch):
+    """The tracker says nothing, but odometry is suddenly 6 m off."""
+    scans, truth = laser_run
+    Results.of(mapped(scans)[0]).save(tmp_path, {})
+    add, slip = Mapper.add, pose((0, 6, 0))
+
+    def slipped(mapper, keyframe, skip_search):
+        if keyframe.scan_index >= 60:
+            keyframe = keyframe._replace(pose=slip @ keyframe.pose)
+        add(mapper, keyframe, skip_search)
+
+    monkeypatch.setattr(Mapper, "add", slipped)
+    settings = Settings(map=str(tmp_path), map_mode="extend")
+    pipeline = Pipeline(settings, opened=open_map(settings))
+    odometry = [pipeline.add(scan).pose for scan in scans]
+    mapper = pipeline.mapper
+    assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth[-1], 0.1, 1)
+    # The nodes on the two sides of the slip have no odometry edge between them.
+    new_nodes = len(mapper.stored().submaps) - len(mapper.stored().settled)
+    odometry_edges = [edge for edge in mapper.stored().edges if not edge.is_closure]
+    new_edges = [edge for edge in odometry_edges if edge.second not in mapper.stored().settled]
+    assert len(new_edges) == new_nodes - 2
 
 
 def test_a_piece_that_never_joins_is_not_drawn(caplog):
     here, elsewhere = (laser_scans(Lidar(*place)) for place in (places.building(), places.tunnel()))
     before, _ = mapped(here[:200])
     mapper, _ = mapped(carried(here[:200] + elsewhere[:50], slice(200), slice(200, None)))
-    assert mapper.stray_pieces == 1 and "separate piece" in caplog.text
+    assert mapper.unjoined_components == 1 and "separate piece" in caplog.text
     assert np.array_equal(mapper.grid().cells, before.grid().cells)
+
+
+def test_a_robot_in_the_larger_piece_joins_a_smaller_one_when_it_comes_by(monkeypatch):
+    """A third of the ring is one piece. The robot goes on from further round, and over it again."""
+    lidar = Lidar(*places.tunnel(laps=1.35))
+    scans = laser_scans(lidar, 0.2, beams=271, limit=8)
+    lifted, put = len(scans) // 4, len(scans) // 3
+    add, states = Mapper.add, []
+
+    def restarting(mapper, keyframe, skip_search):
+        if keyframe.scan_index >= lifted and not states:
+            keyframe = keyframe._replace(continuity=Continuity.RESTART)
+        add(mapper, keyframe, skip_search)
+        if keyframe.scan_index >= lifted:
+            states.append((mapper.unjoined_components, mapper.builder.is_on_main))
+
+    monkeypatch.setattr(Mapper, "add", restarting)
+    mapper, _ = mapped(scans[:lifted] + scans[put:])
+    assert (1, True) in states and mapper.unjoined_components == 0
+    truth = whole_motion(lidar.route.at(lidar.times(0.2)))
+    assert_near(mapper.trajectory().poses[-1], truth, 0.5, 2)
 
 
 def test_a_piece_is_not_joined_to_one_of_many_identical_rooms():
@@ -135,11 +185,15 @@ def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatc
     lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
     slip = None
 
-    def slipped(mapper, seen, hurried):
+    def slipped(mapper, keyframe, skip_search):
         nonlocal slip
-        if slip is None and seen.travel > 80:
-            slip = seen.pose @ pose(degrees=(0, 0, 15)) @ np.linalg.inv(seen.pose)
-        add(mapper, seen if slip is None else seen._replace(pose=slip @ seen.pose), hurried)
+        if slip is None and keyframe.travel > 80:
+            slip = keyframe.pose @ pose(degrees=(0, 0, 15)) @ np.linalg.inv(keyframe.pose)
+        add(
+            mapper,
+            keyframe if slip is None else keyframe._replace(pose=slip @ keyframe.pose),
+            skip_search,
+        )
 
     monkeypatch.setattr(Mapper, "add", slipped)
     mapper, odometry = mapped(laser_scans(lidar, 0.2, beams=271, limit=8))

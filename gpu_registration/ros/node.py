@@ -182,7 +182,7 @@ class RegistrationNode(Node):
         mapper = self._worker.pipeline.mapper
         latest = self._worker.latest
         builder = mapper.builder
-        if mapper.stray_pieces and builder and not builder.is_on_main:
+        if mapper.unjoined_components and builder and not builder.is_on_main:
             report("piece", "the robot is in a separate piece of map, not drawn until it is joined")
         localiser = mapper.localiser
         if localiser and latest is not None and not latest.estimate.localised:
@@ -204,7 +204,7 @@ class RegistrationNode(Node):
             **findings,
             **{f"imu_{name}": value for name, value in imu.items()},
             "loop_closures": pipeline.mapper.closure_count,
-            "unjoined_pieces": pipeline.mapper.stray_pieces,
+            "unjoined_pieces": pipeline.mapper.unjoined_components,
             "dropped": inbox.dropped,
             "missing": max(inbox.missing, worker.inputs.lost),
             "late": inbox.late,

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 from ..cloud.cloud import Cloud
 from ..compute.device import Device
 from ..geometry import Array, Pose, in_own_axes, inverse, separation, translation
-from ..mapping.pose_graph import Edge, PoseGraph
+from ..mapping.graph.pose_graph import Edge, PoseGraph
 from ..registration import icp
 from ..registration.match import Match, is_apart
 from ..registration.methods import align
@@ -75,7 +75,7 @@ def adjust(device: Device, stations: list[Station], settings: Settings) -> Surve
                 continue
             start = matches[a, b].pose  # The chain is wrong here, but the pair's own match holds.
         match = _refined(stations[b], fine_cloud(a), start)
-        edge = Edge(i, j, match.pose, _covariance(match), doubtful=True)
+        edge = Edge(i, j, match.pose, _covariance(match), is_closure=True)
         overlap_and_residual[edge] = coarse.overlap, match.rmse
         graph.add_edge(edge)
     dropped = graph.optimise()
