@@ -341,6 +341,7 @@ def _solver(*, independent_points: int, decouples_weak_directions: bool) -> Solv
         max_map_distortion=0.15,  # tolerances; keyframes that are skewed by more do not match
         weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
         half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
+        remapping_trust=0.5,  # with less, which is about one point, the pose is held to its prior
         firm_inliers=2.5,  # points that it takes to show that the prior was far off
         prior_freedom=4.0,  # of Student's t: heavy tails, and still a finite variance
     )

@@ -2,10 +2,12 @@
 // answer goes back in.
 #pragma once
 #include "../kernels/problem.h"
-#include "state.h"
+#include "motion.h"
 
-EXPORTED MotionPrior motion_prior(const State& state, const Vector6& max_twist_change) {
-  return {state.pose, state.twist, state.covariance.block(MOTION, MOTION), max_twist_change};
+// A scan was last registered `seconds` before the time that the state is predicted for.
+EXPORTED MotionPrior motion_prior(const State& state, const MotionModel& model, double seconds) {
+  Matrix12 covariance = state.covariance.block(MOTION, MOTION);
+  return {state.pose, state.twist, covariance, max_twist_change(model, seconds), state.has_imu, model.has_observed_twist};
 }
 
 // The same uncertainty about another pose, and exactly this twist.

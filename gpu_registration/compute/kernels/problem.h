@@ -8,6 +8,7 @@ RECORD SolverTuning {
   double max_map_distortion;
   double weak_share;
   double half_trust_inliers;
+  double remapping_trust;
   double firm_inliers;
   double prior_freedom;
   bool decouples_weak_directions;
@@ -19,6 +20,8 @@ RECORD MotionPrior {
   Vector6 twist;
   Matrix12 covariance;
   Vector6 max_twist_change;  // what any body could have made since the last scan
+  bool has_imu;  // then its correlations are knowledge, and not the motion model's guesses
+  bool has_observed_twist;  // otherwise the twist is no more than a guess
 };
 
 RECORD Problem {

@@ -101,6 +101,21 @@ FUNCTION void decouple_weak_directions(const Problem& problem, const Matrix6& di
   }
 }
 
+// Solution remapping (Zhang, Kaess and Singh, 2016). Along a direction that the points are hardly
+// trusted on, the pose stays where it was predicted, and is not dragged off through its correlation
+// with the others. The twist is still corrected, and the motion model bounds what follows from that.
+FUNCTION Vector6 remapped(const Problem& problem, const Matrix6& directions, const Vector6& trust,
+                          const Matrix3& to_prior_axes, Vector6 pose_error) {
+  Vector6 unit = metres_per_unit(problem).rows(POSE);
+  pose_error.rows(POSITION) = transpose(to_prior_axes) * pose_error.rows(POSITION);
+  Vector6 along = transpose(directions) * times(pose_error, unit);
+  Vector6 kept = vector_of<6>([&](int k) { return lesser(trust[k] / problem.tuning.remapping_trust, 1.0); });
+  Vector6 in_metres = directions * times(along, kept);
+  pose_error = vector_of<6>([&](int i) { return in_metres[i] / unit[i]; });
+  pose_error.rows(POSITION) = to_prior_axes * pose_error.rows(POSITION);
+  return pose_error;
+}
+
 // Sets H, and gives g, along the axes of the error. `to_prior_axes` is R_prior^T R.
 FUNCTION Vector12 information_and_gradient(const Problem& problem, const NormalEquations& equations,
                                            const Vector6& trust, const Matrix3& to_prior_axes, Matrix12& H) {
@@ -203,6 +218,9 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   solution.iterations += 1;
   solution.fit = equations.fit;
   Vector6 trust = attenuation(problem, equations);
+  // A scan's first pass runs along the plain axes, since its principal directions are not yet known.
+  bool has_directions = solution.iterations > 1 || !problem.has_prior;
+  bool guards_weak_directions = problem.has_prior && has_directions && !problem.prior.has_imu;
 
   // The prior: the error e against it, and its covariance P.
   Matrix3 prior_attitude = problem.has_prior ? problem.prior.pose.R : solution.pose.R;
@@ -211,8 +229,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
     e = error_against(problem.prior, solution);
     solution.inflation = prior_inflation(problem, equations, e);
     work.P = scaled(problem.prior.covariance, solution.inflation);
-    bool has_directions = solution.iterations > 1;
-    if (problem.tuning.decouples_weak_directions && has_directions)
+    if (guards_weak_directions && problem.tuning.decouples_weak_directions)
       decouple_weak_directions(problem, equations.fit.directions, trust, work.P);
   } else {
     set_damping_as_prior(problem, equations.fit, solution.scale, work.P);
@@ -224,15 +241,16 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   Vector12 y = work.H * e - g;
   set_system(problem, solution.scale, work);
   solve_in_place(work.A, y);
-  Vector12 step = work.P * y - e;
+  Vector12 new_error = work.P * y;
+  if (guards_weak_directions && problem.prior.has_observed_twist)
+    new_error.rows(POSE) = remapped(problem, equations.fit.directions, trust, to_prior_axes, new_error.rows(POSE));
+  Vector12 step = new_error - e;
 
   Vector12 step_in_metres = times(step, metres_per_unit(problem));
   double size = norm(step_in_metres);
   bool is_finite = size < 1e9;
   bool is_converged = solution.scale == problem.final_scale && size < problem.precision * problem.final_scale;
-  // With a prior the first pass ran without principal directions, so it cannot be the last.
-  bool may_end = solution.iterations > 1 || !problem.has_prior;
-  solution.is_final = (is_converged && may_end) || solution.iterations >= problem.max_iterations || !is_finite;
+  solution.is_final = (is_converged && has_directions) || solution.iterations >= problem.max_iterations || !is_finite;
 
   double factor = solution.is_final ? 1 : step_factor(step_in_metres, solution.last_step, solution.scale);
   factor = lesser(factor, MAX_STEP * solution.scale / greater(size, 1e-30));

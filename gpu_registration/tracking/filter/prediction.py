@@ -50,7 +50,7 @@ class Predictor:
         motion, wheels, imu = models
         seconds = abs(span.seconds)
         expected = algebra.predict_twist(state, motion, dt=seconds, coasted=span.coasted)
-        max_change = algebra.max_twist_change(motion, seconds + span.coasted)
+        elapsed = seconds + span.coasted
 
         if wheel_pose is not None or wheels.pose is not None:
             wheels = wheels.read(wheel_pose, span.interval, expected, motion, self._tuning.wheels)
@@ -62,7 +62,8 @@ class Predictor:
 
         # Without a usable IMU, the twist is constant over the span.
         if imu_noise is None or imu.calibration is None:
-            return models, Prior(self._constant_twist(models, expected, span), max_change, expected)
+            predicted = self._constant_twist(models, expected, span)
+            return models, Prior(predicted, motion, elapsed, by_motion_model=expected)
 
         # While its mount is only half known, its gyro measures the turn rate about one axis.
         if not state.has_imu:
@@ -70,7 +71,7 @@ class Predictor:
                 expected, self._buffer, imu.calibration, span, imu_noise, self._tuning.imu
             )
             predicted = self._constant_twist(models, turning, span)
-            return models, Prior(predicted, max_change, expected, uses_imu=True)
+            return models, Prior(predicted, motion, elapsed, by_motion_model=expected, uses_imu=True)
 
         # Once it is calibrated, it replaces the motion model.
         tuning = self._tuning.strapdown
@@ -87,7 +88,8 @@ class Predictor:
             )
         return models, Prior(
             state=predicted,
-            max_twist_change=max_change,
+            motion=motion,
+            seconds=elapsed,
             by_motion_model=expected,
             uses_imu=True,
             twist_above_mean=twist_above_mean,
@@ -97,7 +99,7 @@ class Predictor:
     def without_imu(self, models: Models, prior: Prior, span: Span) -> Prior:
         """The prior that there would have been without the IMU."""
         predicted = self._constant_twist(models, prior.by_motion_model, span)
-        return Prior(predicted, prior.max_twist_change, prior.by_motion_model)
+        return Prior(predicted, prior.motion, prior.seconds, by_motion_model=prior.by_motion_model)
 
     def blame_imu(self, models: Models) -> Models:
         """After a scan that could be registered only without it."""

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...compute.algebra import State
+from ...compute.algebra import MotionModel, State
 from ...geometry import Array, Pose
 
 
@@ -31,8 +31,9 @@ class SweepPath(NamedTuple):
 
 class Prior(NamedTuple):
     state: State
-    max_twist_change: Array
-    """What any body could have made since a scan was last registered."""
+    motion: MotionModel
+    seconds: float
+    """Since a scan was last registered."""
     by_motion_model: State
     """The last pose, with the twist that the motion so far alone leads to expect."""
     uses_imu: bool = False

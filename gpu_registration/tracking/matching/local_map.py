@@ -52,8 +52,6 @@ class LocalMap:
         self._visibility: tuple[object, ...] = ()
         """The images, as the solver's last pass takes them."""
         self._merged: MergedKeyframes | None = None
-        # The correlation that decoupling removes is an IMU's real knowledge, so with one it stays.
-        self._inertial_solver = tuning.solver.replace(decouples_weak_directions=False)
 
     def insert(self, points: Buffer, sensor_origin: Array, pose: Pose, range_limit: float) -> None:
         """Add a keyframe, without whatever has travelled along with the sensor."""
@@ -83,7 +81,7 @@ class LocalMap:
         scales = self.scales
         tuning = self._tuning.match
         count = len(sweep.keypoints.points)
-        motion_prior = algebra.motion_prior(prior.state, prior.max_twist_change)
+        motion_prior = algebra.motion_prior(prior.state, prior.motion, prior.seconds)
         # Close to a wall, no point has a lever arm as long as the typical range. By that measure
         # a turn that is plain to see would seem unobserved.
         rotation_scale = min(scales.typical_range, sweep.furthest_range)
@@ -100,7 +98,7 @@ class LocalMap:
                 noise_variance=sweep.noise**2 + (tuning.min_noise * scales.tolerance) ** 2,
                 has_prior=True,
                 prior=motion_prior,
-                tuning=self._inertial_solver if prior.state.has_imu else self._tuning.solver,
+                tuning=self._tuning.solver,
                 origin=self._voxels.origin,
                 stride=stride,
                 coarse_stride=max(stride, count // tuning.coarse_points),
