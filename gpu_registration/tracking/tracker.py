@@ -119,19 +119,6 @@ class Tracker:
     def _register(
         self, state: TrackerState, matcher: Matcher, prior: Prior, sweep: Sweep, span: Span
     ) -> tuple[TrackerState, Registration]:
-        """Match under the prior. If that fails, see whether the IMU is to blame."""
-        state, first = self._match(state, matcher, prior, sweep, span)
-        if not (first.match.status.is_lost and prior.uses_imu and not span.coasted):
-            return state, first
-        unaided = self._predictor.without_imu(state.models, prior, span)
-        state, second = self._match(state, matcher, unaided, sweep, span)
-        if second.match.status is not TrackingStatus.TRACKED:
-            return state, first
-        return state._replace(models=self._predictor.blame_imu(state.models)), second
-
-    def _match(
-        self, state: TrackerState, matcher: Matcher, prior: Prior, sweep: Sweep, span: Span
-    ) -> tuple[TrackerState, Registration]:
         """Match; and again, if that shows the point times to run backwards."""
         lidar = state.lidar
         last_pose = state.registered_pose

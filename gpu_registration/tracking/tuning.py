@@ -332,13 +332,17 @@ _STRAPDOWN = StrapdownTuning(
 )
 
 
-def _solver(*, independent_points: int, decouples_weak_directions: bool) -> SolverTuning:
+def _solver(
+    *, independent_points: int, decouples_weak_directions: bool, max_map_distortion: float
+) -> SolverTuning:
     return SolverTuning(
         # A scan is worth no more points than this, as makes the covariance fit simulated runs.
         independent_points=independent_points,
         # In 3D the correlation that this removes is what takes a narrow view round a bend.
         decouples_weak_directions=decouples_weak_directions,
-        max_map_distortion=0.15,  # tolerances; keyframes that are skewed by more do not match
+        # Tolerances by which a wrong turn rate may have stretched a map that still matches. It takes
+        # a narrow view, and on lasers allowing for it only loses accuracy.
+        max_map_distortion=max_map_distortion,
         weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
         half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
         remapping_trust=0.5,  # with less, which is about one point, the pose is held to its prior
@@ -374,7 +378,7 @@ PLANAR = Tuning(
         min_self_points=6,
         range_limit_margin=float("-inf"),
     ),
-    solver=_solver(independent_points=80, decouples_weak_directions=True),
+    solver=_solver(independent_points=80, decouples_weak_directions=True, max_map_distortion=0.0),
     match=MatchTuning(
         max_start_scale=1.5,
         max_prior_sigma=2.0,
@@ -394,7 +398,9 @@ SPATIAL = Tuning(
         min_self_points=12,
         range_limit_margin=2.5,
     ),
-    solver=_solver(independent_points=500, decouples_weak_directions=False),
+    solver=_solver(
+        independent_points=500, decouples_weak_directions=False, max_map_distortion=0.15
+    ),
     match=MatchTuning(
         max_start_scale=0.45,
         max_prior_sigma=3.0,

@@ -71,7 +71,9 @@ class Predictor:
                 expected, self._buffer, imu.calibration, span, imu_noise, self._tuning.imu
             )
             predicted = self._constant_twist(models, turning, span)
-            return models, Prior(predicted, motion, elapsed, by_motion_model=expected, uses_imu=True)
+            return models, Prior(
+                predicted, motion, elapsed, by_motion_model=expected, uses_imu=True
+            )
 
         # Once it is calibrated, it replaces the motion model.
         tuning = self._tuning.strapdown
@@ -95,15 +97,6 @@ class Predictor:
             twist_above_mean=twist_above_mean,
             sweep_path=path,
         )
-
-    def without_imu(self, models: Models, prior: Prior, span: Span) -> Prior:
-        """The prior that there would have been without the IMU."""
-        predicted = self._constant_twist(models, prior.by_motion_model, span)
-        return Prior(predicted, prior.motion, prior.seconds, by_motion_model=prior.by_motion_model)
-
-    def blame_imu(self, models: Models) -> Models:
-        """After a scan that could be registered only without it."""
-        return models._replace(imu=self._fusion.with_outlier(models.imu))
 
     def learn(self, models: Models, prior: Prior, posterior: State, is_observed: bool) -> Models:
         """Adapt each source's noise to how far it was from what a scan has shown.

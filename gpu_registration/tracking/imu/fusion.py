@@ -83,7 +83,7 @@ class ImuFusion:
         error = algebra.angle_between(prior.state.pose, pose)
         turned = algebra.angle_between(prior.by_motion_model.pose, pose)
         if error > tuning.outlier_angle + tuning.outlier_share * turned:
-            return self.with_outlier(model)
+            return self._with_outlier(model)
         noise = algebra.adapted_imu_noise(
             model.noise, prior.state, found=posterior, tuning=self._tuning.strapdown
         )
@@ -94,7 +94,7 @@ class ImuFusion:
             predicted_scans=model.predicted_scans + 1,
         )
 
-    def with_outlier(self, model: ImuModel) -> ImuModel:
+    def _with_outlier(self, model: ImuModel) -> ImuModel:
         if model.outliers + 1 < self._tuning.imu.max_outliers:
             return model._replace(outliers=model.outliers + 1)
         return self.uncalibrated(model)._replace(fault=Fault.DISAGREES)

@@ -68,9 +68,7 @@ class ScanToMap(Matcher):
             # Through a doorway the view changes within a step, and the map must not be left behind.
             is_sound = match.log_odds > 0 and evidence.min_information > FIRM_INFORMATION
             return steps > (1 if is_novel and is_sound else tuning.unsure_step)
-        if is_novel and (steps > tuning.early_step or self._is_new_view(match)):
-            return True
-        return steps > 1
+        return steps > (tuning.early_step if is_novel else 1)
 
     def insert(self, points: Buffer, sensor_origin: Array, pose: Pose, range_limit: float) -> None:
         self._map.insert(points, sensor_origin, pose, range_limit)
@@ -89,15 +87,14 @@ class ScanToMap(Matcher):
         self.scales = scales
         self._map.scales = scales
 
-    def _is_new_view(self, match: MatchResult) -> bool:
-        """Whether most of the scan lies where no keyframe has looked."""
+    def _looks_elsewhere(self, match: MatchResult, prior: Prior) -> bool:
+        """Whether the scan looks where no keyframe has, as the second half of a revolution does.
+
+        Nothing then speaks for the predicted pose, and nothing against it.
+        """
         evidence = match.evidence
         in_view = max(sum(evidence.ours), evidence.agreeing)
-        return in_view < self._tuning.match.min_share_in_view * evidence.points
-
-    def _looks_elsewhere(self, match: MatchResult, prior: Prior) -> bool:
-        """As the second half of a revolution does: nothing speaks for the pose, or against it."""
-        if not self._is_new_view(match):
+        if in_view >= self._tuning.match.min_share_in_view * evidence.points:
             return False
         attitude_sigma = math.sqrt(algebra.pose_covariance(prior.state).diagonal()[3:].max())
         return (

@@ -10,7 +10,7 @@ import numpy as np
 from ...cloud.visibility import VisibilityImages
 from ...compute import algebra
 from ...compute.algebra import Solution
-from ...geometry import Array, Pose, flattened, inverse, separation
+from ...geometry import Array, Pose, inverse, separation
 from ...registration import ars
 from ...registration.judgement import MARGIN
 from ...registration.methods import global_guesses
@@ -86,9 +86,6 @@ class Search:
             yield starts_at(
                 ars.placements_near(device, source.host, target.host, target.spacing, window)
             )
-        else:  # a hand-held sensor swings back to level more often than it tilts on
-            level = window._replace(pose=flattened(window.pose))
-            yield starts_at(next(global_guesses(source, target, level)))
         if window.angle < math.pi:  # the stamps may hide a gap
             anywhere = ars.Prior(window.pose, max(window.distance, scales.typical_range), math.pi)
             yield starts_at(next(global_guesses(source, target, anywhere)))
