@@ -19,11 +19,12 @@ Pose: TypeAlias = NDArray[Any]
 GRAVITY = 9.80665
 PLANAR_AXES = [0, 1, 5]
 ALL_AXES = [0, 1, 2, 3, 4, 5]
+_IDENTITY = np.eye(4)
 _LAST_ROWS = 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0
 
 
 def translation(offset: ArrayLike) -> Pose:
-    pose = np.eye(4)
+    pose = _IDENTITY.copy()
     pose[:3, 3] = offset
     return pose
 

@@ -81,7 +81,7 @@ class Odometry:
 
 
 def _as_stamp(stamp: float) -> float:
-    if not isinstance(stamp, float | numbers.Real):
+    if not isinstance(stamp, (float, numbers.Real)):
         raise InputError(f"stamp must be a number of seconds, not {stamp!r:.60}")
     return float(stamp)
 

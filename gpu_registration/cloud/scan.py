@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compute import algebra
 from ..compute.cpu import CpuDevice
 from ..compute.device import Buffer, Device
 from ..errors import InputError
@@ -104,14 +105,16 @@ def as_points(points: ArrayLike, name: str) -> Array:
 
 def as_xyz(points: Array) -> Array:
     """Contiguous float32 with three columns, as the kernels take points."""
-    if points.dtype == np.float32 and points.shape[1] == 3 and points.flags.c_contiguous:
+    count, columns = points.shape
+    is_single = points.dtype == np.float32
+    flags = points.flags
+    if not (flags.c_contiguous and flags.aligned and (is_single or points.dtype == np.float64)):
+        points = np.array(points, np.float32 if is_single else np.float64, order="C")
+    if is_single and columns == 3:
         return points
-    with np.errstate(over="ignore", invalid="ignore"):
-        if points.shape[1] == 3 and points.flags.c_contiguous:
-            return points.astype(np.float32)
-        xyz = np.zeros((len(points), 3), np.float32)
-        for axis in range(points.shape[1]):  # a column at a time is several times faster
-            xyz[:, axis] = points[:, axis]
+    xyz = np.empty((count, 3), np.float32)
+    convert = algebra.xyz_from_floats if is_single else algebra.xyz_from_doubles
+    convert(points, columns, xyz)
     return xyz
 
 

@@ -110,7 +110,7 @@ class ComparingDevice(CpuDevice):
 
 
 def _pose_and_twist(problem: Problem, solution: Solution) -> Array:
-    position = solution.pose[:3, 3] - problem.origin
+    position = solution.pose[:3, 3] - problem.origin[:3, 3]
     return np.concatenate([solution.pose[:3, :3].ravel(), position, solution.twist])
 
 

@@ -1,7 +1,5 @@
 """From the tracker's answer for each scan to what the mapper is told."""
 
-import math
-
 import numpy as np
 
 from ..cloud.scales import Scales
@@ -60,7 +58,7 @@ class Handover:
             is_wanted |= max(self._continuity, continuity_of(tracked)) > Continuity.TRACKED
         if not is_wanted:
             return None
-        return sweep.device.download(sweep.deskewed(sweep.map_points, state.filter.twist))
+        return sweep.device.download(sweep.deskewed_map_points(state.filter.twist))
 
     def add_scan(
         self, stamp: float, state: TrackerState, tracked: Tracked, interval: float
@@ -68,9 +66,8 @@ class Handover:
         pose = tracked.state.pose
         if state.matcher is not None:
             # A turn counts as much as it moves a point at a quarter of the typical range.
-            distance = algebra.displacement(self.pose, pose, 0.0)
-            angle = algebra.angle_between(self.pose, pose)
-            self._travel += math.hypot(distance, angle * state.matcher.scales.typical_range / 4)
+            radius = state.matcher.scales.typical_range / 4
+            self._travel += algebra.step_length(self.pose, pose, radius)
         continuity = continuity_of(tracked)
         if continuity is not Continuity.TRACKED:
             self.last_break = self.scan_count
@@ -107,7 +104,7 @@ class Handover:
         if scan.mount is not None:
             sensor_origin = tracked.sweep.sensor_origin
             points = points - sensor_origin.astype(np.float32)
-            pose[:3, 3] += pose[:3, :3] @ sensor_origin
+            pose = algebra.translated(pose, sensor_origin)
             clear_to = None if clear_to is None else clear_to @ scan.mount[:2, :2].T
         keyframe = Keyframe(
             stamp=scan.stamp,

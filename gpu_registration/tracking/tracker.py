@@ -114,7 +114,7 @@ class Tracker:
         # Update, or coast and say so.
         if registration.match.status.is_lost:
             return self._coast_or_restart(state, matcher, scan, span, registration)
-        return self._update(state, matcher, scan, registration)
+        return self._update(state, matcher, registration)
 
     def _register(
         self, state: TrackerState, matcher: Matcher, prior: Prior, sweep: Sweep, span: Span
@@ -123,7 +123,7 @@ class Tracker:
         lidar = state.lidar
         last_pose = state.registered_pose
         if prior.sweep_path is not None:
-            sweep = sweep.deskewed_by_imu(prior.sweep_path.poses, prior.state.twist)
+            sweep = sweep.with_imu_path(prior.sweep_path.poses, prior.state.twist)
         match = matcher.register(sweep, prior, lidar.baseline, last_pose)
         if may_test_order(lidar, sweep, match, span.seconds):
             lidar = with_order_tested(
@@ -141,9 +141,7 @@ class Tracker:
                 match = matcher.register(sweep, prior, lidar.baseline, last_pose)
         return state, Registration(prior, sweep, match)
 
-    def _update(
-        self, state: TrackerState, matcher: Matcher, scan: Scan, registration: Registration
-    ) -> Step:
+    def _update(self, state: TrackerState, matcher: Matcher, registration: Registration) -> Step:
         """Take the match's posterior, learn from it, and insert a keyframe if one is due."""
         prior, sweep, match = registration
         posterior = match.state
@@ -172,8 +170,7 @@ class Tracker:
         typical_range = state.typical_range
         if lidar.keyframe_pose is None or matcher.wants_keyframe(match, lidar.keyframe_pose):
             if lidar.keyframe_count % self.tuning.local_map.range_period == 0:
-                ratio = typical_range_of(sample(scan.points, 256)) / typical_range
-                typical_range *= ratio**self.tuning.local_map.range_rate
+                typical_range = self._followed_range(typical_range, sweep)
             lidar, keyframe = self._insert_keyframe(matcher, lidar, sweep, posterior)
 
         # A local map that follows a doubtful pose takes over that pose's error, as drift.
@@ -232,6 +229,12 @@ class Tracker:
             return TrackingStatus.UNOBSERVED
         return TrackingStatus.TRACKED
 
+    def _followed_range(self, typical_range: float, sweep: Sweep) -> float:
+        """The running geometric mean of the scans' typical ranges."""
+        tuning = self.tuning.local_map
+        measured = typical_range_of(sweep.raw_points, tuning.range_sample) or typical_range
+        return float(typical_range * (measured / typical_range) ** tuning.range_rate)
+
     def _insert_keyframe(
         self, matcher: Matcher, lidar: Lidar, sweep: Sweep, state: State
     ) -> tuple[Lidar, LocalKeyframe]:
@@ -242,7 +245,7 @@ class Tracker:
             voxel=matcher.scales.voxel,
             tuning=self.tuning.point_order,
         )
-        points = sweep.deskewed(sweep.map_points, state.twist)
+        points = sweep.deskewed_map_points(state.twist)
         matcher.insert(points, sweep.sensor_origin, state.pose, lidar.range_limit.metres)
         return lidar, matcher.keyframes[-1]
 

@@ -81,6 +81,8 @@ class LocalMapTuning:
     """The typical range must change by this factor before the scales follow it."""
     range_period: int = 3
     """Keyframes from one measurement of the typical range to the next."""
+    range_sample: int = 400
+    """Points that measure it, which are all of most lasers'."""
     range_rate: float = 0.27
     """Of the running mean of its logarithm: about a tenth for each keyframe."""
 

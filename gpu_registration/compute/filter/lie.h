@@ -83,7 +83,7 @@ EXPORTED Vector6 twist_between(const Transform& start, const Transform& end) {
 }
 
 // T Exp(twist) = Exp(Ad(T) twist) T
-inline Matrix6 adjoint(const Transform& T) {
+EXPORTED Matrix6 adjoint(const Transform& T) {
   Matrix6 Ad{};
   Ad.block(LINEAR, LINEAR) = T.R;
   Ad.block(LINEAR, ANGULAR) = skew(T.p) * T.R;
@@ -124,4 +124,9 @@ EXPORTED double angle_between(const Transform& a, const Transform& b) { return n
 // How far apart two poses put a point at `radius`, at most.
 EXPORTED double displacement(const Transform& a, const Transform& b, double radius) {
   return norm(a.p - b.p) + angle_between(a, b) * radius;
+}
+
+// The same as one length: the root of the sum of the squares.
+EXPORTED double step_length(const Transform& a, const Transform& b, double radius) {
+  return hypot(norm(a.p - b.p), angle_between(a, b) * radius);
 }

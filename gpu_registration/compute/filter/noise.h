@@ -5,6 +5,10 @@
 // The exponential moving average, after one more sample.
 EXPORTED double running_mean(double mean, double sample, double rate) { return mean + rate * (sample - mean); }
 
+EXPORTED Vector6 running_means(const Vector6& means, const Vector6& samples, double rate) {
+  return vector_of<6>([&](int i) { return running_mean(means[i], samples[i], rate); });
+}
+
 RECORD NoiseAdaptation {
   double rate;  // of the running mean, for each scan
   double neutral_ratio;  // the normalised innovation at which the noise stays as it is

@@ -26,49 +26,57 @@ using Derivative = Matrix<3, ERROR_SIZE>;
 struct Reading {
   Vector3 omega;
   Vector3 f;
+};
+
+struct ReadingJacobian {
   Derivative d_omega;
   Derivative d_f;
 };
 
-// The IMU's samples as one state interprets them.
+// The IMU's samples as one state interprets them. A span may run backwards, or be empty.
 struct Readings {
   In<ImuEntry> entries;
   const State& state;
   double knot;
 
-  // The mean over a span, which may run backwards or be empty.
   Reading mean(double start, double end) const {
-    const ImuStates& imu = state.imu;
-    Vector6 values = raw_mean(start, end);
+    Vector6 values = biased_mean(start, end);
+    return {free_rates() * (values.rows(GYRO) - state.imu.gyro_bias),
+            free_forces() * (values.rows(ACCEL) - state.imu.accel_bias)};
+  }
+
+  ReadingJacobian jacobian(double start, double end) const {
+    Vector6 values = biased_mean(start, end);
     // A change of the offset slides the span along the signal. Its ends are smoothed against noise.
-    double span = fabs(end - start) < 1e-9 ? knot : end - start;
-    Vector6 slope = (raw_mean(start + span, start + span) - raw_mean(start, start)) / span;
-
-    Reading reading{values.rows(GYRO) - imu.gyro_bias, values.rows(ACCEL) - imu.accel_bias, {}, {}};
-    reading.d_omega.columns(GYRO_BIAS) = -identity<3>();
-    reading.d_omega.columns(MOUNT) = -skew(values.rows(GYRO));
-    reading.d_omega.columns(TIME_OFFSET) = slope.rows(GYRO);
-    reading.d_f.columns(ACCEL_BIAS) = -identity<3>();
-    reading.d_f.columns(MOUNT) = -skew(values.rows(ACCEL));
-    reading.d_f.columns(TIME_OFFSET) = slope.rows(ACCEL);
-    if (!state.is_planar) return reading;
-
-    // A planar robot turns only about z, and is pushed only along x and y.
-    Matrix3 vertical = diagonal_matrix(free_axes(true).rows(ANGULAR));
-    Matrix3 horizontal = diagonal_matrix(free_axes(true).rows(LINEAR));
-    return {vertical * reading.omega, horizontal * reading.f, vertical * reading.d_omega, horizontal * reading.d_f};
+    double span = is_empty(start, end) ? knot : end - start;
+    Vector6 slope = (biased_mean(start + span, start + span) - biased_mean(start, start)) / span;
+    ReadingJacobian J{};
+    J.d_omega.columns(GYRO_BIAS) = -free_rates();
+    J.d_omega.columns(MOUNT) = -free_rates() * skew(values.rows(GYRO));
+    J.d_omega.columns(TIME_OFFSET) = free_rates() * slope.rows(GYRO);
+    J.d_f.columns(ACCEL_BIAS) = -free_forces();
+    J.d_f.columns(MOUNT) = -free_forces() * skew(values.rows(ACCEL));
+    J.d_f.columns(TIME_OFFSET) = free_forces() * slope.rows(ACCEL);
+    return J;
   }
 
   // The value at an instant is the mean over a knot to either side.
   Reading at(double time) const { return mean(time - knot, time + knot); }
+  ReadingJacobian jacobian_at(double time) const { return jacobian(time - knot, time + knot); }
+
+  // A planar robot turns only about z, and is pushed only along x and y.
+  Matrix3 free_rates() const { return diagonal_matrix(free_axes(state.is_planar).rows(ANGULAR)); }
+  Matrix3 free_forces() const { return diagonal_matrix(free_axes(state.is_planar).rows(LINEAR)); }
 
  private:
+  static bool is_empty(double start, double end) { return fabs(end - start) < 1e-9; }
+
   // In SI units and along the base's axes, with the biases still in.
-  Vector6 raw_mean(double start, double end) const {
-    if (fabs(end - start) < 1e-9) return raw_mean(start - knot, start + knot);
+  Vector6 biased_mean(double start, double end) const {
+    double margin = is_empty(start, end) ? knot : 0;
     const ImuStates& imu = state.imu;
-    Vector6 area = integral_at(entries, end + imu.time_offset) - integral_at(entries, start + imu.time_offset);
-    Vector6 values = times(area, imu.to_si) / (end - start);
+    Vector6 area = integral_at(entries, end + margin + imu.time_offset) - integral_at(entries, start - margin + imu.time_offset);
+    Vector6 values = times(area, imu.to_si) / (end - start + 2 * margin);
     return stacked(imu.R_base_imu * values.rows(GYRO), imu.R_base_imu * values.rows(ACCEL));
   }
 };
@@ -82,28 +90,35 @@ struct Preintegration {
   Vector3 delta_v{};
   Vector3 delta_p{};
   Vector3 angle{};  // the plain integral of omega
+
+  void add(const Reading& reading, double dt) {
+    Matrix3 half_turn = exp_so3(reading.omega * (dt / 2));
+    Matrix3 R_middle = delta_R * half_turn;
+    Vector3 a = R_middle * reading.f;
+    delta_p = delta_p + delta_v * dt + a * (dt * dt / 2);
+    delta_v = delta_v + a * dt;
+    delta_R = R_middle * half_turn;
+    angle = angle + reading.omega * dt;
+    seconds += dt;
+  }
+};
+
+// The derivative of each line of `Preintegration::add`.
+struct PreintegrationJacobian {
   Derivative d_R{};  // on the right: delta_R_true = delta_R Exp(d_R error)
   Derivative d_v{};
   Derivative d_p{};
 
-  void add(const Reading& reading, double dt) {
+  // `before` has yet to add this reading.
+  void add(const Preintegration& before, const Reading& reading, const ReadingJacobian& J, double dt) {
     Vector3 half_angle = reading.omega * (dt / 2);
     Matrix3 half_turn = exp_so3(half_angle);
-    Derivative d_half_turn = right_jacobian(half_angle) * reading.d_omega * (dt / 2);
-
-    Matrix3 R_middle = delta_R * half_turn;
+    Derivative d_half_turn = right_jacobian(half_angle) * (dt / 2) * J.d_omega;
     Derivative d_R_middle = transpose(half_turn) * d_R + d_half_turn;
-    Vector3 a = R_middle * reading.f;
-    Derivative d_a = R_middle * (reading.d_f - skew(reading.f) * d_R_middle);
-
-    delta_p = delta_p + delta_v * dt + a * (dt * dt / 2);
+    Derivative d_a = before.delta_R * half_turn * (J.d_f - skew(reading.f) * d_R_middle);
     d_p = d_p + d_v * dt + d_a * (dt * dt / 2);
-    delta_v = delta_v + a * dt;
     d_v = d_v + d_a * dt;
-    delta_R = R_middle * half_turn;
     d_R = transpose(half_turn) * d_R_middle + d_half_turn;
-    angle = angle + reading.omega * dt;
-    seconds += dt;
   }
 };
 
@@ -111,21 +126,11 @@ struct Preintegration {
 struct StartConditions {
   Vector3 u;  // v + omega x r, where r is the lever arm
   Vector3 g;  // R^T gravity
-  Derivative d_u;
-  Derivative d_g;
 
-  StartConditions(const State& state, const Reading& reading) {
-    const Vector3& r = state.imu.lever_arm;
-    u = state.twist.rows(LINEAR) + skew(reading.omega) * r;
-    d_u = selector(VELOCITY) - skew(r) * reading.d_omega + skew(reading.omega) * selector(LEVER_ARM);
-
-    // Here gravity enters the covariance: an error of attitude tips it into the acceleration.
-    Matrix3 is_free = diagonal_matrix(free_axes(state.is_planar).rows(LINEAR));
-    Vector3 whole_g = transpose(state.pose.R) * state.imu.gravity;
-    g = is_free * whole_g;
-    d_g = {};
-    d_g.columns(ATTITUDE) = is_free * skew(whole_g);
-    d_g.columns(GRAVITY) = is_free * transpose(state.pose.R);
+  StartConditions(const Readings& readings, double time) {
+    const State& state = readings.state;
+    u = state.twist.rows(LINEAR) + skew(readings.at(time).omega) * state.imu.lever_arm;
+    g = readings.free_forces() * transpose(state.pose.R) * state.imu.gravity;
   }
 };
 
@@ -136,12 +141,8 @@ inline Transform relative_pose(const State& state, const StartConditions& start,
   return {delta.delta_R, r + start.u * t + start.g * (t * t / 2) + delta.delta_p - delta.delta_R * r};
 }
 
-inline Preintegration preintegrate(const Readings& readings, double start, double end, int max_knots) {
-  int knots = int(clamp(ceil(fabs(end - start) / readings.knot), 1.0, double(max_knots)));
-  double dt = (end - start) / knots;
-  Preintegration delta;
-  for (int k = 0; k < knots; ++k) delta.add(readings.mean(start + k * dt, start + (k + 1) * dt), dt);
-  return delta;
+inline int knots_within(double seconds, const StrapdownTuning& tuning) {
+  return int(clamp(ceil(fabs(seconds) / tuning.knot), 1.0, double(tuning.max_knots)));
 }
 
 RECORD StrapdownStep {
@@ -155,31 +156,50 @@ RECORD StrapdownStep {
 EXPORTED StrapdownStep strapdown(const State& state, In<ImuEntry> entries, double start, double end,
                                  const StrapdownTuning& tuning) {
   Readings readings{entries, state, tuning.knot};
-  StartConditions first(state, readings.at(start));
-  Preintegration delta = preintegrate(readings, start, end, tuning.max_knots);
-  Reading last = readings.at(end);
   const Vector3& r = state.imu.lever_arm;
   double t = end - start;
-  Matrix3 to_new_axes = transpose(delta.delta_R);
+
+  StartConditions first(readings, start);
+  Derivative d_u = selector(VELOCITY) - skew(r) * readings.jacobian_at(start).d_omega +
+                   skew(readings.at(start).omega) * selector(LEVER_ARM);
+  // Here gravity enters the covariance: an error of attitude tips it into the acceleration.
+  Matrix3 R_base_odom = transpose(state.pose.R);
+  Derivative d_g{};
+  d_g.columns(ATTITUDE) = readings.free_forces() * skew(R_base_odom * state.imu.gravity);
+  d_g.columns(GRAVITY) = readings.free_forces() * R_base_odom;
+
+  Preintegration delta;
+  PreintegrationJacobian J;
+  int knots = knots_within(t, tuning);
+  double dt = t / knots;
+  for (int k = 0; k < knots; ++k) {
+    double from = start + k * dt;
+    Reading reading = readings.mean(from, from + dt);
+    J.add(delta, reading, readings.jacobian(from, from + dt), dt);
+    delta.add(reading, dt);
+  }
 
   Transform step = relative_pose(state, first, delta);
-  Derivative d_step = first.d_u * t + first.d_g * (t * t / 2) + delta.d_p +
-                      (identity<3>() - delta.delta_R) * selector(LEVER_ARM) + delta.delta_R * skew(r) * delta.d_R;
+  Derivative d_step = d_u * t + d_g * (t * t / 2) + J.d_p + (identity<3>() - delta.delta_R) * selector(LEVER_ARM) +
+                      delta.delta_R * skew(r) * J.d_R;
 
   // The IMU's velocity is   u' = delta_R^T (u + g t + delta_v),   and the base's is   v' = u' - omega' x r.
-  Vector3 u = to_new_axes * (first.u + first.g * t + delta.delta_v);
-  Derivative d_u = to_new_axes * (first.d_u + first.d_g * t + delta.d_v) + skew(u) * delta.d_R;
-  Vector3 v = u - skew(last.omega) * r;
+  Matrix3 to_new_axes = transpose(delta.delta_R);
+  Vector3 new_u = to_new_axes * (first.u + first.g * t + delta.delta_v);
+  Derivative d_new_u = to_new_axes * (d_u + d_g * t + J.d_v) + skew(new_u) * J.d_R;
+  Vector3 omega = readings.at(end).omega;
+  Derivative d_omega = readings.jacobian_at(end).d_omega;
+  Vector3 v = new_u - skew(omega) * r;
 
   StrapdownStep result;
   result.F = identity<ERROR_SIZE>();
   result.F.rows(POSITION) = to_new_axes * (selector(POSITION) - skew(step.p) * selector(ATTITUDE) + d_step);
-  result.F.rows(ATTITUDE) = to_new_axes * selector(ATTITUDE) + delta.d_R;
-  result.F.rows(VELOCITY) = d_u + skew(r) * last.d_omega - skew(last.omega) * selector(LEVER_ARM);
-  result.F.rows(ANGULAR_VELOCITY) = last.d_omega;
+  result.F.rows(ATTITUDE) = to_new_axes * selector(ATTITUDE) + J.d_R;
+  result.F.rows(VELOCITY) = d_new_u + skew(r) * d_omega - skew(omega) * selector(LEVER_ARM);
+  result.F.rows(ANGULAR_VELOCITY) = d_omega;
   result.pose = state.is_planar ? flattened(state.pose * step) : state.pose * step;
-  result.twist = stacked(v, last.omega);
-  result.mean_twist = stacked((state.twist.rows(LINEAR) + v) / 2, fabs(t) < 1e-9 ? last.omega : delta.angle / t);
+  result.twist = stacked(v, omega);
+  result.mean_twist = stacked((state.twist.rows(LINEAR) + v) / 2, fabs(t) < 1e-9 ? omega : delta.angle / t);
   return result;
 }
 
@@ -202,7 +222,12 @@ EXPORTED State propagate(const State& state, const StrapdownStep& step, double d
   State result = state;
   result.pose = step.pose;
   result.twist = times(step.twist, free_axes(state.is_planar));
-  result.covariance = scaled(sandwich(step.F, state.covariance) + diagonal_matrix(Q), is_free);
+  // The IMU's own states stay as they are, so only the motion's rows of F need multiplying.
+  Matrix<12, ERROR_SIZE> F = step.F.rows(MOTION);
+  ErrorMatrix& P = result.covariance;
+  P.rows(MOTION) = F * P;
+  P.columns(MOTION) = P * transpose(F);
+  P = scaled(P + diagonal_matrix(Q), is_free);
   return result;
 }
 
@@ -210,15 +235,18 @@ EXPORTED State propagate(const State& state, const StrapdownStep& step, double d
 EXPORTED Transform pose_after(const State& state, In<ImuEntry> entries, double time, double dt,
                               const StrapdownTuning& tuning) {
   Readings readings{entries, state, tuning.knot};
-  StartConditions start(state, readings.at(time));
-  return relative_pose(state, start, preintegrate(readings, time, time + dt, tuning.max_knots));
+  int knots = knots_within(dt, tuning);
+  double knot = dt / knots;
+  Preintegration delta;
+  for (int k = 0; k < knots; ++k) delta.add(readings.mean(time + k * knot, time + (k + 1) * knot), knot);
+  return relative_pose(state, StartConditions(readings, time), delta);
 }
 
 // The same for deskewing: an odd number of poses, evenly spread from -half_sweep to half_sweep.
 EXPORTED void poses_through_sweep(const State& state, In<ImuEntry> entries, double time, double half_sweep,
                                   const StrapdownTuning& tuning, Out<Pose> poses) {
   Readings readings{entries, state, tuning.knot};
-  StartConditions start(state, readings.at(time));
+  StartConditions start(readings, time);
   int middle = (poses.size - 1) / 2;
   for (int direction : {-1, 1}) {
     double dt = direction * half_sweep / greater(middle, 1);

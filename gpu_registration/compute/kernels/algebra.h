@@ -18,6 +18,18 @@ FUNCTION Vec3 cross(Vec3 a, Vec3 b) {
   return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
 }
 
+// One vector for each lane, laid out so that a loop over the lanes is vectorised.
+struct Vec3Lanes {
+  float x[LANES], y[LANES], z[LANES];
+
+  FUNCTION Vec3 operator[](int lane) const { return {x[lane], y[lane], z[lane]}; }
+  FUNCTION void set(int lane, Vec3 v) {
+    x[lane] = v.x;
+    y[lane] = v.y;
+    z[lane] = v.z;
+  }
+};
+
 // Passed from Python as a 4x4 matrix.
 struct Pose {
   using Scalar = float;
@@ -101,9 +113,12 @@ FUNCTION Cell operator+(Cell a, Cell b) { return {a.x + b.x, a.y + b.y, a.z + b.
 FUNCTION Cell cell_of(Vec3 p) { return {floor_int(p.x), floor_int(p.y), floor_int(p.z)}; }
 FUNCTION Vec3 corner_of(Cell c) { return {float(c.x), float(c.y), float(c.z)}; }
 
-// Never zero, which marks an empty slot. Cells 2^20 apart share a key.
+// Cells this far apart share a key.
+constexpr int KEY_PERIOD = 1 << 20;
+
+// Never zero, which marks an empty slot.
 FUNCTION i64 key_of(Cell c) {
-  constexpr int MASK = (1 << 20) - 1;
+  constexpr int MASK = KEY_PERIOD - 1;
   return i64(1) << 60 | i64(c.z & MASK) << 40 | i64(c.y & MASK) << 20 | (c.x & MASK);
 }
 

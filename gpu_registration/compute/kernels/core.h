@@ -5,7 +5,8 @@
 //   SCATTER name(int i, ...)                         items share places, through the atomics below
 //   REDUCE(grain, width) name(int i, float* sums, ...)   items add to `width` sums
 //   SOLVE(grain) name(int i, ScanSums<float>& sums, const LinearisationPoint& at, ...)
-//                                                    the same, pass after pass (scan_pass.h)
+//                                                    the same, pass after pass (scan_pass.h). It takes
+//                                                    LANES points at once: every at.stride-th from i on
 //
 // `grain` is how many items are worth handing to another CPU thread: about 20 us of work.
 // On the CPU a SCATTER kernel runs on one thread, where its atomics are plain operations.
@@ -32,6 +33,7 @@
 #define SIMD_OR_UNROLL UNROLL
 #define SIMD_OR_ROLLED ROLLED
 #define UNROLL_ON_CPU ROLLED
+#define PREFETCH(address)
 #define CONSTANT [[maybe_unused]] __device__ constexpr
 #define EACH_LANE
 #define ROLLED PRAGMA(unroll 1)
@@ -43,6 +45,7 @@ constexpr int LANES = 1;
 #define SIMD_OR_UNROLL SIMD()
 #define SIMD_OR_ROLLED SIMD()
 #define UNROLL_ON_CPU PRAGMA(GCC unroll 32)
+#define PREFETCH(address) __builtin_prefetch(address)
 #define CONSTANT constexpr
 // For loops whose bodies hold structs, which `omp simd` would keep in memory.
 #define EACH_LANE PRAGMA(GCC ivdep) PRAGMA(GCC unroll 1)

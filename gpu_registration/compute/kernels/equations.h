@@ -35,14 +35,26 @@ FUNCTION void add_residual(float* sums, Vec3 arm, Vec3 direction, float residual
   add_moments(sums, row, weight);
 }
 
-// Tallies a pair whose squared error is e^2, under a Geman-McClure kernel whose squared scale is s^2.
-// Its cost is e^2 s^2 / (s^2 + e^2), and it gets the weight (s^2 / (s^2 + e^2))^2.
+// A squared error e^2 under a Geman-McClure kernel whose squared scale is s^2.
+struct RobustError {
+  bool agrees;  // e < s
+  float cost;  // e^2 s^2 / (s^2 + e^2)
+  float weight;  // (s^2 / (s^2 + e^2))^2
+
+  FUNCTION RobustError(float error2, float scale2) {
+    float share = scale2 / (scale2 + error2);
+    agrees = error2 < scale2;
+    cost = error2 * share;
+    weight = share * share;
+  }
+};
+
+// Tallies a pair, and gives its weight.
 FUNCTION float weigh(float* tallies, float error2, float scale2) {
-  float share = scale2 / (scale2 + error2);
-  bool agrees = error2 < scale2;
+  RobustError robust(error2, scale2);
   tallies[PAIRED] += 1;
-  tallies[AGREEING] += agrees;
-  tallies[SQUARED_ERROR] += agrees ? error2 : 0;
-  tallies[COST] += error2 * share;
-  return share * share;
+  tallies[AGREEING] += robust.agrees;
+  tallies[SQUARED_ERROR] += robust.agrees ? error2 : 0;
+  tallies[COST] += robust.cost;
+  return robust.weight;
 }

@@ -38,7 +38,7 @@ RECORD Problem {
   MotionPrior prior;
   SolverTuning tuning;
   double damping;  // without a prior: Levenberg's, as a share of the points' weight
-  Vector3 origin;  // work-items measure positions from here, so that single precision serves
+  Transform origin;  // unrotated; work-items measure positions from it, so that single precision serves
   int stride;  // every so many points are used at the final scale
   int coarse_stride;  // the same at wider scales
   int visibility_stride;  // the same in a last pass that counts visibility; 0 for no such pass

@@ -137,7 +137,7 @@ struct ScanSolver {
   }
 
   FUNCTION void linearise(const Problem& problem) {
-    point.pose = single(Transform{solution.pose.R, solution.pose.p - problem.origin});
+    point.pose = single(Transform{solution.pose.R, solution.pose.p - problem.origin.p});
     Vector6 half_motion = solution.twist * problem.half_sweep;
     Vec3 rotation = single(half_motion.rows(ANGULAR));
     point.half_translation = single(half_motion.rows(LINEAR));

@@ -112,6 +112,22 @@ struct Images {
     Cell pixel = pixel_of(p, columns, rows, rows == 1);
     return beams[(image * rows + pixel.y) * columns + pixel.x];
   }
+  // The same for a point in each lane, with its range.
+  FUNCTION void look_up(int image, Pose to_image, const Vec3Lanes& points, float (&range)[LANES], float (&near)[LANES],
+                        float (&far)[LANES]) const {
+    int index[LANES];
+    EACH_LANE
+    for (int lane = 0; lane < LANES; ++lane) {
+      Vec3 p = to_image * points[lane];
+      Cell pixel = pixel_of(p, columns, rows);
+      index[lane] = (image * rows + pixel.y) * columns + pixel.x;
+      range[lane] = norm(p);
+    }
+    for (int lane = 0; lane < LANES; ++lane) {
+      near[lane] = beams[index[lane]].near;
+      far[lane] = beams[index[lane]].far;
+    }
+  }
   // Whether the image saw through the place `p`, which is given in its own frame.
   FUNCTION bool saw_through(int image, Vec3 p, float margin) const {
     float range = norm(p);
@@ -121,27 +137,49 @@ struct Images {
 
 enum { SEEN_THROUGH, SEEN_ON, SEEN_BEHIND };
 
-// Counts a point, given in the latest image's frame, as lying in space seen free, on what was seen, or
-// behind it. The latest image that reaches it decides. `latest` indexes the beams and `to_images`.
-FUNCTION void count_visibility(float* counts, Vec3 point, In<Pose> to_images, int latest, Images images, float margin) {
-  bool is_hidden = false;
-  for (int back = 0; back < to_images.size; ++back) {
-    int image = Images::before(latest, back, to_images.size);
-    Vec3 p = to_images[image] * point;
-    Beam beam = images.towards(image, p);
-    if (!beam.has_return()) continue;
-    float range = norm(p);
-    float own_margin = margin_at(range, margin);
-    if (beam.passes(range, own_margin)) return void(counts[SEEN_THROUGH] += 1);
-    if (beam.holds(range, own_margin)) return void(counts[SEEN_ON] += 1);
-    is_hidden |= beam.hides(range, own_margin);
+// Counts the first `count` of the points, given in the latest image's frame, as lying in space seen free,
+// on what was seen, or behind it. The latest image that reaches a point decides. `latest` indexes both
+// the beams and `to_images`.
+FUNCTION void count_visibility(float* counts, const Vec3Lanes& points, int count, In<Pose> to_images, int latest,
+                               Images images, float margin) {
+  float is_open[LANES], is_through[LANES], is_on[LANES], is_hidden[LANES];
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) {
+    is_open[lane] = lane < count;
+    is_through[lane] = is_on[lane] = is_hidden[lane] = 0;
   }
-  counts[SEEN_BEHIND] += is_hidden;
+  for (int back = 0; back < to_images.size && sum_of_lanes(is_open) > 0; ++back) {
+    int image = Images::before(latest, back, to_images.size);
+    float range[LANES], near[LANES], far[LANES];
+    images.look_up(image, to_images[image], points, range, near, far);
+    EACH_LANE
+    for (int lane = 0; lane < LANES; ++lane) {
+      Beam beam = {near[lane], far[lane]};
+      float own_margin = margin_at(range[lane], margin);
+      float reached = beam.has_return() ? is_open[lane] : 0;
+      is_through[lane] += beam.passes(range[lane], own_margin) ? reached : 0;
+      is_on[lane] += beam.holds(range[lane], own_margin) ? reached : 0;
+      is_hidden[lane] = beam.hides(range[lane], own_margin) ? greater(is_hidden[lane], reached) : is_hidden[lane];
+      is_open[lane] = is_through[lane] + is_on[lane] > 0 ? 0 : is_open[lane];
+    }
+  }
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) is_hidden[lane] *= is_open[lane];
+  counts[SEEN_THROUGH] += sum_of_lanes(is_through);
+  counts[SEEN_ON] += sum_of_lanes(is_on);
+  counts[SEEN_BEHIND] += sum_of_lanes(is_hidden);
 }
 
+// Of every `stride`-th point. One item in LANES takes its own point and those of the next items.
 REDUCE(512, 3) compare_with_images(int i, float* sums, In<Vec3> points, int stride, Pose to_latest_image,
                                    In<Pose> to_images, int latest, In<Beam> beams, int columns, int rows, float margin) {
-  count_visibility(sums, to_latest_image * points[i * stride], to_images, latest, {beams, columns, rows}, margin);
+  if (i % LANES) return;
+  int count = lesser(points.size / stride - i, LANES);
+  Vec3Lanes moved;
+  for (int lane = 0; lane < LANES; ++lane) moved.set(lane, points[(i + lesser(lane, count - 1)) * stride]);
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) moved.set(lane, to_latest_image * moved[lane]);
+  count_visibility(sums, moved, count, to_images, latest, {beams, columns, rows}, margin);
 }
 
 // Flags every so many of the latest image's points, if they travel with the sensor. That takes proof

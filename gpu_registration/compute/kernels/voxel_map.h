@@ -7,6 +7,7 @@
 #include "visibility.h"
 #include "scan_pass.h"
 
+constexpr float FLOOR_HEIGHT = 0.5f;  // of the plane z = 0, so that a laser's points lie inside their voxels
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
 constexpr int SETTLED = 400;  // a voxel with this many points takes no more
 constexpr float GRAZING = 0.1f;  // the sine of an angle too flat to tell two faces apart
@@ -41,13 +42,10 @@ struct Patch {
   float normal_error2;  // the square of an angle that the normal is very unlikely to be off by
   int last_seen;  // the last keyframe that put a point here
 
-  FUNCTION bool is_plane() const { return weight > 0; }
-  FUNCTION bool is_post() const { return weight < 0; }
-
   // The normal faces the sensor. Seen from behind, this is the other face of a thin wall.
   FUNCTION bool is_behind(Vec3 ray) const {
     float along = dot(normal, ray);
-    return weight > 0 && along > 0 && along * along > square(GRAZING) * norm2(ray);
+    return (weight > 0) & (along > 0) & (along * along > square(GRAZING) * norm2(ray));
   }
 };
 
@@ -193,60 +191,150 @@ struct Partner {
   Vec3 offset;
 };
 
-// Searches the point's own voxel or, if that is empty, the nearest within `rings` of neighbours.
-// `position` is measured from `origin`, and `ray` leads to it from the sensor.
-FUNCTION Partner find_partner(Vec3 position, Vec3 ray, int rings, Cell origin, In<i64> keys, In<Patch> patches,
-                              int oldest, bool planar) {
-  Cell home = cell_of(position);
-  Vec3 inside = position - corner_of(home);
-  Partner best = {-1, {}};
-  auto consider = [&](Cell neighbour) {
-    int slot = find_slot(keys, home + origin + neighbour);
-    if (slot < 0 || patches[slot].last_seen < oldest || patches[slot].is_behind(ray)) return;
-    Vec3 offset = inside - corner_of(neighbour) - patches[slot].centre;
-    if (best.slot < 0 || norm2(offset) < norm2(best.offset)) best = {slot, offset};
-  };
-  consider({});
-  if (best.slot < 0 && !planar) {  // in 3D, only across the three nearest faces
-    consider({inside.x < 0.5f ? -1 : 1, 0, 0});
-    consider({0, inside.y < 0.5f ? -1 : 1, 0});
-    consider({0, 0, inside.z < 0.5f ? -1 : 1});
+// The map as a match reads it. Positions are in voxels, from the cell `origin`.
+struct PatchTable {
+  Cell origin;
+  In<i64> keys;
+  In<Patch> patches;
+  int oldest;
+  bool planar;
+
+  FUNCTION void prefetch(Cell home) const {
+    [[maybe_unused]] int slot = hash_of(key_of(home + origin)) & (keys.size - 1);
+    PREFETCH(keys.data + slot);
+    PREFETCH(patches.data + slot);
   }
-  for (int ring = 1; ring <= rings && best.slot < 0; ++ring) for_ring(ring, planar, consider);
-  return best;
+
+  // Searches the point's own voxel or, if that is empty, the nearest within `rings` of neighbours.
+  // The point lies `inside` the voxel `home`, and `ray` leads to it from the sensor.
+  FUNCTION Partner partner(Cell home, Vec3 inside, Vec3 ray, int rings) const {
+    Partner best = {-1, {}};
+    auto consider = [&](Cell neighbour) {
+      int slot = find_slot(keys, home + origin + neighbour);
+      if (slot < 0 || patches[slot].last_seen < oldest || patches[slot].is_behind(ray)) return;
+      Vec3 offset = inside - corner_of(neighbour) - patches[slot].centre;
+      if (best.slot < 0 || norm2(offset) < norm2(best.offset)) best = {slot, offset};
+    };
+    consider({});
+    if (best.slot < 0 && !planar) {  // in 3D, only across the three nearest faces
+      consider({inside.x < 0.5f ? -1 : 1, 0, 0});
+      consider({0, inside.y < 0.5f ? -1 : 1, 0});
+      consider({0, 0, inside.z < 0.5f ? -1 : 1});
+    }
+    for (int ring = 1; ring <= rings && best.slot < 0; ++ring) for_ring(ring, planar, consider);
+    return best;
+  }
+};
+
+// A partner for each lane. Without one, `is_paired` and the weight are zero.
+struct PartnerLanes {
+  float is_paired[LANES];
+  Vec3Lanes offset, normal;
+  float weight[LANES], thickness2[LANES], normal_error2[LANES];
+};
+
+// `positions` are in voxels.
+FUNCTION void find_partners(const PatchTable& table, const Vec3Lanes& positions, const Vec3Lanes& rays, int count,
+                            int rings, PartnerLanes& partners) {
+  int x[LANES], y[LANES], z[LANES];
+  Vec3Lanes inside;
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) {
+    Cell home = cell_of(positions[lane]);
+    x[lane] = home.x;
+    y[lane] = home.y;
+    z[lane] = home.z;
+    inside.set(lane, positions[lane] - corner_of(home));
+  }
+  for (int lane = 0; lane < count && !table.planar; ++lane) table.prefetch({x[lane], y[lane], z[lane]});
+  partners = {};
+  for (int lane = 0; lane < count; ++lane) {
+    Partner partner = table.partner({x[lane], y[lane], z[lane]}, inside[lane], rays[lane], rings);
+    if (partner.slot < 0) continue;
+    const Patch& patch = table.patches[partner.slot];
+    partners.is_paired[lane] = 1;
+    partners.offset.set(lane, partner.offset);
+    partners.normal.set(lane, patch.normal);
+    partners.weight[lane] = patch.weight;
+    partners.thickness2[lane] = patch.thickness2;
+    partners.normal_error2[lane] = patch.normal_error2;
+  }
 }
 
 // Point-to-plane residuals of a scan against the map. The pose and the sums are in metres.
 // The last pass counts where the points lie among the visibility images.
+// Each stage is a loop of its own over the lanes, so that all but the search are vectorised.
 SOLVE(128) match_voxels(int i, ScanSums<float>& sums, const LinearisationPoint& at, In<Vec3> source, In<float> times,
                         float middle, float per_half_sweep, Vec3 sensor_origin, Cell origin, In<i64> keys,
                         In<Patch> patches, int oldest, int planar, float voxel, Pose to_latest_image,
                         In<Pose> to_images, int latest, In<Beam> beams, int columns, int rows, float margin) {
-  float time = times.size ? (times[i] - middle) * per_half_sweep : 0;
-  Vec3 point = times.size ? at.deskewed(source[i], time) : source[i];
-  Vec3 in_map = at.pose * point;
-  if (at.counts_visibility)
-    return count_visibility(sums.visibility, to_latest_image * in_map, to_images, latest, {beams, columns, rows}, margin);
+  // Load and deskew. Lanes past the end repeat the last point, and are not counted.
+  int count = lesser((source.size - i - 1) / at.stride + 1, LANES);
+  Vec3Lanes points;
+  float time[LANES];
+  for (int lane = 0; lane < LANES; ++lane) {
+    int index = i + lesser(lane, count - 1) * at.stride;
+    points.set(lane, source[index]);
+    time[lane] = times.size ? (times[index] - middle) * per_half_sweep : 0;
+  }
+  if (times.size) {
+    EACH_LANE
+    for (int lane = 0; lane < LANES; ++lane) points.set(lane, at.deskewed(points[lane], time[lane]));
+  }
+  Pose pose = at.pose;
+  Vec3Lanes positions;
+  if (at.counts_visibility) {
+    EACH_LANE
+    for (int lane = 0; lane < LANES; ++lane) positions.set(lane, to_latest_image * (pose * points[lane]));
+    return count_visibility(sums.visibility, positions, count, to_images, latest, {beams, columns, rows}, margin);
+  }
 
-  // The search reaches as far as the robust kernel does. The plane z = 0 runs through the voxels' middles.
+  // Pair. The search reaches as far as the robust kernel does.
+  Vec3Lanes rays;
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) {
+    positions.set(lane, pose * points[lane] * (1 / voxel) + Vec3{0, 0, FLOOR_HEIGHT});
+    rays.set(lane, pose.rotate(points[lane] - sensor_origin));
+  }
   int rings = planar ? lesser(floor_int(1.5f * at.scale / voxel) + 1, 4) : at.scale > 0.6f * voxel;
-  Vec3 position = in_map * (1 / voxel) + Vec3{0, 0, 0.5f};
-  Vec3 ray = at.pose.rotate(point - sensor_origin);
-  Partner partner = find_partner(position, ray, rings, origin, keys, patches, oldest, planar);
-  if (partner.slot < 0) return;
+  PartnerLanes partners;
+  find_partners({origin, keys, patches, oldest, planar != 0}, positions, rays, count, rings, partners);
 
-  const Patch& patch = patches[partner.slot];
-  Vec3 normal = at.pose.rotate_back(patch.normal);
-  Vec3 offset = at.pose.rotate_back(partner.offset * voxel);
-  float distance = dot(normal, offset);
-  float thickness2 = patch.thickness2 * voxel * voxel;
-  float scale2 = square(at.scale) + (planar ? 0 : 2 * thickness2);
-  float robust_weight = weigh(sums.tallies, patch.is_plane() ? square(distance) : norm2(offset) / 4, scale2);
-  // A patch that is much thicker than the noise is a corner or clutter, and as much less telling.
-  float max_quality = (planar ? 2 : 4) * at.noise_variance / (thickness2 + 1e-12f);
-  float quality = patch.is_plane() ? lesser(patch.weight, max_quality) : -patch.weight;
-  at.add(sums, {point, time, normal, patch.normal_error2, distance, quality, robust_weight});
-  if (!patch.is_post()) return;
-  Vec3 tangent = {-normal.y, normal.x, 0};
-  at.add(sums, {point, time, tangent, 0, dot(tangent, offset), quality, robust_weight});
+  // Weigh. A thick patch widens the kernel in 3D. One that is much thicker than the noise is a corner
+  // or clutter, and is as much less telling.
+  float widening = planar ? 0 : 2;
+  float thickest2 = (planar ? 2 : 4) * at.noise_variance;
+  Vec3Lanes normals, offsets;
+  float distance[LANES], quality[LANES], robust_weight[LANES];
+  float agreeing[LANES], squared_error[LANES], cost[LANES];
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) {
+    Vec3 normal = pose.rotate_back(partners.normal[lane]);
+    Vec3 offset = pose.rotate_back(partners.offset[lane] * voxel);
+    float weight = partners.weight[lane];
+    float thickness2 = partners.thickness2[lane] * voxel * voxel;
+    normals.set(lane, normal);
+    offsets.set(lane, offset);
+    distance[lane] = dot(normal, offset);
+    float error2 = weight > 0 ? square(distance[lane]) : norm2(offset) / 4;
+    RobustError robust(error2, square(at.scale) + widening * thickness2);
+    robust_weight[lane] = robust.weight;
+    quality[lane] = weight > 0 ? lesser(weight, thickest2 / (thickness2 + 1e-12f)) : -weight;
+    agreeing[lane] = robust.agrees ? partners.is_paired[lane] : 0;
+    squared_error[lane] = robust.agrees ? error2 : 0;
+    cost[lane] = robust.cost;
+  }
+  sums.tallies[PAIRED] += sum_of_lanes(partners.is_paired);
+  sums.tallies[AGREEING] += sum_of_lanes(agreeing);
+  sums.tallies[SQUARED_ERROR] += sum_of_lanes(squared_error);
+  sums.tallies[COST] += sum_of_lanes(cost);
+
+  // Add up. A lane without a partner has no normal, and so adds nothing. A post holds both ways.
+  for (int lane = 0; lane < count; ++lane) {
+    Vec3 normal = normals[lane];
+    at.add(sums, {points[lane], time[lane], normal, partners.normal_error2[lane], distance[lane], quality[lane], robust_weight[lane]});
+    if (partners.weight[lane] >= 0) continue;
+    Vec3 tangent = {-normal.y, normal.x, 0};
+    at.add(sums, {points[lane], time[lane], tangent, 0, dot(tangent, offsets[lane]), quality[lane], robust_weight[lane]});
+  }
 }

@@ -122,10 +122,10 @@ PyObject* launch(PyObject* const* objects, Py_ssize_t count) {
   return PyByteArray_FromStringAndSize(reinterpret_cast<char*>(totals.data()), width * sizeof(double));
 }
 
-// A SOLVE kernel as a REDUCE kernel over every so many items.
+// A SOLVE kernel as a REDUCE kernel over every so many items, LANES at a time.
 template <auto kernel, class... A>
 FUNCTION void strided(int i, float* sums, const LinearisationPoint* at, A... arguments) {
-  kernel(i * at->stride, *reinterpret_cast<ScanSums<float>*>(sums), *at, arguments...);
+  kernel(i * LANES * at->stride, *reinterpret_cast<ScanSums<float>*>(sums), *at, arguments...);
 }
 
 // The solver's step in the form of a kernel, so that it too is compiled for each instruction set.
@@ -164,8 +164,8 @@ PyObject* solve(PyObject* const* objects, Py_ssize_t count) {
     solver.start(problems[index]);
     ScanSums<double> totals[MAX_CHUNKS];
     for (bool goes_on = true; goes_on;) {
-      int taken = (items + solver.point.stride - 1) / solver.point.stride;
-      int chunks = std::clamp(taken / (2 * grain) * 2, 1, MAX_CHUNKS);
+      int taken = (items + LANES * solver.point.stride - 1) / (LANES * solver.point.stride);
+      int chunks = std::clamp(taken * LANES / (2 * grain) * 2, 1, MAX_CHUNKS);
       int per_chunk = (taken + chunks - 1) / chunks;
       auto pass = [&](int chunk) {
         totals[chunk] = {};

@@ -63,7 +63,7 @@ class LocalMap:
             points = take(self.device, points, kept)
         keyframe = LocalKeyframe(self.device.download(points), sensor_origin, pose, range_limit)
         self._voxels.insert(points, sensor_origin, pose, range_limit)
-        in_voxel_frame = self._images.arguments(translation(self._voxels.origin))
+        in_voxel_frame = self._images.arguments(self._voxels.origin)
         self._visibility = (*in_voxel_frame, 2 * scales.tolerance)
         self.keyframes = (*self.keyframes, keyframe)[-self._tuning.local_map.kept_keyframes :]
         self._merged = None

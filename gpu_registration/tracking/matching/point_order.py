@@ -18,7 +18,7 @@ def may_test_order(lidar: Lidar, sweep: Sweep, match: MatchResult, seconds: floa
     """Scans on the same keyframe share its errors, so only one of them counts."""
     if lidar.is_order_settled or lidar.order_tested_at == lidar.keyframe_count:
         return False
-    is_plainly_deskewed = bool(sweep.order) and not sweep.is_imu_deskewed
+    is_plainly_deskewed = bool(sweep.order) and sweep.imu_path is None
     is_step_long_enough = sweep.half < 2 * seconds
     return is_plainly_deskewed and is_step_long_enough and match.status is TrackingStatus.TRACKED
 

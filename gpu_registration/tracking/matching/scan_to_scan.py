@@ -35,9 +35,7 @@ class ScanToScan(Matcher):
     ) -> MatchResult:
         """The method's pose is taken as it is, and the twist follows from it."""
         reference_pose = self.keyframes[-1].pose
-        source = self.scales.cloud(
-            self._device, sweep.deskewed(sweep.map_points, prior.state.twist)
-        )
+        source = self.scales.cloud(self._device, sweep.deskewed_map_points(prior.state.twist))
         guess = inverse(reference_pose) @ prior.state.pose
         match = align(source, self._reference, guess, self._settings)
         pose = reference_pose @ match.pose

@@ -72,7 +72,7 @@ class Search:
             nearby = []
 
         target, frame = self._map.merged_keyframes()
-        points = self._sweep.deskewed(self._sweep.map_points, self._prior.state.twist)
+        points = self._sweep.deskewed_map_points(self._prior.state.twist)
         source = scales.cloud(self._sweep.device, points)
         window = self._window(frame)
 
@@ -162,7 +162,7 @@ class Search:
         """What the scan saw, if the base moved with this twist."""
         sweep = self._sweep
         image = VisibilityImages(sweep.device, self._scales.planar)
-        points = sweep.deskewed(sweep.map_points, twist)
+        points = sweep.deskewed_map_points(twist)
         image.add(points, sweep.sensor_origin, np.eye(4), self._scales.spacing)
         return image
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cloud.scales import Scales
+from ...compute import algebra
 from ...compute.algebra import Problem, Solution
 from ...compute.device import Buffer, Device, table_size
 from ...geometry import Array, Pose
@@ -13,8 +14,7 @@ from ..scan.sweep import Sweep
 from ..tuning import LocalMapTuning
 
 _MIN_DEFERRED_POINTS = 1000  # fewer are not worth handing to another thread
-_MAX_LOAD = 0.7  # of the hash table
-_KEY_MASK = (1 << 20) - 1  # cells this far apart share a key, as in kernels/algebra.h
+_MAX_LOAD = 0.45  # of the hash table; a search for an empty voxel takes 1 / (1 - load)^2 probes
 _UNLIMITED = 1e9  # voxels
 _MOMENTS_WIDTH = 11  # numbers in a `Moments`
 _PATCH_WIDTH = 10  # numbers in a `Patch`
@@ -44,7 +44,7 @@ class VoxelMap:
         self._table = self._new_table(1 << 12)
         self._no_times = device.empty(0)
         self._origin_cell = [0, 0, 0]
-        self.origin = [0.0, 0.0, 0.0]
+        self.origin: Pose = np.eye(4)
         """The corner of a voxel near the latest keyframe. Kernels measure positions from it."""
 
     def __len__(self) -> int:
@@ -65,13 +65,11 @@ class VoxelMap:
         if self._used_slots + count > _MAX_LOAD * len(self._table.keys):
             self._make_room(count)
 
-        cell = [math.floor(metres / self._voxel) for metres in pose[:3, 3].tolist()]
-        self._origin_cell = [whole & _KEY_MASK for whole in cell]
-        self.origin = [whole * self._voxel for whole in cell]
-        to_voxels = pose / self._voxel
-        # The plane z = 0 runs through the voxels' middles, so that a laser's points lie inside them.
-        to_voxels[:3, 3] -= (cell[0], cell[1], cell[2] - 0.5)
-        viewpoint = (to_voxels[:3, :3] @ sensor_origin + to_voxels[:3, 3]).tolist()
+        frame = algebra.voxel_frame(pose, sensor_origin, self._voxel)
+        self.origin = frame.origin
+        self._origin_cell = frame.cell.astype(int).tolist()
+        to_voxels = frame.to_voxels
+        viewpoint = frame.viewpoint.tolist()
         trusted_range = min(range_limit / self._voxel - self._tuning.range_limit_margin, _UNLIMITED)
 
         keys, last_seen, moments, patches = self._table
@@ -139,11 +137,11 @@ class VoxelMap:
         )
 
     def _make_room(self, incoming: int) -> None:
-        """Move the remembered voxels to a table with room for as many again."""
+        """Move the remembered voxels to a table that they fill to less than a third."""
         while (kept := len(self)) > self._tuning.max_voxels:
             self._oldest = (self._oldest + self._keyframe_count + 1) // 2
         old = self._table
-        self._table = self._new_table(table_size(2 * (kept + incoming)))
+        self._table = self._new_table(table_size(3 * (kept + incoming)))
         counter = self._device.zeros(1, np.int32)
         self._device.map("copy_voxels", len(old.keys), *old, self._oldest, *self._table, counter)
         self._used_slots = kept

@@ -1,10 +1,10 @@
 """What the tracker has learnt of one lidar."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ...compute import algebra
 from ...compute.algebra import State
 from ...geometry import Array, Pose
 from ..tuning import PointOrderTuning
@@ -53,11 +53,12 @@ class Lidar(NamedTuple):
         self, state: State, *, points: int, furthest: float, voxel: float, tuning: PointOrderTuning
     ) -> "Lidar":
         pose = state.pose
-        twist = state.twist
-        moved = 0.0
-        if self.keyframe_pose is not None:
-            moved = math.dist(pose[:3, 3].tolist(), self.keyframe_pose[:3, 3].tolist())
-            twist = self.keyframe_twist + tuning.twist_rate * (twist - self.keyframe_twist)
+        if self.keyframe_pose is None:
+            moved = 0.0
+            twist = state.twist
+        else:
+            moved = algebra.displacement(self.keyframe_pose, pose, 0.0)
+            twist = algebra.running_means(self.keyframe_twist, state.twist, tuning.twist_rate)
         return self._replace(
             range_limit=self.range_limit.updated(furthest, moved, voxel),
             keyframe_count=self.keyframe_count + 1,

@@ -36,8 +36,17 @@ class TimedPoints(NamedTuple):
         return TimedPoints(take(device, self.points, indices), times)
 
 
+class ImuPath(NamedTuple):
+    poses: Buffer
+    """Evenly spread through the sweep, as seen from its middle."""
+    twist: Array
+    """The constant twist that they are compared with."""
+
+
 class Sweep(NamedTuple):
     device: Device
+    raw_points: Array
+    """On the host, in the sensor's frame: all of the scan, or a sample of it."""
     map_points: TimedPoints
     keypoints: TimedPoints
     """Those that are matched."""
@@ -52,45 +61,45 @@ class Sweep(NamedTuple):
     noise: float
     """How far a point is expected to lie from its surface."""
     furthest_range: float
-    is_imu_deskewed: bool = False
+    imu_path: ImuPath | None = None
+    """If there is one, the keypoints have been moved along it. The map points are when needed."""
 
-    def deskewed(self, timed: TimedPoints, twist: Array) -> Buffer:
-        """The points as seen from the middle of the sweep, by a base that moves with `twist`."""
-        if timed.times is None or not self.order:
-            return timed.points
-        angle = math.hypot(*twist[3:].tolist()) * self.half
-        believed = twist * (self.order * _MAX_SCREW_ANGLE / max(angle, _MAX_SCREW_ANGLE))
-        return deskew(self.device, timed.points, timed.times, self.middle, believed)
-
-    def deskewed_by_imu(self, poses: Array, twist: Array) -> "Sweep":
+    def with_imu_path(self, poses: Array, twist: Array) -> "Sweep":
         """Without the motion that `poses` show beyond a constant `twist`.
 
         Deskewing with that twist then puts each point where the poses do, and the solver can still
         refine the twist.
         """
-        device = self.device
-        knots = device.upload(poses[:: self.order])
-        velocity, angular_velocity = (twist * self.order).reshape(2, 3).tolist()
+        path = ImuPath(self.device.upload(poses[:: self.order]), twist * self.order)
+        return self._replace(keypoints=self._along(path, self.keypoints), imu_path=path)
 
-        def corrected(timed: TimedPoints) -> TimedPoints:
-            points = device.empty((len(timed.points), 3))
-            device.map(
-                "deskew_along_path",
-                len(points),
-                timed.points,
-                timed.times,
-                self.middle,
-                self.half,
-                knots,
-                velocity,
-                angular_velocity,
-                points,
-            )
-            return TimedPoints(points, timed.times)
+    def deskewed_map_points(self, twist: Array) -> Buffer:
+        """As seen from the middle of the sweep, by a base that moves with `twist`."""
+        if not self.order:
+            return self.map_points.points
+        timed = self.map_points
+        if self.imu_path is not None:
+            timed = self._along(self.imu_path, timed)
+        angle = math.hypot(*twist[3:].tolist()) * self.half
+        believed = twist * (self.order * _MAX_SCREW_ANGLE / max(angle, _MAX_SCREW_ANGLE))
+        return deskew(self.device, timed.points, timed.times, self.middle, believed)
 
-        map_points = corrected(self.map_points)
-        keypoints = map_points if self.keypoints is self.map_points else corrected(self.keypoints)
-        return self._replace(map_points=map_points, keypoints=keypoints, is_imu_deskewed=True)
+    def _along(self, path: ImuPath, timed: TimedPoints) -> TimedPoints:
+        points = self.device.empty((len(timed.points), 3))
+        velocity, angular_velocity = path.twist.reshape(2, 3).tolist()
+        self.device.map(
+            "deskew_along_path",
+            len(points),
+            timed.points,
+            timed.times,
+            self.middle,
+            self.half,
+            path.poses,
+            velocity,
+            angular_velocity,
+            points,
+        )
+        return TimedPoints(points, timed.times)
 
     def distortion(self, twist: Array, scales: Scales) -> float:
         """How far `twist` moves a point at the typical range in half the sweep."""
@@ -153,6 +162,7 @@ class Preprocessor:
 
         return lidar, Sweep(
             device=device,
+            raw_points=on_host,
             map_points=map_points,
             keypoints=keypoints,
             sensor_origin=_ORIGIN if scan.mount is None else to_base[:3, 3],
