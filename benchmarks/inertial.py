@@ -23,6 +23,7 @@ from .contenders import THREADS, US
 from .peers import alone
 from .report import Row
 
+_ROUNDS = 5
 _ALONE = "the same, without the IMU"
 
 
@@ -38,11 +39,16 @@ def inertial(_: Path) -> Iterator[Row]:
 
 
 def _contest(name: str) -> dict[str, tuple[float, dict[str, float]]]:
-    (readings, stamps, truth), results = _run(name), {}
-    for who in (US, _ALONE, "RKO-LIO"):
-        started = time.perf_counter()
-        poses = _rko_lio(readings, stamps) if who == "RKO-LIO" else _ours(readings, who == US)
-        results[who] = (time.perf_counter() - started) / len(stamps), drift(poses, truth, 10.0)
+    """Of several rounds in turn, each contender's fastest."""
+    readings, stamps, truth = _run(name)
+    results: dict[str, tuple[float, dict[str, float]]] = {}
+    for _ in range(_ROUNDS):
+        for who in (US, _ALONE, "RKO-LIO"):
+            started = time.perf_counter()
+            poses = _rko_lio(readings, stamps) if who == "RKO-LIO" else _ours(readings, who == US)
+            seconds = (time.perf_counter() - started) / len(stamps)
+            if who not in results or seconds < results[who][0]:
+                results[who] = seconds, drift(poses, truth, 10.0)
     return results
 
 

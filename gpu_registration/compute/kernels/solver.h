@@ -215,6 +215,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   constexpr double SMALL_STEP = 0.15;  // kernel scales; after such a step the kernel shrinks
   constexpr int PATIENCE = 8;  // iterations, after which it shrinks anyway
   constexpr double SHRINKAGE = 3;
+  constexpr double NEARLY_FINAL = 1.5;  // final scales; a kernel so narrow is not worth a pass of its own
   solution.iterations += 1;
   solution.fit = equations.fit;
   Vector6 trust = attenuation(problem, equations);
@@ -264,7 +265,8 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   if (!solution.is_final) {
     bool is_settled = size * factor < SMALL_STEP * solution.scale || solution.iterations % PATIENCE == 0;
     if (solution.scale > problem.final_scale && is_settled) {
-      solution.scale = greater(problem.final_scale, solution.scale / SHRINKAGE);
+      double shrunk = solution.scale / SHRINKAGE;
+      solution.scale = shrunk < NEARLY_FINAL * problem.final_scale ? problem.final_scale : shrunk;
       solution.last_step = {};
     }
     update_directions(problem, equations, solution);

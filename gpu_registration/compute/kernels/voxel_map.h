@@ -247,7 +247,12 @@ FUNCTION void find_partners(const PatchTable& table, const Vec3Lanes& positions,
     inside.set(lane, positions[lane] - corner_of(home));
   }
   for (int lane = 0; lane < count && !table.planar; ++lane) table.prefetch({x[lane], y[lane], z[lane]});
-  partners = {};
+  EACH_LANE
+  for (int lane = 0; lane < LANES; ++lane) {
+    partners.is_paired[lane] = partners.weight[lane] = partners.thickness2[lane] = partners.normal_error2[lane] = 0;
+    partners.offset.set(lane, {});
+    partners.normal.set(lane, {});
+  }
   for (int lane = 0; lane < count; ++lane) {
     Partner partner = table.partner({x[lane], y[lane], z[lane]}, inside[lane], rays[lane], rings);
     if (partner.slot < 0) continue;

@@ -14,7 +14,11 @@ from ..scan.sweep import Sweep
 from ..tuning import LocalMapTuning
 
 _MIN_DEFERRED_POINTS = 1000  # fewer are not worth handing to another thread
-_MAX_LOAD = 0.45  # of the hash table; a search for an empty voxel takes 1 / (1 - load)^2 probes
+# A search for an empty voxel takes about 1 / (1 - load)^2 probes, and a laser makes many. So a table
+# that fits the cache anyway is kept nearly empty.
+_MAX_LOAD = 0.45
+_SMALL_TABLE = 1 << 15  # slots
+_SMALL_TABLE_LOAD = 0.15
 _UNLIMITED = 1e9  # voxels
 _MOMENTS_WIDTH = 11  # numbers in a `Moments`
 _PATCH_WIDTH = 10  # numbers in a `Patch`
@@ -62,7 +66,8 @@ class VoxelMap:
         self._oldest = max(self._oldest, self._keyframe_count - self._tuning.surface_keyframes + 1)
         device.wait()
         self._used_slots += int(device.download(self._counters)[0])
-        if self._used_slots + count > _MAX_LOAD * len(self._table.keys):
+        size = len(self._table.keys)
+        if self._used_slots + count > size * (_MAX_LOAD if size > _SMALL_TABLE else _SMALL_TABLE_LOAD):
             self._make_room(count)
 
         frame = algebra.voxel_frame(pose, sensor_origin, self._voxel)
@@ -137,11 +142,12 @@ class VoxelMap:
         )
 
     def _make_room(self, incoming: int) -> None:
-        """Move the remembered voxels to a table that they fill to less than a third."""
+        """Move the remembered voxels to a table with room for half as many again."""
         while (kept := len(self)) > self._tuning.max_voxels:
             self._oldest = (self._oldest + self._keyframe_count + 1) // 2
+        needed = kept + incoming
         old = self._table
-        self._table = self._new_table(table_size(3 * (kept + incoming)))
+        self._table = self._new_table(table_size(max(3 * needed, min(10 * needed, _SMALL_TABLE))))
         counter = self._device.zeros(1, np.int32)
         self._device.map("copy_voxels", len(old.keys), *old, self._oldest, *self._table, counter)
         self._used_slots = kept
