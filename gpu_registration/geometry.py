@@ -20,6 +20,7 @@ GRAVITY = 9.80665
 PLANAR_AXES = [0, 1, 5]
 ALL_AXES = [0, 1, 2, 3, 4, 5]
 _IDENTITY = np.eye(4)
+_GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # skew of each axis
 _LAST_ROWS = 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0
 
 
@@ -165,10 +166,7 @@ def orthonormal(pose: Pose) -> Pose:
 
 def skew(vectors: Array) -> Array:
     """The matrices of `cross(vector, .)`."""
-    matrices = np.zeros((*vectors.shape, 3))
-    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
-    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
-    return matrices
+    return np.asarray(vectors @ _GENERATORS).reshape(*vectors.shape, 3)
 
 
 def adjoint(poses: Array) -> Array:

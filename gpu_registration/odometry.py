@@ -64,7 +64,7 @@ class Odometry:
 
         Its units, its delay and its `mount` (T_base_imu) are found if they have to be.
         """
-        values = *_as_vector(gyro, "gyro"), *_as_vector(accel, "accel")
+        values = _as_vector(gyro, "gyro") + _as_vector(accel, "accel")
         if mount is not None and not np.array_equal(mount, self._imu_mount):
             self._imu_mount = as_pose(mount, "mount").copy()
         given = None if mount is None else self._imu_mount

@@ -18,17 +18,17 @@ struct ScanSums {
 };
 static_assert(sizeof(ScanSums<float>) == ScanSums<float>::COUNT * sizeof(float), "COUNT is out of date");
 
-// A GPU thread has registers only for the upper triangle, which is all that is read.
-FUNCTION void add_outer_product(float (&moments)[6][8], const float (&row)[8], float weight) {
-#ifdef __CUDACC__
+// Only the upper triangle is read, and a GPU thread has registers for no more. In a plane, directions
+// 2 to 4 do not exist.
+FUNCTION void add_outer_product(float (&moments)[6][8], const float (&row)[8], float weight, bool planar) {
+  constexpr bool IS_GPU = LANES == 1;
   UNROLL
   for (int a = 0; a < 6; ++a) {
-    UNROLL
-    for (int b = a; b < 7; ++b) moments[a][b] += weight * row[a] * row[b];
+    if (planar && a >= 2 && a <= 4) continue;
+    float scaled = weight * row[a];
+    SIMD_OR_UNROLL
+    for (int b = IS_GPU ? a : 0; b < (IS_GPU ? RESIDUAL + 1 : 8); ++b) moments[a][b] += scaled * row[b];
   }
-#else
-  add_moments<6>(moments[0], row, weight);
-#endif
 }
 
 // A point's distance from a surface. Vectors are along the base's axes.
@@ -61,7 +61,7 @@ struct LinearisationPoint {
   // J = [n, (p x n) / rotation scale] along each principal direction. A weak direction takes only
   // normals that lean its way by more than their own error: otherwise the noise of a thousand
   // normals on a floor would add up to a wall.
-  FUNCTION void add(ScanSums<float>& sums, const Residual& residual) const {
+  FUNCTION void add(ScanSums<float>& sums, const Residual& residual, bool planar) const {
     Vec3 n = residual.normal;
     Vec3 arm = residual.point * per_rotation_scale;
     Vec3 moment = cross(arm, n);
@@ -69,8 +69,8 @@ struct LinearisationPoint {
     float row[8];
     SIMD_OR_UNROLL
     for (int k = 0; k < 8; ++k) {
-      float J = n.x * directions[0][k] + n.y * directions[1][k] + n.z * directions[2][k] +
-                moment.x * directions[3][k] + moment.y * directions[4][k] + moment.z * directions[5][k];
+      float J = n.x * directions[0][k] + n.y * directions[1][k] + moment.z * directions[5][k];
+      if (!planar) J += n.z * directions[2][k] + moment.x * directions[3][k] + moment.y * directions[4][k];
       float noise2 = residual.normal_error2 * (weak_translation[k] + weak_rotation[k] * arm2);
       J = J * J < noise2 ? 0 : J;
       sums.attainable[k] += residual.quality * J * J;
@@ -78,11 +78,10 @@ struct LinearisationPoint {
       row[k] = k == RESIDUAL ? residual.distance : J;
     }
     float weight = residual.quality * residual.robust_weight;
-    sums.tallies[WEIGHT] += weight;
-    add_outer_product(sums.moments[0], row, weight);
+    add_outer_product(sums.moments[0], row, weight, planar);
     if (residual.time == 0) return;
-    add_outer_product(sums.moments[1], row, weight * residual.time);
-    add_outer_product(sums.moments[2], row, weight * residual.time * residual.time);
+    add_outer_product(sums.moments[1], row, weight * residual.time, planar);
+    add_outer_product(sums.moments[2], row, weight * residual.time * residual.time, planar);
   }
 };
 

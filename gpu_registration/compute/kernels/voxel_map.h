@@ -131,7 +131,7 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
 }
 
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
-MAP(64) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
+MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
                    Vec3 sensor_origin, Cell origin, int oldest, int planar, float frontier, Out<Patch> patches) {
   if (i >= counters[1]) return;
   Fitting rule = fitting(planar);
@@ -216,10 +216,11 @@ struct PatchTable {
       if (best.slot < 0 || norm2(offset) < norm2(best.offset)) best = {slot, offset};
     };
     consider({});
-    if (best.slot < 0 && !planar) {  // in 3D, only across the three nearest faces
-      consider({inside.x < 0.5f ? -1 : 1, 0, 0});
-      consider({0, inside.y < 0.5f ? -1 : 1, 0});
-      consider({0, 0, inside.z < 0.5f ? -1 : 1});
+    if (best.slot < 0) {  // first across the nearest faces, and in a plane the corner between them
+      Cell side = {inside.x < 0.5f ? -1 : 1, inside.y < 0.5f ? -1 : 1, inside.z < 0.5f ? -1 : 1};
+      consider({side.x, 0, 0});
+      consider({0, side.y, 0});
+      consider(planar ? Cell{side.x, side.y, 0} : Cell{0, 0, side.z});
     }
     for (int ring = 1; ring <= rings && best.slot < 0; ++ring) for_ring(ring, planar, consider);
     return best;
@@ -247,17 +248,11 @@ FUNCTION void find_partners(const PatchTable& table, const Vec3Lanes& positions,
     inside.set(lane, positions[lane] - corner_of(home));
   }
   for (int lane = 0; lane < count && !table.planar; ++lane) table.prefetch({x[lane], y[lane], z[lane]});
-  EACH_LANE
   for (int lane = 0; lane < LANES; ++lane) {
-    partners.is_paired[lane] = partners.weight[lane] = partners.thickness2[lane] = partners.normal_error2[lane] = 0;
-    partners.offset.set(lane, {});
-    partners.normal.set(lane, {});
-  }
-  for (int lane = 0; lane < count; ++lane) {
-    Partner partner = table.partner({x[lane], y[lane], z[lane]}, inside[lane], rays[lane], rings);
-    if (partner.slot < 0) continue;
-    const Patch& patch = table.patches[partner.slot];
-    partners.is_paired[lane] = 1;
+    Partner partner = {-1, {}};
+    if (lane < count) partner = table.partner({x[lane], y[lane], z[lane]}, inside[lane], rays[lane], rings);
+    Patch patch = partner.slot < 0 ? Patch{} : table.patches[partner.slot];
+    partners.is_paired[lane] = partner.slot >= 0;
     partners.offset.set(lane, partner.offset);
     partners.normal.set(lane, patch.normal);
     partners.weight[lane] = patch.weight;
@@ -311,7 +306,7 @@ SOLVE(128) match_voxels(int i, ScanSums<float>& sums, const LinearisationPoint& 
   float thickest2 = (planar ? 2 : 4) * at.noise_variance;
   Vec3Lanes normals, offsets;
   float distance[LANES], quality[LANES], robust_weight[LANES];
-  float agreeing[LANES], squared_error[LANES], cost[LANES];
+  float agreeing[LANES], squared_error[LANES], cost[LANES], total_weight[LANES];
   EACH_LANE
   for (int lane = 0; lane < LANES; ++lane) {
     Vec3 normal = pose.rotate_back(partners.normal[lane]);
@@ -328,18 +323,24 @@ SOLVE(128) match_voxels(int i, ScanSums<float>& sums, const LinearisationPoint& 
     agreeing[lane] = robust.agrees ? partners.is_paired[lane] : 0;
     squared_error[lane] = robust.agrees ? error2 : 0;
     cost[lane] = robust.cost;
+    total_weight[lane] = quality[lane] * robust.weight * (weight < 0 ? 2 : 1);
   }
   sums.tallies[PAIRED] += sum_of_lanes(partners.is_paired);
   sums.tallies[AGREEING] += sum_of_lanes(agreeing);
   sums.tallies[SQUARED_ERROR] += sum_of_lanes(squared_error);
   sums.tallies[COST] += sum_of_lanes(cost);
+  sums.tallies[WEIGHT] += sum_of_lanes(total_weight);
 
   // Add up. A lane without a partner has no normal, and so adds nothing. A post holds both ways.
   for (int lane = 0; lane < count; ++lane) {
-    Vec3 normal = normals[lane];
-    at.add(sums, {points[lane], time[lane], normal, partners.normal_error2[lane], distance[lane], quality[lane], robust_weight[lane]});
+    Residual residual = {points[lane], time[lane], normals[lane], partners.normal_error2[lane],
+                         distance[lane], quality[lane], robust_weight[lane]};
+    // With a constant for its last argument, each form is compiled on its own.
+    if (planar) at.add(sums, residual, true);
+    else at.add(sums, residual, false);
     if (partners.weight[lane] >= 0) continue;
-    Vec3 tangent = {-normal.y, normal.x, 0};
-    at.add(sums, {points[lane], time[lane], tangent, 0, dot(tangent, offsets[lane]), quality[lane], robust_weight[lane]});
+    residual.normal = {-residual.normal.y, residual.normal.x, 0};
+    residual.distance = dot(residual.normal, offsets[lane]);
+    at.add(sums, residual, true);
   }
 }

@@ -102,10 +102,22 @@ class ThreadPool {
     }
   }
 
+  // Leaves a core's execution units to the thread that shares it.
+  static void relax() {
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    asm volatile("yield");
+#endif
+  }
+
   // Launches come in bursts, and waking a thread costs more than most of them: spin first.
   void await_launch(unsigned seen) {
     auto until = std::chrono::steady_clock::now() + std::chrono::microseconds(300);
-    while (launches_ == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
+    while (launches_ == seen && std::chrono::steady_clock::now() < until) {
+      for (int k = 0; k < 64 && launches_ == seen; ++k) relax();
+      std::this_thread::yield();
+    }
     if (launches_ != seen) return;
     std::unique_lock<std::mutex> lock(sleep_);
     ++sleepers_;

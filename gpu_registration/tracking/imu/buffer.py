@@ -92,9 +92,12 @@ class ImuBuffer:
             return Fault.BURSTS
         if found.gyro_sigma > tuning.max_gyro_sigma:
             return Fault.NOISE
-        is_flat = found.samples_at_peak >= tuning.clipped_samples
-        if is_flat.any() and np.any(is_flat & (found.peak > tuning.min_range)):
-            return Fault.CLIPS
+        axes = zip(
+            found.samples_at_peak.tolist(), found.peak.tolist(), tuning.min_range, strict=True
+        )
+        for count, peak, min_range in axes:
+            if count >= tuning.clipped_samples and peak > min_range:
+                return Fault.CLIPS
         return found.noise_density
 
     def _append(self, samples: list[ImuSample], now: float) -> None:

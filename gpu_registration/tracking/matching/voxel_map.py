@@ -67,7 +67,9 @@ class VoxelMap:
         device.wait()
         self._used_slots += int(device.download(self._counters)[0])
         size = len(self._table.keys)
-        if self._used_slots + count > size * (_MAX_LOAD if size > _SMALL_TABLE else _SMALL_TABLE_LOAD):
+        if self._used_slots + count > size * (
+            _MAX_LOAD if size > _SMALL_TABLE else _SMALL_TABLE_LOAD
+        ):
             self._make_room(count)
 
         frame = algebra.voxel_frame(pose, sensor_origin, self._voxel)
