@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpu_registration import Odometry, RegistrationError
+from gpu_registration.cloud.scan import Scan
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.sensors.ouster_packets import imu_sample
 from gpu_registration.simulation import places
@@ -22,6 +23,13 @@ from gpu_registration.simulation.routes import Route
 TIMES = 1 + np.arange(70) / 10
 MOUNT = pose((0.02, -0.03, 0.05), (180, 20, 70))
 G = 9.80665
+FAULTS = {
+    "stops": "has stopped",
+    "noise": "little but noise",
+    "no gravity": "does not feel gravity",
+    "clips": "clips",
+    "bursts": "in bursts",
+}
 
 
 @functools.cache
@@ -59,7 +67,7 @@ def test_units_mount_and_delay_are_found_in_motion(scale, late, units):
     assert_near(relative(poses_of(estimates[30:])), relative(truth[30:]), 0.05, 0.5)
 
 
-@pytest.mark.parametrize("fault", ["stops", "noise", "no gravity", "clips", "bursts"])
+@pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_imu_gets_one_warning_and_does_no_harm(fault, caplog):
     scans, truth, rows = swung()
     rows = rows[:700] if fault == "stops" else rows.copy()
@@ -68,12 +76,15 @@ def test_a_bad_imu_gets_one_warning_and_does_no_harm(fault, caplog):
     elif fault == "no gravity":
         rows[:, 4:] -= rows[:, 4:].mean(axis=0)
     elif fault == "clips":
-        rows[:, 1:4] = rows[:, 1:4].clip(-0.5, 0.5)
+        # A rattle that the lidar does not share drives an accelerometer of 2 g to its limit.
+        rattle = 25 * np.sin(2 * np.pi * 10 * rows[:, 0]) * (rows[:, 0] > 5)
+        rows[:, 4] = (rows[:, 4] + rattle).clip(-2 * G, 2 * G)
     elif fault == "bursts":
         rows[:, 0] = np.ceil(rows[:, 0] * 2) / 2 + 1e-6 * (np.arange(len(rows)) % 100)
     with caplog.at_level(logging.WARNING):
         spoilt, alone = (poses_of(fused(scans, each)[1]) for each in (rows, rows[:0]))
-    assert len([each for each in caplog.messages if "the IMU" in each]) == 1
+    (warning,) = [each for each in caplog.messages if "the IMU" in each]
+    assert FAULTS[fault] in warning
     errors = [np.linalg.norm((each - truth)[:, :3, 3], axis=1).max() for each in (spoilt, alone)]
     assert errors[0] < errors[1] + 0.03
 
@@ -108,6 +119,17 @@ def test_a_gyro_carries_a_covered_laser_round_a_corner():
     poses, truth = poses_of(fused(scans, rows)[1]), relative(lidar.route.at(times))
     assert_near(poses[151], truth[151], 0.3, 2)
     assert_near(poses[-1], truth[-1], 0.1, 0.6)
+
+
+def test_an_imu_alone_does_not_carry_a_blind_robot_off():
+    lidar, times = Lidar(*places.building()), np.arange(4000) / 10
+    scans = [decode_laser(lidar.laser_message(t)) for t in times[:170]]
+    scans += [Scan(np.zeros((0, 2)), t) for t in times[170:]]
+    seen = [(s.stamp, *s.values) for s in Imu(lidar.route).samples(0, 17)]
+    blind = [(stamp, 0, 0, 0, 0.05, 0, G) for stamp in np.arange(17, 400.1, 0.02)]
+    _, estimates, found = fused(scans, np.array(seen + blind))
+    assert found["status"] == "fused" and estimates[-1].lost
+    assert np.linalg.norm(estimates[-1].twist[:3]) < 5  # that bias alone would give 19 m/s
 
 
 def test_the_simulated_imu_feels_a_circle_as_the_closed_form_has_it():

@@ -112,7 +112,7 @@ class _Kernel:
         kind, width = kinds[-1], kinds[-1][1:]
         values = [self._get(each, "pred" if each.startswith("%p") else kind) for each in sources]
         match operation, *modes:
-            case "cvta", "global":
+            case "cvta", "global" | "local":
                 return kind, values[0]
             case "mul", "wide" | "hi" as mode:
                 product = (
@@ -155,7 +155,9 @@ class _Kernel:
         raise KeyError(modes)
 
     def _memory(self, operation, modes, kind, *operands):
-        (space, *others), size = modes, int(kind[1:]) // 8
+        # A generic address can only be a local one, since `cvta.shared` is not known here.
+        spaced = modes if modes and not modes[0].startswith("v") else ["local", *modes]
+        (space, *others), size = spaced, int(kind[1:]) // 8
         address, data = operands[:2] if operation == "st" else operands[1::-1]
         registers = [each.strip() for each in data.strip("{}").split(",")]
         base, _, offset = address.strip("[]").partition("+")

@@ -43,13 +43,15 @@ EXPORTED double oldest_stamp(In<ImuEntry> entries) { return entries.size ? entri
 
 // The integral up to any time. Beyond the first and last samples, their slope is taken to hold.
 inline Vector6 integral_at(In<ImuEntry> entries, double time) {
-  constexpr double MIN_PERIOD = 0.002;  // seconds; a slope between closer samples is only noise
+  constexpr double MIN_PERIOD = 0.002;  // seconds; a slope between closer samples is too noisy to extend
   if (entries.size < 2) return {};
   int index = clamp(count_before(entries, time) - 1, 0, entries.size - 2);
   const ImuEntry& before = entries[index];
   const ImuEntry& after = entries[index + 1];
-  Vector6 slope = (after.values - before.values) / greater(after.stamp - before.stamp, MIN_PERIOD);
+  double period = after.stamp - before.stamp;
   double dt = time - before.stamp;
+  bool is_between = dt >= 0 && dt <= period;
+  Vector6 slope = (after.values - before.values) / (is_between ? period : greater(period, MIN_PERIOD));
   return before.integral + before.values * dt + slope * (dt * dt / 2);
 }
 

@@ -37,6 +37,7 @@
 #define CONSTANT [[maybe_unused]] __device__ constexpr
 #define EACH_LANE
 #define ROLLED PRAGMA(unroll 1)
+constexpr bool IS_GPU = true;
 constexpr int LANES = 1;
 #else
 #define FUNCTION inline __attribute__((always_inline))
@@ -51,6 +52,7 @@ constexpr int LANES = 1;
 #define EACH_LANE PRAGMA(GCC ivdep) PRAGMA(GCC unroll 1)
 // For a loop that a GPU should not unroll, since that would spill its registers.
 #define ROLLED
+constexpr bool IS_GPU = false;
 constexpr int LANES = 16;
 #endif
 

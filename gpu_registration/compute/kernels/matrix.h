@@ -1,8 +1,8 @@
 // Matrices of a fixed size, in double precision, for both devices. NVRTC cannot compile Eigen.
 //
-// Every operation is a formula for one element, handed to `Matrix::of`. That function holds the only
-// loop over elements, and they do not depend on each other, so it is the one place at which to
-// share them among a GPU's threads.
+// An operation is a formula for one element, handed to `Matrix::set`. The elements do not depend on each
+// other, so that loop is the one place at which to share them among a GPU's threads. The solver sets
+// its large matrices in place, in shared memory, and only the small ones are values.
 #pragma once
 #include "core.h"
 
@@ -22,15 +22,20 @@ struct Matrix {
   using Scalar = double;
   double elements[ROWS * COLUMNS];
 
-  // The matrix whose element (i, j) is formula(i, j).
+  // Makes element (i, j) formula(i, j), which must read no other element of this matrix.
   template <class Formula>
-  FUNCTION static Matrix of(Formula formula) {
-    Matrix result;
+  FUNCTION void set(Formula formula) {
     ROLLED
     for (int i = 0; i < ROWS; ++i) {
       SIMD_OR_ROLLED
-      for (int j = 0; j < COLUMNS; ++j) result.elements[i * COLUMNS + j] = formula(i, j);
+      for (int j = 0; j < COLUMNS; ++j) elements[i * COLUMNS + j] = formula(i, j);
     }
+  }
+
+  template <class Formula>
+  FUNCTION static Matrix of(Formula formula) {
+    Matrix result;
+    result.set(formula);
     return result;
   }
 
@@ -143,15 +148,25 @@ FUNCTION Matrix<R, C> operator/(const Matrix<R, C>& a, double divisor) { return 
 template <int R, int C>
 FUNCTION Matrix<R, C> operator-(const Matrix<R, C>& a) { return a * -1.0; }
 
+// The formula of A B, for `set` or `of`. It refers to both matrices.
 template <int R, int K, int C>
-FUNCTION Matrix<R, C> operator*(const Matrix<R, K>& a, const Matrix<K, C>& b) {
-  return Matrix<R, C>::of([&](int i, int j) {
+struct Product {
+  const Matrix<R, K>& a;
+  const Matrix<K, C>& b;
+
+  FUNCTION double operator()(int i, int j) const {
     double sum = 0;
     UNROLL_ON_CPU
     for (int k = 0; k < K; ++k) sum += a(i, k) * b(k, j);
     return sum;
-  });
-}
+  }
+};
+
+template <int R, int K, int C>
+FUNCTION Product<R, K, C> product(const Matrix<R, K>& a, const Matrix<K, C>& b) { return {a, b}; }
+
+template <int R, int K, int C>
+FUNCTION Matrix<R, C> operator*(const Matrix<R, K>& a, const Matrix<K, C>& b) { return Matrix<R, C>::of(product(a, b)); }
 
 template <int R, int C>
 FUNCTION Matrix<C, R> transpose(const Matrix<R, C>& a) {

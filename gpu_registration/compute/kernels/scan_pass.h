@@ -21,7 +21,6 @@ static_assert(sizeof(ScanSums<float>) == ScanSums<float>::COUNT * sizeof(float),
 // Only the upper triangle is read, and a GPU thread has registers for no more. In a plane, directions
 // 2 to 4 do not exist.
 FUNCTION void add_outer_product(float (&moments)[6][8], const float (&row)[8], float weight, bool planar) {
-  constexpr bool IS_GPU = LANES == 1;
   UNROLL
   for (int a = 0; a < 6; ++a) {
     if (planar && a >= 2 && a <= 4) continue;

@@ -97,7 +97,8 @@ FUNCTION void decouple_weak_directions(const Problem& problem, const Matrix6& di
     auto D = Matrix<2, 12>::of([&](int half, int j) { return j / 6 == half ? directions(j % 6, k) * unit[j % 6] : 0.0; });
     Matrix<2, 12> DP = D * P;
     Matrix<2, 12> rest = (DP - DP * transpose(D) * transpose(U)) * (1 - trust[k]);
-    P = P - symmetric(U * rest) * 2;
+    auto C = product(U, rest);
+    P.set([&](int i, int j) { return P(i, j) - C(i, j) - C(j, i); });
   }
 }
 
@@ -123,7 +124,7 @@ FUNCTION Vector12 information_and_gradient(const Problem& problem, const NormalE
   Vector6 unit = metres_per_unit(problem).rows(POSE);
   Matrix6 B = Matrix6::of([&](int i, int k) { return unit[i] * equations.fit.directions(i, k) * trust[k]; });
   Vector12 g{};
-  H = {};
+  H.set([](int, int) { return 0.0; });
   H.block(POSE, POSE) = sandwich(B, equations.H[0]);
   g.rows(POSE) = B * times(trust, equations.g[0]);
   if (double h = problem.half_sweep; h != 0) {
@@ -163,8 +164,8 @@ FUNCTION void set_system(const Problem& problem, double kernel_scale, Workspace&
   // While the kernel is wide, pairs are that much looser.
   double excess = kernel_scale - problem.final_scale;
   double sigma2 = problem.noise_variance + excess * excess;
-  work.A = work.H * work.P;
-  work.A = Matrix12::of([&](int i, int j) { return work.A(i, j) + work.H(i, j) * C[j] + (i == j ? sigma2 : 0.0); });
+  auto HP = product(work.H, work.P);
+  work.A.set([&](int i, int j) { return HP(i, j) + work.H(i, j) * C[j] + (i == j ? sigma2 : 0.0); });
 }
 
 // Without a prior, the estimate stands in for one that is as wide as the damping allows:
@@ -176,8 +177,7 @@ FUNCTION void set_damping_as_prior(const Problem& problem, const Fit& fit, doubl
   double variance = (problem.noise_variance + excess * excess) / lambda;
   Vector6 unit = metres_per_unit(problem).rows(POSE);
   Vector6 is_free = free_axes(problem.is_planar);
-  P = {};
-  P.block(POSE, POSE) = diagonal_matrix(vector_of<6>([&](int i) { return is_free[i] * variance / (unit[i] * unit[i]); }));
+  P.set([&](int i, int j) { return i == j && i < POSE.size ? is_free[i % 6] * variance / (unit[i % 6] * unit[i % 6]) : 0.0; });
 }
 
 // The multiple of a step to take. Steps that shrink along one line form a geometric series, so go
@@ -229,7 +229,8 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   if (problem.has_prior) {
     e = error_against(problem.prior, solution);
     solution.inflation = prior_inflation(problem, equations, e);
-    work.P = scaled(problem.prior.covariance, solution.inflation);
+    const Vector12& w = solution.inflation;
+    work.P.set([&](int i, int j) { return w[i] * problem.prior.covariance(i, j) * w[j]; });
     if (guards_weak_directions && problem.tuning.decouples_weak_directions)
       decouple_weak_directions(problem, equations.fit.directions, trust, work.P);
   } else {
@@ -274,9 +275,11 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
     // P' = P - K P = P - P A^-1 H P, and then along the answer's own axes.
     set_system(problem, solution.scale, work);
     solve_in_place(work.A, work.H);
-    work.A = work.H * work.P;
-    work.H = work.P * work.A;
-    solution.covariance = symmetric(work.P - work.H);
+    work.A.set(product(work.H, work.P));
+    work.H.set(product(work.P, work.A));
+    // The mean with the transpose removes asymmetry from rounding, which would otherwise grow.
+    auto posterior = [&](int i, int j) { return work.P(i, j) - work.H(i, j); };
+    solution.covariance.set([&](int i, int j) { return (posterior(i, j) + posterior(j, i)) / 2; });
     sandwich_in_place(transpose(to_prior_axes), POSITION, solution.covariance);
   }
 }

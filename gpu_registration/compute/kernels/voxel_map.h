@@ -335,8 +335,8 @@ SOLVE(128) match_voxels(int i, ScanSums<float>& sums, const LinearisationPoint& 
   for (int lane = 0; lane < count; ++lane) {
     Residual residual = {points[lane], time[lane], normals[lane], partners.normal_error2[lane],
                          distance[lane], quality[lane], robust_weight[lane]};
-    // With a constant for its last argument, each form is compiled on its own.
-    if (planar) at.add(sums, residual, true);
+    // The planar form only saves time, and a GPU has no registers for both.
+    if (planar && !IS_GPU) at.add(sums, residual, true);
     else at.add(sums, residual, false);
     if (partners.weight[lane] >= 0) continue;
     residual.normal = {-residual.normal.y, residual.normal.x, 0};

@@ -1,0 +1,276 @@
+"""The filter's algebra against finite differences, closed forms and a plain NumPy filter."""
+
+import copy
+import itertools
+import pickle
+
+import estimator
+import numpy as np
+import pytest
+from estimator import BLOCKS, GRAVITY, SIZE, finite_differences, minus, random_state, wrong_blocks
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from gpu_registration.compute import algebra, exports
+from gpu_registration.tracking.tuning import PLANAR, SPATIAL
+
+pytestmark = pytest.mark.kernels
+STRAPDOWN = SPATIAL.strapdown
+TIMES = np.arange(-0.5, 3, 0.001)
+SEEDS = st.integers(0, 10_000)
+
+
+def swinging_imu(seed):
+    """Smooth readings on all six axes, of the size that a hand makes."""
+    random = np.random.default_rng(seed)
+    waves = np.sin(TIMES[:, None] * random.uniform(2, 5, 6) + random.uniform(0, 6, 6))
+    return estimator.imu_entries(TIMES, waves * [1, 1, 1, 4, 4, 4] + [0, 0, 0, 0, 0, 9.8])
+
+
+def by_strapdown(entries, seconds):
+    def moved(state):
+        step = algebra.strapdown(state, entries, 0.2, 0.2 + seconds, STRAPDOWN)
+        return state.replace(pose=step.pose, twist=step.twist)
+
+    return moved
+
+
+def strapdown_jacobians(seed, seconds):
+    state, entries = random_state(seed), swinging_imu(seed)
+    F = algebra.strapdown(state, entries, 0.2, 0.2 + seconds, STRAPDOWN).F
+    return F, finite_differences(by_strapdown(entries, seconds), state)
+
+
+def constant_twist_jacobians(seed, seconds):
+    state = random_state(seed)
+    F = np.eye(SIZE)
+    F[:12, :12] = algebra.constant_twist_jacobian(state.twist, seconds)
+
+    def moved(state):
+        return state.replace(pose=state.pose @ estimator.exp(state.twist * seconds))
+
+    return F, finite_differences(moved, state)
+
+
+@given(SEEDS, st.sampled_from([0.0, 1e-9, 1e-3, 0.03, 1.0, 3.1]))
+def test_exp_and_log_are_those_of_the_matrices(seed, angle):
+    twist = np.random.default_rng(seed).normal(0, 1, 6)
+    twist[3:] *= angle / np.linalg.norm(twist[3:])
+    start = random_state(seed).pose
+    assert algebra.exp_se3(twist) == pytest.approx(estimator.exp(twist), abs=1e-12)
+    end = start @ estimator.exp(twist)
+    assert algebra.twist_between(start, end) == pytest.approx(twist, abs=1e-9)
+
+
+@pytest.mark.parametrize("seconds", [0.002, 0.1, 1.5, -0.05, 20])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_constant_twist_jacobian_is_the_derivative(seed, seconds):
+    assert not wrong_blocks(*constant_twist_jacobians(seed, seconds), tolerance=1e-5)
+
+
+@pytest.mark.parametrize("seconds", [0.1, 0.5, 1.5, -0.05])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_strapdown_jacobian_is_the_derivative(seed, seconds):
+    F, expected = strapdown_jacobians(seed, seconds)
+    # The signal's slope is smoothed on purpose, so the time offset's column is only close.
+    assert {column for _, column in wrong_blocks(F, expected, tolerance=1e-4)} <= {"time offset"}
+    assert not wrong_blocks(F, expected, tolerance=0.02)
+
+
+def test_the_planar_strapdown_jacobian_is_the_derivative_along_the_free_axes():
+    state = random_state(0).replace(
+        pose=estimator.exp([1, 2, 0, 0, 0, 0.8]), twist=[0.9, 0.2, 0, 0, 0, 0.4], is_planar=True
+    )
+    entries = swinging_imu(0)
+    is_free = np.r_[1, 1, 0, 0, 0, 1, 1, 1, 0, 0, 0, 1, np.ones(16)]
+    mask = np.outer(is_free, is_free)
+    F = algebra.strapdown(state, entries, 0.2, 0.5, STRAPDOWN).F
+    expected = finite_differences(by_strapdown(entries, 0.3), state)
+    assert not wrong_blocks(F * mask, expected * mask, tolerance=0.02)
+
+
+@pytest.mark.parametrize(
+    "jacobians, blocks", [(strapdown_jacobians, 30), (constant_twist_jacobians, 14)]
+)
+def test_a_wrong_sign_in_any_block_of_F_is_noticed(jacobians, blocks):
+    F, expected = jacobians(0, 0.1)
+    noticed = 0
+    for row, column in itertools.product(BLOCKS, BLOCKS):
+        if np.abs(F[BLOCKS[row], BLOCKS[column]]).max() > 1e-12:
+            flipped = F.copy()
+            flipped[BLOCKS[row], BLOCKS[column]] *= -1
+            assert wrong_blocks(flipped, expected, tolerance=0.02) == [(row, column)]
+            noticed += 1
+    assert noticed == blocks
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_predictions_move_the_covariance_by_their_jacobian(seed):
+    state = random_state(seed)
+    P = state.covariance
+    F = constant_twist_jacobians(seed, 0.7)[1]
+    assert algebra.extrapolate(state, 0.7).covariance == pytest.approx(F @ P @ F.T, abs=1e-8)
+
+    step = algebra.strapdown(state, swinging_imu(seed), 0.2, 0.4, STRAPDOWN)
+    noise = np.repeat([1e-4, 1e-2], 3)
+    gained = algebra.propagate(state, step, 0.2, 0.05, noise, STRAPDOWN).covariance
+    gained -= step.F @ P @ step.F.T
+    # White acceleration of density q gives a velocity variance q t and a position variance q t^3 / 3.
+    expected = np.repeat([1e-2 * 0.2**3 / 3, 1e-4 * 0.2, 1e-2 * 0.2, 1e-4 / 0.05], 3)
+    assert gained[:12, :12] == pytest.approx(np.diag(expected), abs=1e-9)
+
+
+def test_a_constant_twist_drives_a_helix():
+    state = random_state(0).replace(pose=np.eye(4), twist=[2, 0, 0.3, 0, 0, 0.5])
+    pose = algebra.extrapolate(state, 3.0).pose
+    assert pose[:3, 3] == pytest.approx([4 * np.sin(1.5), 4 * (1 - np.cos(1.5)), 0.9])
+    assert pose[:3, :3] == pytest.approx(Rotation.from_euler("z", 1.5).as_matrix())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strapdown_follows_a_circle_whatever_the_imus_mount_biases_and_units(seed):
+    to_si = np.repeat([np.pi / 180, 9.80665], 3)
+    imu = random_state(seed).imu.replace(gravity=GRAVITY, to_si=to_si)
+    twist = np.array([5.0, 0, 0, 0, 0, 0.5])
+    omega = twist[3:]
+    force = np.cross(omega, twist[:3] + np.cross(omega, imu.lever_arm)) - GRAVITY
+    reading = np.r_[
+        (omega + imu.gyro_bias) @ imu.R_base_imu, (force + imu.accel_bias) @ imu.R_base_imu
+    ]
+    entries = estimator.imu_entries(TIMES, np.tile(reading / to_si, (len(TIMES), 1)))
+    state = random_state(seed).replace(pose=np.eye(4), twist=twist, imu=imu)
+
+    step = algebra.strapdown(state, entries, 0.0, 2.0, STRAPDOWN)
+    assert step.pose == pytest.approx(estimator.exp(2 * twist), abs=1e-4)
+    assert np.array([step.twist, step.mean_twist]) == pytest.approx(np.array([twist] * 2), abs=1e-4)
+
+    poses = np.empty((9, 3, 4), np.float32)
+    algebra.poses_through_sweep(state, entries, 1.0, 0.05, STRAPDOWN, poses)
+    expected = np.array([estimator.exp(t * twist)[:3] for t in np.linspace(-0.05, 0.05, 9)])
+    assert poses == pytest.approx(expected, abs=1e-5)
+    before = algebra.pose_after(state, entries, 1.0, -0.04, STRAPDOWN)
+    assert before == pytest.approx(estimator.exp(-0.04 * twist), abs=1e-5)
+
+
+def test_strapdown_in_free_fall_is_a_parabola():
+    imu = algebra.ImuStates(gravity=GRAVITY, R_base_imu=np.eye(3), to_si=np.ones(6))
+    state = random_state(1).replace(imu=imu, twist=[1, 2, 3, 0, 0, 0])
+    step = algebra.strapdown(
+        state, estimator.imu_entries(TIMES, np.zeros((len(TIMES), 6))), 0, 2, STRAPDOWN
+    )
+    velocity = state.pose[:3, :3] @ [1, 2, 3]
+    assert step.pose[:3, 3] == pytest.approx(state.pose[:3, 3] + velocity * 2 + GRAVITY * 2)
+
+
+@given(SEEDS)
+def test_the_update_is_the_textbook_kalman_update(seed):
+    state, random = random_state(seed), np.random.default_rng(seed + 1)
+    residual, H = random.normal(0, 0.1, 6), random.normal(0, 1, (6, SIZE))
+    R = estimator.random_covariance(random, 6)
+    found = algebra.update(state, algebra.Measurement(residual=residual, H=H, R=R))
+    expected = estimator.kalman_update(state, residual, H, R)
+    assert minus(found, expected) == pytest.approx(np.zeros(SIZE), abs=1e-9)
+    assert found.covariance == pytest.approx(expected.covariance, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda state: algebra.twist_measurement(np.ones(6), state.twist, np.ones(6)),
+        lambda state: algebra.pose_measurement(state, random_state(0).pose, np.eye(6)),
+        lambda state: algebra.velocity_measurement(state, [1, 2, 3], 1.0),
+        lambda state: algebra.turn_rate_measurement(state, [0.6, 0, 0.8], 0.3, 1.0),
+    ],
+    ids=["twist", "pose", "velocity", "turn rate"],
+)
+def test_each_measurements_H_is_the_derivative_of_what_it_expects(measure):
+    state = random_state(0)
+    slope = finite_differences(lambda each: measure(each).residual, state, np.subtract)
+    assert np.abs(slope).max() > 0.5
+    assert np.allclose(measure(state).H, -slope, atol=1e-6)
+
+
+@given(SEEDS)
+def test_the_imus_states_follow_a_scan_as_in_one_joint_update(seed):
+    state, random = random_state(seed), np.random.default_rng(seed + 1)
+    H = np.eye(12, SIZE)
+    expected = estimator.kalman_update(
+        state, random.normal(0, 0.01, 12), H, estimator.random_covariance(random, 12)
+    )
+    error = np.r_[
+        estimator.log(np.linalg.solve(state.pose, expected.pose)), expected.twist - state.twist
+    ]
+    solution = algebra.Solution(
+        pose=expected.pose,
+        twist=expected.twist,
+        error=error,
+        inflation=np.ones(12),
+        covariance=expected.covariance[:12, :12],
+    )
+    found = algebra.update_by_scan(state, solution)
+    assert minus(found, expected) == pytest.approx(np.zeros(SIZE), abs=1e-7)
+    assert found.covariance == pytest.approx(expected.covariance, abs=1e-8)
+
+
+def test_a_turn_fades_and_travel_holds_until_the_robot_has_been_blind_for_long():
+    model = algebra.initial_motion_model(True, PLANAR.motion)
+    state = algebra.initial_state(np.eye(4), True, 4.0, PLANAR.motion).replace(
+        twist=[1, 0, 0, 0, 0, 0]
+    )
+    for _ in range(50):
+        model = algebra.adapt_motion_model(model, state, state, is_observed=True)
+    turning = state.replace(twist=[1, 0, 0, 0, 0, 0.5])
+    twist = algebra.predict_twist(turning, model, 1.0, 0.0).twist
+    assert twist[0] == pytest.approx(1) and 0 < twist[5] < 0.4
+    assert algebra.predict_twist(turning, model, 10.0, 10.0).twist[0] == pytest.approx(0.5)
+    racing = state.replace(twist=[9, 0, 0, 0, 0, 0])
+    assert algebra.predict_twist(racing, model, 0.1, 0.0).twist[0] == pytest.approx(1.3)
+    variances = algebra.predict_pose(turning, model, 1.0).covariance.diagonal()
+    assert np.flatnonzero(variances).tolist() == [0, 1, 5, 6, 7, 11]
+
+
+@pytest.mark.parametrize("start", [1e-3, 1e3])
+def test_a_noise_estimate_finds_the_true_variance_and_learns_nothing_where_unobserved(start):
+    adaptation = algebra.NoiseAdaptation(rate=0.02, neutral_ratio=1.0, max_ratio=20.0)
+    random, noise, history = np.random.default_rng(0), np.full(6, start), []
+    sigmas = np.array([0.5, 1, 2, 3, 4, 0])
+    for _ in range(4000):
+        posterior = np.r_[np.zeros(5), noise[5]]
+        noise = algebra.adapted_noise(noise, random.normal(0, sigmas), posterior, noise, adaptation)
+        history.append(noise)
+    assert np.mean(history[2000:], axis=0) == pytest.approx([*sigmas[:5] ** 2, start], rel=0.1)
+
+
+def test_one_wild_innovation_teaches_a_bounded_amount():
+    adaptation = algebra.NoiseAdaptation(rate=0.1, neutral_ratio=1.0, max_ratio=10.0)
+    noise = algebra.adapted_noise(np.ones(6), np.full(6, 1e6), np.zeros(6), np.ones(6), adaptation)
+    assert noise == pytest.approx(np.full(6, 1.9))
+
+
+@given(SEEDS, st.floats(-0.4, 2.9))
+def test_an_imus_integrals_are_exact_for_a_ramp(seed, time):
+    times = np.sort(np.r_[-0.5, np.random.default_rng(seed).permutation(300)[:40] / 100, 3.0])
+    entries = estimator.imu_entries(times, np.outer(1 + 2 * times, np.arange(6)))
+    integrals = np.empty((1, 6))
+    algebra.integrals_at(entries, np.array([time]), integrals)
+    assert integrals[0] == pytest.approx((time + time**2 + 0.25) * np.arange(6), abs=1e-9)
+
+
+def test_records_are_values_that_check_what_they_are_given():
+    state = random_state(0)
+    state.twist[:] = 0
+    assert state.twist.any()
+    for same in (copy.deepcopy(state), pickle.loads(pickle.dumps(state))):
+        assert np.array_equal(same.covariance, state.covariance)
+    with pytest.raises(AttributeError):
+        state.twist = np.zeros(6)
+    for fields in ({"twist": np.zeros(5)}, {"twist": np.zeros(6, "f4")}, {"speed": 1}, {"imu": 1}):
+        with pytest.raises(TypeError):
+            state.replace(**fields)
+    with pytest.raises(TypeError):
+        algebra.extrapolate(state.imu, 1.0)
+
+
+def test_the_type_stubs_are_current():
+    assert exports.type_stubs() == (exports.FOLDER / "algebra.pyi").read_text()

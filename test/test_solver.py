@@ -1,0 +1,141 @@
+"""The one solver against least squares and a Kalman filter in NumPy, on planes with exact normals."""
+
+import estimator
+import numpy as np
+import pytest
+from helpers import assert_near, moved, pose
+
+from gpu_registration.cloud.scales import Scales
+from gpu_registration.compute import algebra
+from gpu_registration.tracking.filter.prior import Prior
+from gpu_registration.tracking.matching.local_map import LocalMap, Start
+from gpu_registration.tracking.scan.sweep import Sweep, TimedPoints
+from gpu_registration.tracking.tuning import SPATIAL
+
+pytestmark = pytest.mark.kernels
+SCALES = Scales(planar=False, typical_range=5.0, voxel=0.5)
+NOISE = 0.02
+ON_A_STEP = 0.125 + 0.5 / 1024  # the map rounds positions to steps of a 512th of a voxel
+
+
+def walls(seed, count, axes=(0, 1, 2), half_width=3.0):
+    """Points and their normals, on squares 4 m to either side along each of the axes."""
+    random = np.random.default_rng(seed)
+    normals = np.eye(3)[random.choice(axes, count)] * random.choice([-1, 1], (count, 1))
+    across = random.uniform(-half_width, half_width, (count, 3)) * (normals == 0)
+    return across + 4 * normals + ON_A_STEP, normals
+
+
+def jacobian(points, normals):
+    return np.hstack([normals, np.cross(points, normals)])
+
+
+def solved(cpu, points, state, times=None, axes=(0, 1, 2), has_observed_twist=False):
+    local_map = LocalMap(cpu, SCALES, SPATIAL, max_iterations=25)
+    local_map.insert(cpu.upload(walls(0, 60_000, axes, 3.3)[0]), np.zeros(3), np.eye(4), np.inf)
+    timed = TimedPoints(cpu.upload(points), None if times is None else cpu.upload(times))
+    sweep = Sweep(
+        device=cpu,
+        raw_points=points,
+        map_points=timed,
+        keypoints=timed,
+        sensor_origin=np.zeros(3),
+        middle=0.0,
+        half=0.0 if times is None else 0.05,
+        order=0 if times is None else 1,
+        noise=NOISE,
+        furthest_range=9.0,
+    )
+    motion = algebra.initial_motion_model(False, SPATIAL.motion)
+    motion = motion.replace(has_observed_twist=has_observed_twist)
+    prior = Prior(state, motion, seconds=0.1, by_motion_model=state)
+    return local_map.solve(sweep, prior, [Start(state.pose, 0.45)])[0]
+
+
+def state_at(prior_pose, covariance, twist=(0,) * 6):
+    whole = np.zeros((28, 28))
+    whole[:12, :12] = covariance
+    return algebra.State(pose=prior_pose, twist=twist, covariance=whole)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_with_a_prior_it_is_the_kalman_update_by_all_the_points(cpu, seed):
+    points, normals = walls(seed, 600)
+    random = np.random.default_rng(seed)
+    P = estimator.random_covariance(random, 12, scale=0.003)
+    # Well within a deviation, so that the prior is not inflated.
+    offset = 0.3 * np.sqrt(P.diagonal()[:6]) * random.choice([-1, 1], 6)
+    state = state_at(estimator.exp(offset), P)
+    solution = solved(cpu, points, state)
+
+    # The points measure the pose, which is the identity, with covariance sigma^2 (J^T J)^-1 + C.
+    J = jacobian(points, normals)
+    sigma2 = NOISE**2 + (SPATIAL.match.min_noise * SCALES.tolerance) ** 2
+    shared = sigma2 / SPATIAL.solver.independent_points / np.repeat([1, 5.0**2], 3)
+    R = sigma2 * np.linalg.inv(J.T @ J) + np.diag(shared)
+    expected = estimator.kalman_update(state, -offset, np.eye(6, 28), R)
+    assert_near(solution.pose, expected.pose, 1e-4, 1e-3)
+    assert solution.twist == pytest.approx(expected.twist, abs=1e-4)
+    sigmas = np.sqrt(expected.covariance.diagonal()[:12])
+    difference = (solution.covariance - expected.covariance[:12, :12]) / np.outer(sigmas, sigmas)
+    assert np.abs(difference).max() < 0.02
+
+
+def test_the_posterior_is_symmetric_even_where_rounding_has_left_the_prior_not_quite_so(cpu):
+    P = 1e-4 * np.eye(12) + 1e-9 * np.tri(12, k=-1)
+    covariance = solved(cpu, walls(1, 600)[0], state_at(np.eye(4), P)).covariance
+    assert np.abs(covariance - covariance.T).max() < 1e-18
+
+
+def test_a_direction_that_no_point_fixes_keeps_its_prediction_and_its_variance(cpu):
+    state = state_at(pose((0.3, 0.05, -0.04)), 0.01 * np.eye(12))
+    solution = solved(cpu, walls(1, 600, axes=(1, 2))[0], state, axes=(1, 2))
+    assert solution.pose[:3, 3] == pytest.approx((0.3, 0, 0), abs=2e-3)
+    assert solution.covariance[0, 0] == pytest.approx(0.01, rel=0.01)
+    assert solution.covariance[1, 1] < 1e-5
+    assert np.abs(algebra.weakest_translation(solution.fit)) == pytest.approx((1, 0, 0), abs=0.01)
+
+
+def test_a_correction_across_a_corridor_does_not_drag_a_known_motion_along_it(cpu):
+    P = 1e-4 * np.eye(12)
+    P[:2, :2] = [[0.04, 0.0039], [0.0039, 0.0004]]  # a thin ellipse, askew to the walls
+    points, state = walls(1, 600, axes=(1, 2))[0], state_at(pose((0, 0.015, 0)), P)
+    known, guessed = (
+        solved(cpu, points, state, axes=(1, 2), has_observed_twist=flag) for flag in (True, False)
+    )
+    assert known.pose[:2, 3] == pytest.approx((0, 0), abs=2e-3)
+    assert guessed.pose[:2, 3] == pytest.approx((-0.015 * 0.0039 / 0.0004, 0), abs=4e-3)
+
+
+def test_a_sweep_shows_the_twist_that_skewed_it(cpu):
+    points = walls(1, 3000)[0]
+    times = np.random.default_rng(1).uniform(-0.05, 0.05, len(points))
+    twist = np.array([1.0, -0.5, 0.2, 0.1, -0.2, 0.4])
+    skewed = [
+        moved(estimator.exp(-t * twist), p[None])[0] for p, t in zip(points, times, strict=True)
+    ]
+    solution = solved(cpu, np.array(skewed), state_at(np.eye(4), np.eye(12)), times)
+    assert_near(solution.pose, np.eye(4), 2e-3, 0.02)
+    assert solution.twist == pytest.approx(twist, abs=0.01)
+    # However many points there are, the turn rate is known no better than the map was deskewed.
+    distortion = SPATIAL.solver.max_map_distortion * SCALES.tolerance
+    assert np.sqrt(solution.covariance.diagonal()[9:]).min() > distortion / (5.0 * 0.05)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2)], ids=["a room", "a corridor"])
+def test_without_a_prior_a_step_is_the_least_squares_step(axes):
+    points, normals = walls(1, 500, axes)
+    residuals = np.random.default_rng(1).normal(0.01, 0.01, 500) * normals.sum(axis=1)
+    start = pose((1, 2, 3), (20, -30, 70))
+    turn = start[:3, :3]
+    rows = np.column_stack(
+        [jacobian(points @ turn.T / 5, normals @ turn.T), residuals, np.ones(500)]
+    )
+    problem = algebra.Problem(
+        start=start, final_scale=1.0, max_iterations=1, rotation_scale=5.0, noise_variance=1.0
+    )
+    sums = np.r_[(rows.T @ rows).ravel(), np.zeros(8)]
+    solution = algebra.advance_by_pairs(problem, algebra.initial_solution(problem), sums)
+    step = np.linalg.lstsq(jacobian(points, normals), -residuals, rcond=1e-9)[0]
+    assert solution.is_final
+    assert solution.pose == pytest.approx(start @ estimator.exp(step), abs=2e-5)
