@@ -1,8 +1,8 @@
 """Rigid motions.
 
 A pose is a 4x4 matrix, also in 2D; `T_a_b` takes points of frame b into frame a. Six-vectors and
-their covariances are ordered x, y, z, roll, pitch, yaw. The functions for one pose work on Python
-floats, which is several times faster than NumPy at this size.
+their covariances are ordered x, y, z, roll, pitch, yaw. The filter has compiled forms of its own,
+in compute/filter/lie.h.
 """
 
 import math
@@ -88,9 +88,12 @@ def quaternion_of(pose: Pose) -> Array:
 
 
 def inverse(pose: Pose) -> Pose:
-    (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = pose.tolist()
-    u, v, w = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
-    return np.array([a, d, g, -u, b, e, h, -v, c, f, i, -w, 0.0, 0.0, 0.0, 1.0]).reshape(4, 4)
+    """(R, p)^-1 = (R^T, -R^T p)."""
+    back = pose[:3, :3].T
+    result = _IDENTITY.copy()
+    result[:3, :3] = back
+    result[:3, 3] = -back.dot(pose[:3, 3])
+    return result
 
 
 def transform(pose: Pose, points: Array) -> Array:
@@ -98,45 +101,37 @@ def transform(pose: Pose, points: Array) -> Array:
 
 
 def exp(twist: Sequence[float]) -> Pose:
-    """The screw motion that a constant `twist` makes in unit time."""
-    u, v, w, x, y, z = twist
-    square = x * x + y * y + z * z
-    if square < 1e-8:
-        a, b, c = 1 - square / 6, 0.5, 1 / 6
+    """The screw motion that a constant twist (v, w) makes in unit time.
+
+    With K = skew(w) and t = |w|:   R = I + a K + b K^2,   p = (I + b K + c K^2) v.
+    """
+    angle = math.hypot(*twist[3:])
+    if angle < 1e-4:
+        a = 1 - angle**2 / 6
+        b = 1 / 2
+        c = 1 / 6
     else:
-        angle = math.sqrt(square)
         a = math.sin(angle) / angle
-        b, c = (1 - math.cos(angle)) / square, (1 - a) / square
-    p, q, r = y * w - z * v, z * u - x * w, x * v - y * u
-    # fmt: off
-    return np.array([
-        1 - b * (y * y + z * z), b * x * y - a * z, b * x * z + a * y,
-        u + b * p + c * (y * r - z * q),
-        b * x * y + a * z, 1 - b * (x * x + z * z), b * y * z - a * x,
-        v + b * q + c * (z * p - x * r),
-        b * x * z - a * y, b * y * z + a * x, 1 - b * (x * x + y * y),
-        w + b * r + c * (x * q - y * p),
-        0.0, 0.0, 0.0, 1.0,
-    ]).reshape(4, 4)
-    # fmt: on
+        b = (1 - math.cos(angle)) / angle**2
+        c = (1 - a) / angle**2
+    K = skew(np.array(twist[3:], float))
+    K2 = K @ K
+    pose = _IDENTITY.copy()
+    pose[:3, :3] += a * K + b * K2
+    pose[:3, 3] = twist[:3] + (b * K + c * K2) @ twist[:3]
+    return pose
 
 
 def log(pose: Pose) -> Array:
-    """The twist whose `exp` is `pose`."""
-    (a, b, c, u), (d, e, f, v), (g, h, i, w), _ = pose.tolist()
-    x, y, z = (h - f) / 2, (c - g) / 2, (d - b) / 2
-    sin = math.sqrt(x * x + y * y + z * z)
-    angle = math.atan2(sin, (a + e + i - 1) / 2)
-    if angle > 3:  # near a half turn the skew part no longer gives the axis
-        x, y, z = Rotation.from_matrix(np.array(pose[:3, :3])).as_rotvec()
-    elif sin > 1e-9:
-        x, y, z = x * angle / sin, y * angle / sin, z * angle / sin
-    k = 1 / 12 if angle < 1e-3 else (1 - angle / 2 / math.tan(angle / 2)) / angle**2
-    p, q, r = y * w - z * v, z * u - x * w, x * v - y * u
-    u, v, w = u - p / 2, v - q / 2, w - r / 2
-    return np.array(
-        [u + k * (y * r - z * q), v + k * (z * p - x * r), w + k * (x * q - y * p), x, y, z]
-    )
+    """The twist (v, w) whose `exp` is `pose`:   v = (I - K / 2 + d K^2) p."""
+    x, y, z, w = quaternion_of(pose).tolist()
+    sine = math.hypot(x, y, z)
+    angle = 2 * math.atan2(sine, abs(w))
+    rotation = np.array([x, y, z]) * math.copysign(angle / sine if sine else 2, w)
+    d = 1 / 12 if angle < 1e-3 else (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    K = skew(rotation)
+    position = pose[:3, 3]
+    return np.concatenate([position + (d * K @ K - K / 2) @ position, rotation])
 
 
 def separation(a: Pose, b: Pose) -> tuple[float, float]:

@@ -116,7 +116,7 @@ def test_both_predictions_move_the_covariance_by_their_jacobian(seed):
     noise = np.repeat([1e-4, 1e-2], 3)
     gained = algebra.propagate(state, step, 0.2, 0.05, noise, STRAPDOWN).covariance
     gained -= step.F @ P @ step.F.T
-    # White acceleration of density q gives a velocity variance q t and a position variance q t^3 / 3.
+    # White acceleration of density q gives the variances q t of velocity and q t^3 / 3 of position.
     expected = np.repeat([1e-2 * 0.2**3 / 3, 1e-4 * 0.2, 1e-2 * 0.2, 1e-4 / 0.05], 3)
     assert gained[:12, :12] == pytest.approx(np.diag(expected), abs=1e-9)
 

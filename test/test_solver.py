@@ -1,4 +1,4 @@
-"""The one solver against least squares and a Kalman filter in NumPy, on planes with exact normals."""
+"""The one solver against least squares and a Kalman filter in NumPy, on exact planes."""
 
 import estimator
 import numpy as np

@@ -30,7 +30,7 @@ class Packets(Protocol):
 
 @dataclasses.dataclass
 class Scan:
-    """It is never changed once it is made. Freezing it would cost a fiftieth of a laser scan's time."""
+    """Never changed once it is made. Freezing it would take a fiftieth of a laser scan's time."""
 
     points: Array
     """(n, 2) or (n, 3), in metres, in the sensor's frame."""

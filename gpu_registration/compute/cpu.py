@@ -59,16 +59,16 @@ class CpuDevice(Device):
     def downsampled(
         self, points: Buffer, times: Buffer, how: Downsampling
     ) -> tuple[Buffer, Buffer, list[int]]:
-        fine, coarse, *rest = how
-        rounds, ends = 1 + bool(coarse), np.empty(2, np.int32)
-        kept = (
-            np.empty((rounds * len(points), 3), np.float32),
-            np.empty(rounds * len(times), np.float32),
-        )
+        rounds = 2 if how.coarse else 1
+        kept = np.empty((rounds * len(points), 3), np.float32)
+        kept_times = np.empty(rounds * len(times), np.float32)
+        ends = np.empty(2, np.int32)
+        per_fine = 1 / how.fine
+        per_coarse = 1 / how.coarse if how.coarse else 0.0
         self._kernels["downsample"](
-            points, times, 1 / fine, coarse and 1 / coarse, *rest, *kept, ends
+            points, times, per_fine, per_coarse, how.near, how.far, how.pose, kept, kept_times, ends
         )
-        return *kept, ends.tolist()
+        return kept, kept_times, ends.tolist()
 
     def flagged(self, flags: Buffer) -> Buffer:
         return flags.astype(bool).nonzero()[0].astype(np.int32)

@@ -75,26 +75,36 @@ class Device(ABC):
         self, points: Buffer, times: Buffer, how: Downsampling
     ) -> tuple[Buffer, Buffer, list[int]]:
         """Both rounds' points in one array, their `times` if any, and where each round ends."""
-        count, rounds, size = len(points), 1 + bool(how.coarse), table_size(1.05 * len(points))
-        keys, zeros = self.empty(count, np.int64), self.zeros(rounds * (count + size) + 2, np.int32)
-        flags, owners, ends = zeros[: rounds * count], zeros[rounds * count : -2], zeros[-2:]
+        count = len(points)
+        rounds = 2 if how.coarse else 1
+        size = table_size(1.05 * count)
+        # All that must start as zeros is one allocation, so that it takes one fill.
+        zeros = self.zeros(rounds * (count + size) + 2, np.int32)
+        flags = zeros[: rounds * count]
+        owners = zeros[rounds * count : -2]
+        ends = zeros[-2:]
+
+        keys = self.empty(count, np.int64)
         self.map("voxel_keys", count, points, 1 / how.fine, how.near, how.far, keys)
         self.map("flag_first_of_key", count, keys, owners[:size], flags[:count])
         if how.coarse:
-            second = 1 / how.coarse, owners[size:], flags[count:]
-            self.map("flag_first_chosen", count, points, flags[:count], *second)
-        kept = self.empty((len(flags), 3)), self.empty(rounds * len(times))
+            chosen = flags[:count]
+            self.map(
+                "flag_first_chosen",
+                count,
+                points,
+                chosen,
+                1 / how.coarse,
+                owners[size:],
+                flags[count:],
+            )
+        kept = self.empty((len(flags), 3))
+        kept_times = self.empty(rounds * len(times))
+        starts = self.prefix_sum(flags)
         self.map(
-            "gather_flagged",
-            len(flags),
-            self.prefix_sum(flags),
-            points,
-            times,
-            how.pose,
-            *kept,
-            ends,
+            "gather_flagged", len(flags), starts, points, times, how.pose, kept, kept_times, ends
         )
-        return *kept, np.maximum.accumulate(self.download(ends)).tolist()
+        return kept, kept_times, np.maximum.accumulate(self.download(ends)).tolist()
 
     def zeros(self, shape: Shape, dtype: DTypeLike = np.float32) -> Buffer:
         buffer = self.empty(shape, dtype)

@@ -127,7 +127,7 @@ class Handover:
         return keyframe
 
     def _step_covariance(self, pose: Pose, scales: Scales, tuning: KeyframeTuning) -> Array:
-        """Sound odometry is a random walk over the way travelled. Doubtful scans add their drift."""
+        """Sound odometry is a random walk over the way travelled, and doubt adds its drift."""
         steps = (self._travel - self._travel_at_keyframe) / scales.submap_step
         translation = steps * (tuning.drift_translation * scales.voxel) ** 2
         rotation = steps * tuning.drift_rotation**2

@@ -76,7 +76,7 @@ class Pipeline:
         scan = self._checked(scan)
         interval = self._time_base.advance(scan.lidar, scan.stamp)
 
-        # Tracking changes nothing but the device's memory, so after a fault it is simply done again.
+        # Tracking changes nothing but the device's memory, so after a fault it is done again.
         try:
             state, tracked, points = self._track(scan, interval)
         except DeviceError as error:
@@ -201,7 +201,7 @@ class Pipeline:
         return scan
 
     def _begin_with(self, scan: Scan) -> None:
-        """Until a scan is usable, each decides anew whether this is 2D or 3D, and on what device."""
+        """Until a scan is usable, each decides anew between 2D and 3D, and between devices."""
         planar = is_of_lasers(scan.points)
         device = self.device
         if self._may_choose_device:

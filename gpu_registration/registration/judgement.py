@@ -1,4 +1,4 @@
-"""The one judgement of a pose: its evidence, as log-odds that tracking, search and `register` share.
+"""The one judgement of a pose, as log-odds that tracking, search and `register` share.
 
 Only evidence that a wrong pose could not also give is counted. Overlap is not that, since floors
 and corridor walls overlap at any shift. Counted are the agreement along each direction of motion,

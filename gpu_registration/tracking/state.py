@@ -26,8 +26,8 @@ class Outage(NamedTuple):
 class TrackerState(NamedTuple):
     """A value: a step never changes one, so any can be gone back to.
 
-    The matcher alone is changed in place, since it lies on the device. It is a cache of `keyframes`,
-    from which `Tracker.adopt` builds it anew.
+    The matcher alone is changed in place, since it lies on the device. It is a cache of
+    `keyframes`, from which `Tracker.adopt` builds it anew.
     """
 
     filter: State
@@ -72,7 +72,7 @@ class Tracked(NamedTuple):
     keyframe: LocalKeyframe | None = None
     """Of a scan that was inserted into the local map."""
     drift: Array | None = None
-    """The 6x6 covariance, along the base's axes, that doubt of this scan leaves in odom for good."""
+    """The 6x6 covariance, along the base's axes, that doubt of this scan leaves in odom."""
     is_restart: bool = False
     """The keyframe begins a new local map, which only the prediction ties to the last."""
     is_suspect: bool = False

@@ -4,7 +4,7 @@ import enum
 
 
 class TrackingStatus(enum.IntEnum):
-    """From best to worst. Users see UNOBSERVED and UNSURE as `degenerate`, and the rest as `lost`."""
+    """From best to worst. Users see UNOBSERVED and UNSURE as `degenerate`, and worse as `lost`."""
 
     TRACKED = 0
     UNOBSERVED = enum.auto()

@@ -156,7 +156,7 @@ class Tracker:
 
         if not match.status.is_unsure:
             models = self._predictor.learn(models, prior, posterior, is_observed=is_firm)
-            # Until the twist has been observed, scores that seem usual may be of a pose that is stuck.
+            # Until the twist has been observed, a usual score may be that of a pose that is stuck.
             baseline = lidar.baseline
             if models.motion.has_observed_twist:
                 baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)

@@ -1,8 +1,9 @@
 """Every tuned number of the front end, each with its unit and its reason.
 
-There is one record for lasers, `PLANAR`, and one for 3D lidars, `SPATIAL`. A field with a default is
-the same in both. Lengths are multiples of the scales in cloud/scales.py, which follow the data. A nat
-is a unit of natural log-odds. None of this is a setting: one set of values serves every robot.
+There is one record for lasers, `PLANAR`, and one for 3D lidars, `SPATIAL`. A field with a default
+is the same in both. Lengths are multiples of the scales in cloud/scales.py, which follow the data:
+the voxel, the tolerance and the typical range. A nat is a unit of natural log-odds. None of this
+is a setting: one set of values serves every robot.
 """
 
 from dataclasses import dataclass
@@ -122,7 +123,7 @@ class MatchTuning:
     lost_scans: int = 3
     """A slow scanner gets at least these tries."""
     restart_sigmas: float = 3.0
-    """Deviations of the coasted pose, within which a doubtful match is the better place to restart."""
+    """Deviations of the coasted pose, within which a doubtful match is where to restart."""
     max_bootstrap_scans: int = 4
     """Scans that are kept for a second pass, until one of them shows the twist."""
 
@@ -184,7 +185,7 @@ class KeyframeTuning:
     max_sigma_to_map: float = 0.2
     """Voxels. A map that is built from a drifting pose drifts with it, to within this."""
     refresh_period: float = 0.5
-    """Seconds between scans for the grid while no keyframe comes, so that what has left is cleared."""
+    """Seconds between scans for the grid while no keyframe comes, to clear what has left."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -342,8 +343,8 @@ def _solver(
         independent_points=independent_points,
         # In 3D the correlation that this removes is what takes a narrow view round a bend.
         decouples_weak_directions=decouples_weak_directions,
-        # Tolerances by which a wrong turn rate may have stretched a map that still matches. It takes
-        # a narrow view, and on lasers allowing for it only loses accuracy.
+        # Tolerances by which a wrong turn rate may have stretched a map that still matches.
+        # It takes a narrow view, and on lasers allowing for it only loses accuracy.
         max_map_distortion=max_map_distortion,
         weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
         half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not

@@ -1,4 +1,4 @@
-// Thinning, selecting and moving points.
+// Downsampling, selecting and moving points.
 #pragma once
 #include "algebra.h"
 
@@ -68,16 +68,16 @@ MAP(16384) move_points(int i, In<Vec3> points, Pose pose, Out<Vec3> moved) {
 // Moves each point by a pose between two of `knots`, which are evenly spread from -half to half
 // about `instant`; and then by the screw that deskewing with a constant twist will undo.
 MAP(2048) deskew_along_path(int i, In<Vec3> points, In<float> times, float instant, float half, In<Pose> knots,
-                      Vec3 velocity, Vec3 spin, Out<Vec3> bent) {
+                      Vec3 velocity, Vec3 angular_velocity, Out<Vec3> moved) {
   float t = times[i] - instant, at = (t / half + 1) / 2 * (knots.size - 1);
   int k = clamp(floor_int(at), 0, knots.size - 2);
   Vec3 before = knots[k] * points[i], after = knots[k + 1] * points[i];
-  bent[i] = screwed(before + (after - before) * (at - k), velocity * -t, spin * -t);
+  moved[i] = screwed(before + (after - before) * (at - k), velocity * -t, angular_velocity * -t);
 }
 
 // Moves each point to where the sensor, moving with a constant twist, saw it at time `instant`.
 MAP(4096) deskew_points(int i, In<Vec3> points, In<float> times, float instant, Vec3 velocity,
-                        Vec3 spin, Out<Vec3> straightened) {
+                        Vec3 angular_velocity, Out<Vec3> deskewed) {
   float t = times[i] - instant;
-  straightened[i] = screwed(points[i], velocity * t, spin * t);
+  deskewed[i] = screwed(points[i], velocity * t, angular_velocity * t);
 }

@@ -9,7 +9,7 @@
 
 constexpr float FLOOR_HEIGHT = 0.5f;  // of the plane z = 0, so that a laser's points lie inside their voxels
 constexpr int STEPS = 512;    // positions within a voxel are rounded to this many
-constexpr int SETTLED = 400;  // a voxel with this many points takes no more
+constexpr int FULL = 400;  // a voxel with this many points takes no more
 constexpr float GRAZING = 0.1f;  // the sine of an angle too flat to tell two faces apart
 constexpr float POST = 0.3f;  // the weight of a post, beside 1 for a thin plane
 
@@ -70,12 +70,12 @@ FUNCTION int claim_slot(Out<i64> keys, i64 key, int& used) {
 
 // Finds each point's slot and lists the voxels touched, emptying those older than `oldest` and
 // those now seen from behind. counters: slots in use, voxels touched.
-SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Vec3 sensor_origin, Cell origin, Out<i64> keys, Out<int> seen,
+SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Vec3 sensor_origin, Cell origin, Out<i64> keys, Out<int> last_seen,
                      Out<Moments> moments, In<Patch> patches, int now, int oldest, Out<int> slots, Out<int> touched,
                      Out<int> counters) {
   Cell cell = cell_of(pose * points[i]);
   int slot = slots[i] = claim_slot(keys, key_of(cell + origin), counters[0]);
-  int before = atomic_swap(seen[slot], now);
+  int before = atomic_swap(last_seen[slot], now);
   if (before == now) return;
   if (before < oldest || patches[slot].is_behind(corner_of(cell) + patches[slot].centre - sensor_origin))
     moments[slot] = {};
@@ -84,7 +84,7 @@ SCATTER claim_voxels(int i, In<Vec3> points, Pose pose, Vec3 sensor_origin, Cell
 
 SCATTER add_to_voxels(int i, In<Vec3> points, Pose pose, In<int> slots, Out<Moments> moments) {
   Moments& m = moments[slots[i]];
-  if (m.fitted >= SETTLED) return;
+  if (m.fitted >= FULL) return;
   Vec3 p = pose * points[i], inside = (p - corner_of(cell_of(p))) * STEPS;
   Cell q = cell_of(inside);
   int x = clamp(q.x, 0, STEPS - 1) - STEPS / 2, y = clamp(q.y, 0, STEPS - 1) - STEPS / 2;
@@ -95,7 +95,7 @@ SCATTER add_to_voxels(int i, In<Vec3> points, Pose pose, In<int> slots, Out<Mome
 }
 
 // The points of several voxels, measured from the middle of one of them.
-struct Pool {
+struct PooledMoments {
   float count;
   Vec3 sum;
   Symmetric squares;
@@ -131,17 +131,17 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
 }
 
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
-MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> seen, Out<Moments> moments,
-                   Vec3 sensor_origin, Cell origin, int oldest, int planar, float frontier, Out<Patch> patches) {
+MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> last_seen, Out<Moments> moments,
+                   Vec3 sensor_origin, Cell origin, int oldest, int planar, float trusted_range, Out<Patch> patches) {
   if (i >= counters[1]) return;
   Fitting rule = fitting(planar);
   int slot = touched[i];
   int fitted = moments[slot].fitted;
-  bool is_current = fitted >= SETTLED || (fitted > 8 && moments[slot].count < fitted * REFIT && patches[slot].weight > 0);
-  if (is_current) return void(patches[slot].last_seen = seen[slot]);
+  bool is_current = fitted >= FULL || (fitted > 8 && moments[slot].count < fitted * REFIT && patches[slot].weight > 0);
+  if (is_current) return void(patches[slot].last_seen = last_seen[slot]);
   i64 key = keys[slot];
   Cell home = {int(key) & 0xFFFFF, int(key >> 20) & 0xFFFFF, int(key >> 40) & 0xFFFFF};
-  Pool pool = {};
+  PooledMoments pool = {};
   pool.add(moments[slot], {});
   Vec3 centre = pool.mean();
   auto wrapped = [](int cells) { return float(((cells + (1 << 19)) & 0xFFFFF) - (1 << 19)); };
@@ -156,9 +156,9 @@ MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<i
   for (int ring = 1; ring <= rule.rings && !spans(); ++ring) {
     for_ring(ring, planar, [&](Cell offset) {
       int other = find_slot(keys, home + offset);
-      if (other < 0 || seen[other] < oldest) return;
+      if (other < 0 || last_seen[other] < oldest) return;
       // Only the patches of untouched voxels may be read here.
-      if (seen[other] == seen[slot] || !patches[other].is_behind(ray)) pool.add(moments[other], corner_of(offset));
+      if (last_seen[other] == last_seen[slot] || !patches[other].is_behind(ray)) pool.add(moments[other], corner_of(offset));
     });
     shape = pool.shape(planar);
   }
@@ -167,22 +167,22 @@ MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<i
   float weight = spans() ? 1 / (1 + shape.across / (square(rule.thickness) * width2)) : planar && pool.count >= 5 ? -POST : 0;
   float normal_error2 = weight > 0 ? square(LEAST_TILT) + rule.tilt * shape.across / (shape.narrow * pool.count) : 0;
   // Where the range ends, a wall's last column and a floor's last ring span a plane that is not there.
-  if (norm(ray) > frontier) normal_error2 = 1;
-  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, shape.across, normal_error2, seen[slot]};
+  if (norm(ray) > trusted_range) normal_error2 = 1;
+  patches[slot] = {centre + middle, shape.normal * (dot(shape.normal, ray) > 0 ? -1 : 1), weight, shape.across, normal_error2, last_seen[slot]};
   moments[slot].fitted = moments[slot].count;
 }
 
 // Copies the voxels that are not older than `oldest` into an empty table.
-SCATTER copy_voxels(int i, In<i64> keys, In<int> seen, In<Moments> moments, In<Patch> patches,
-                     int oldest, Out<i64> new_keys, Out<int> new_seen, Out<Moments> new_moments,
+SCATTER copy_voxels(int i, In<i64> keys, In<int> last_seen, In<Moments> moments, In<Patch> patches,
+                     int oldest, Out<i64> new_keys, Out<int> new_last_seen, Out<Moments> new_moments,
                      Out<Patch> new_patches, Out<int> counters) {
-  if (seen[i] < oldest) return;
+  if (last_seen[i] < oldest) return;
   int slot = claim_slot(new_keys, keys[i], counters[0]);
-  new_seen[slot] = seen[i], new_moments[slot] = moments[i], new_patches[slot] = patches[i];
+  new_last_seen[slot] = last_seen[i], new_moments[slot] = moments[i], new_patches[slot] = patches[i];
 }
 
-REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> seen, int oldest) {
-  sums[0] += seen[i] >= oldest;
+REDUCE(32768, 1) count_voxels(int i, float* sums, In<int> last_seen, int oldest) {
+  sums[0] += last_seen[i] >= oldest;
 }
 
 // The patch that a point belongs to, and the point's offset from that patch's centre.

@@ -1,4 +1,4 @@
-// Thinning in the form that suits a CPU: one pass, in order, and no branch on whether a point is kept.
+// Downsampling in the form that suits a CPU: one pass, in order, and no branch on whether a point is kept.
 // kernels/points.h has the form for many threads, and a test holds the two equal.
 #pragma once
 #include <vector>

@@ -81,7 +81,7 @@ class ImuBuffer:
     def inspect(
         self, start: float, end: float, to_si: Array, tuning: ImuTuning
     ) -> Fault | Array | None:
-        """What spoils a span; else the noise density of its samples; or None if they are yet to come."""
+        """What spoils a span, else its samples' noise density. None if they are yet to come."""
         offset = self.clock.offset
         found = algebra.inspect_samples(self.entries, start + offset, end=end + offset, to_si=to_si)
         if found.silence > tuning.max_silence:

@@ -189,7 +189,7 @@ class _RateComparison:
         if given_rotation is not None:
             rotations = np.broadcast_to(given_rotation, rotations.shape)
 
-        # The mean of |lidar - unit R gyro|^2 about the means, and a little of the bias that is left.
+        # The mean of |lidar - unit R gyro|^2 about the means, plus a little of the bias.
         agreement = np.einsum("oij,oij->o", rotations, self._covariances)
         costs = self.lidar_variance + unit**2 * self._gyro_variances - 2 * unit * agreement
         biases = unit * np.einsum("oij,oj->oi", rotations, self._gyro_means) - self._lidar_mean

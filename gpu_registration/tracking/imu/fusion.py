@@ -53,7 +53,7 @@ class ImuFusion:
     def inspect(
         self, model: ImuModel, state: State, span: Span, half_sweep: float
     ) -> tuple[ImuModel, Array | None]:
-        """Note any fault in the samples up to the sweep's end. Gives their noise if they are usable."""
+        """Note any fault in the samples up to the sweep's end. If usable, give their noise."""
         if not stamps_hold(span.end - span.start, span.seconds):
             return model, None
         start = min(span.start, span.end - half_sweep)

@@ -104,7 +104,7 @@ class ScanToMap(Matcher):
         )
 
     def _judged(self, ranked: list[MatchResult], prior: Prior) -> MatchResult:
-        """The best match, which needs a margin over each distinct rival and over there being none."""
+        """The best match. It needs a margin over each distinct rival, and over none at all."""
         tuning = self._tuning.match
         scales = self.scales
         best = ranked[0]

@@ -14,8 +14,8 @@ from ..scan.sweep import Sweep
 from ..tuning import LocalMapTuning
 
 _MIN_DEFERRED_POINTS = 1000  # fewer are not worth handing to another thread
-# A search for an empty voxel takes about 1 / (1 - load)^2 probes, and a laser makes many. So a table
-# that fits the cache anyway is kept nearly empty.
+# A search for an empty voxel takes about 1 / (1 - load)^2 probes, and a laser makes many.
+# So a table that fits the cache anyway is kept nearly empty.
 _MAX_LOAD = 0.45
 _SMALL_TABLE = 1 << 15  # slots
 _SMALL_TABLE_LOAD = 0.15
