@@ -179,7 +179,7 @@ def in_own_axes(matrix: Array, pose: Pose) -> Array:
     return np.asarray(turn.T @ matrix @ turn)
 
 
-def is_rigid(poses: Array, slack: float = 0.01) -> bool:
+def is_rigid(poses: Array, tolerance: float = 0.01) -> bool:
     """Of one pose, or of all in a stack."""
     if poses.shape[-2:] != (4, 4) or not np.abs(poses).max() < 1e12:
         return False
@@ -188,4 +188,4 @@ def is_rigid(poses: Array, slack: float = 0.01) -> bool:
         np.abs(turns @ turns.swapaxes(-1, -2) - np.eye(3)).max()
         + np.abs(bottom - (0, 0, 0, 1)).max()
     )
-    return bool(error < slack and np.all(np.linalg.det(turns) > 0))
+    return bool(error < tolerance and np.all(np.linalg.det(turns) > 0))

@@ -63,7 +63,7 @@ def random_state(seed, has_imu=True):
         twist=random.normal(0, 1, 6),
         imu=imu,
         covariance=covariance,
-        has_imu=has_imu,
+        has_imu_states=has_imu,
     )
 
 

@@ -48,7 +48,7 @@ def solved(cpu, points, state, times=None, axes=(0, 1, 2), has_observed_twist=Fa
     )
     motion = algebra.initial_motion_model(False, SPATIAL.motion)
     motion = motion.replace(has_observed_twist=has_observed_twist)
-    prior = Prior(state, motion, seconds=0.1, by_motion_model=state)
+    prior = Prior(state, motion, seconds=0.1, last_pose_and_expected_twist=state)
     return local_map.solve(sweep, prior, [Start(state.pose, 0.45)])[0]
 
 
@@ -100,6 +100,7 @@ def test_a_correction_across_a_corridor_does_not_drag_a_known_motion_along_it(cp
     P = 1e-4 * np.eye(12)
     P[:2, :2] = [[0.04, 0.0039], [0.0039, 0.0004]]  # a thin ellipse, askew to the walls
     points, state = walls(1, 600, axes=(1, 2))[0], state_at(pose((0, 0.015, 0)), P)
+    state = state.replace(has_imu_states=True)  # of an IMU that has stopped predicting
     known, guessed = (
         solved(cpu, points, state, axes=(1, 2), has_observed_twist=flag) for flag in (True, False)
     )

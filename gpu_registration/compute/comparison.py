@@ -114,13 +114,13 @@ def _pose_and_twist(problem: Problem, solution: Solution) -> Array:
     return np.concatenate([solution.pose[:3, :3].ravel(), position, solution.twist])
 
 
-def _differing(ours: Array, theirs: Array, slack: float = 1e-3) -> float:
+def _differing(ours: Array, theirs: Array, tolerance: float = 1e-3) -> float:
     """Of the values that are not zero in both."""
     if ours.dtype == np.int64:  # a rank's upper half is a float's bits, and may differ by rounding
         ours, theirs = ours.astype(np.int32), theirs.astype(np.int32)
     with np.errstate(all="ignore"):
         same = (
-            np.isclose(ours, theirs, 1e-3, slack, True)
+            np.isclose(ours, theirs, 1e-3, tolerance, True)
             if ours.dtype.kind == "f"
             else ours == theirs
         )

@@ -30,7 +30,7 @@ class Keyframe(NamedTuple):
     clear_to: Array | None
     """The ends of a laser's beams that hit nothing, in the same frame."""
     pose: Pose
-    """Of that frame in odom."""
+    """Of that frame in odom, at the middle of the sweep and not at `stamp`."""
     height: float | None
     """Of the sensor above the floor, where that is known."""
     scales: Scales

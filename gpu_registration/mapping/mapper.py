@@ -15,7 +15,7 @@ from .grid.ground import ground_rays
 from .grid.occupancy import EMPTY, GridMap
 from .grid.rays import RayScan, laser_rays
 from .grid.renderer import MapRenderer
-from .keyframe import Continuity, Keyframe
+from .keyframe import Continuity, Keyframe, ScanPose
 from .lazy import Lazy
 from .levelling import Levelling
 from .recognition.hint import Hint
@@ -35,6 +35,14 @@ class Correction(NamedTuple):
     """The index of the scan at which an opened map bore this out; negative if none does."""
     covariance: Array | None = None
     """Of the pose in an opened map, along its own axes, once one has been found."""
+
+    @property
+    def was_ever_localised(self) -> bool:
+        return self.covariance is not None
+
+    def covers(self, scan: ScanPose) -> bool:
+        """Whether it was verified after the last break before that scan."""
+        return self.verified_scan >= scan.last_break
 
 
 class Mapper:
@@ -273,7 +281,7 @@ class Mapper:
 
         # The rays are level in the map. Until the robot is found there, an IMU says what is level.
         up_in_odom = self.correction.T_map_odom[2, :3]
-        is_in_map = self.opened is None or self.correction.covariance is not None
+        is_in_map = self.opened is None or self.correction.was_ever_localised
         if not is_in_map and keyframe.up is not None:
             up_in_odom = keyframe.up
         T_odom_level = inverse(turn_upright(up_in_odom))

@@ -15,7 +15,7 @@ from ..registration.match import HELD_VARIANCE, UNOBSERVED_VARIANCE
 class Estimate:
     stamp: float
     pose: Pose
-    """T_odom_base at `stamp`. It never jumps."""
+    """T_odom_base at `stamp`. Loop closure never moves it; a recovery or a restart can."""
     map_pose: Pose
     """T_map_base: `pose` with the corrections of loop closure so far."""
     twist: Array
@@ -23,7 +23,10 @@ class Estimate:
     overlap: float
     """The share of the scan that agrees with the map."""
     lost: bool
-    """No one place explains the scan: the pose is a prediction, and the scan is not in the map."""
+    """No one place explains the scan: the pose is a prediction, and the scan is not in the map.
+
+    The last scan of a long loss begins a new local map instead.
+    """
     recovered: bool
     """The prediction was wrong, and a wider search placed the scan."""
     degenerate: bool
@@ -38,6 +41,7 @@ class Estimate:
         """6x6, of `pose`, along the axes of odom: x, y, z, roll, pitch, yaw.
 
         It is the uncertainty against the surroundings, plus all that doubtful stretches have left.
+        It does not grow with the distance, so it suits the pose's steps and not its absolute value.
         """
         against_map = in_own_axes(algebra.pose_covariance(self._state), self._state.pose.T)
         return _bounded(against_map + self._drift)

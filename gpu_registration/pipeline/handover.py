@@ -84,7 +84,7 @@ class Handover:
             pose=pose,
             travel=self._travel,
             is_lost=tracked.status.is_lost,
-            is_degenerate=tracked.status.is_degenerate,
+            is_degenerate=tracked.status.is_doubtful,
             last_break=self.last_break,
         )
 

@@ -147,7 +147,7 @@ class MappingQueue:
             if keyframe is not None:
                 self._add_keyframe(keyframe, skip_search)
         finally:
-            is_localised = mapper.correction.verified_scan >= scan.last_break
+            is_localised = mapper.correction.covers(scan)
             is_keyframe = keyframe is not None and not keyframe.is_intermediate
             mapper.log.add_scan(scan, is_localised, is_keyframe)
 

@@ -108,8 +108,8 @@ class Pipeline:
             overlap=tracked.overlap,
             lost=status.is_lost,
             recovered=tracked.is_recovered,
-            degenerate=status.is_degenerate,
-            localised=correction.verified_scan >= entry.last_break and not status.is_lost,
+            degenerate=status.is_doubtful,
+            localised=correction.covers(entry) and not status.is_lost,
             _state=tracked.state,
             _drift=handover.total_drift,
         )
@@ -254,8 +254,10 @@ class Pipeline:
         state = self.state.filter
         if model.fault is not None:
             self._warn("imu", f"the IMU {model.fault.value}; the lidar goes on alone meanwhile")
-        elif model.calibration is not None and state.has_imu not in self._imu_stages_mentioned:
-            self._imu_stages_mentioned.add(state.has_imu)
+        elif (
+            model.calibration is not None and state.has_imu_states not in self._imu_stages_mentioned
+        ):
+            self._imu_stages_mentioned.add(state.has_imu_states)
             findings = imu_findings(self._imu, model, state)
             words = ", ".join(f"{name} {value}" for name, value in findings.items())
             _log.info("the IMU agrees with the lidar: %s", words)

@@ -1,8 +1,8 @@
 """The one judgement of a pose, as log-odds that tracking, search and `register` share.
 
-Only evidence that a wrong pose could not also give is counted. Overlap is not that, since floors
-and corridor walls overlap at any shift. Counted are the agreement along each direction of motion,
-the information along the weakest one, and points in space that the other side saw free.
+Only evidence that a wrong pose could not also give counts in its favour: the agreement along each
+direction of motion, the information along the weakest one, and few points in space that the other
+side saw free. Floors and corridor walls overlap at any shift, so overlap counts only by its lack.
 """
 
 import math

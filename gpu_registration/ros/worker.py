@@ -147,7 +147,7 @@ class Worker(threading.Thread):
         frame = self._receiver.rig.base or "lidar"
         self._outputs.publish_scan(self.pipeline, estimate, stamp=stamp, frame=frame)
         has_map_pose = (
-            not self.pipeline.settings.map or self.pipeline.mapper.correction.covariance is not None
+            not self.pipeline.settings.map or self.pipeline.mapper.correction.was_ever_localised
         )
         self.frames.publish(estimate, stamp, frame=frame, has_map_pose=has_map_pose)
 

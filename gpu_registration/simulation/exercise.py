@@ -32,7 +32,10 @@ def exercise(device: Device) -> None:
         for revolution in assembler.add(packet.buf, sent)
     ]
     cart = np.column_stack([np.full(60, -0.8), np.linspace(-0.4, 0.4, 60)])
-    towing = [Scan(np.vstack([each.points, cart]), each.stamp) for each in lasers]
+    towing = []
+    for scan in lasers:
+        points = np.vstack([scan.points, cart])
+        towing.append(Scan(points, scan.stamp, np.linspace(0, PERIOD / 100, len(points))))
     for scans in (lasers, towing, clouds):
         pipeline = Pipeline(Settings(), device=device)
         for scan in scans:

@@ -27,7 +27,7 @@ class TrackerState(NamedTuple):
     """A value: a step never changes one, so any can be gone back to.
 
     The matcher alone is changed in place, since it lies on the device. It is a cache of
-    `keyframes`, from which `Tracker.adopt` builds it anew.
+    `keyframes`, from which `Tracker.adopt` builds it anew, less the oldest few.
     """
 
     filter: State

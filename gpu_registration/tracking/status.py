@@ -22,5 +22,6 @@ class TrackingStatus(enum.IntEnum):
         self.is_unsure = value >= 2
         """The pose may be wrong, and not merely open along some direction."""
         self.is_lost = value >= 3
-        """The pose is only a prediction."""
-        self.is_degenerate = 0 < value < 3
+        """The pose is only a prediction; or a guess, if the local map restarts at this scan."""
+        self.is_doubtful = 0 < value < 3
+        """Users see it as `degenerate`."""

@@ -152,7 +152,9 @@ class Tracker:
         is_firm = evidence.min_information > FIRM_INFORMATION
         is_twist_open = evidence.is_degenerate or (state.is_twist_open and not is_firm)
         is_suspect = match.log_odds < lidar.baseline.suspect_log_odds
-        status = self._status(state, matcher, registration, is_twist_open, is_suspect)
+        reported_status = self._reported_status(
+            state, matcher, registration, is_twist_open, is_suspect
+        )
 
         if not match.status.is_unsure:
             models = self._predictor.learn(models, prior, posterior, is_observed=is_firm)
@@ -161,7 +163,7 @@ class Tracker:
             if models.motion.has_observed_twist:
                 baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)
             lidar = lidar._replace(baseline=baseline, noise=match.rmse)
-        if self._predictor.has_imu and not state.bootstrap:
+        if self._predictor.has_imu_samples and not state.bootstrap:
             models, posterior = self._predictor.calibrate_imu(
                 models, posterior, time=state.time, sweep=sweep, is_sure=not match.status.is_unsure
             )
@@ -196,7 +198,7 @@ class Tracker:
         )
         return state, Tracked(
             state=_at_stamp(state, prior),
-            status=status,
+            status=reported_status,
             overlap=evidence.overlap,
             is_recovered=match.is_recovered,
             sweep=sweep,
@@ -205,7 +207,7 @@ class Tracker:
             is_suspect=is_suspect,
         )
 
-    def _status(
+    def _reported_status(
         self,
         state: TrackerState,
         matcher: Matcher,
@@ -213,7 +215,12 @@ class Tracker:
         is_twist_open: bool,
         is_suspect: bool,
     ) -> TrackingStatus:
-        """The match's own status, made worse by what the scans before it have left open."""
+        """The match's own status, made worse by what the scans before it have left open.
+
+        This is only for the user and the mapper. The tracker goes by the match's own: after a
+        doorway all scores are lower, and a baseline that learnt nothing from them would never
+        follow.
+        """
         prior, _, match = registration
         scales = matcher.scales
         if is_suspect and not match.evidence.is_degenerate:

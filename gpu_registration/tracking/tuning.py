@@ -348,7 +348,9 @@ def _solver(
         max_map_distortion=max_map_distortion,
         weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
         half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
-        remapping_trust=0.5,  # with less, which is about one point, the pose is held to its prior
+        # With less trust along a direction the pose is held to its prior. A half is about one
+        # point. Lasers need none of this, since they decouple.
+        remapping_trust=0.0 if decouples_weak_directions else 0.5,
         firm_inliers=2.5,  # points that it takes to show that the prior was far off
         prior_freedom=4.0,  # of Student's t: heavy tails, and still a finite variance
     )

@@ -14,6 +14,14 @@ void* in_global(uint64_t address, int size);
 void* in_shared(uint64_t address, int size, unsigned declared);
 }
 
+// A generic address has a high bit set if it is in shared or in local memory. `cvta` flips that bit.
+constexpr uint64_t shared_window = 1ull << 62, local_window = 1ull << 61, global_window = 0;
+
+inline void* in_generic(uint64_t address, int size, unsigned declared) {
+  if (address & shared_window) return in_shared(address ^ shared_window, size, declared);
+  return address & local_window ? reinterpret_cast<void*>(address ^ local_window) : in_global(address, size);
+}
+
 template <class To, class From>
 inline __attribute__((always_inline)) To bits(From from) { return __builtin_bit_cast(To, from); }
 

@@ -112,8 +112,8 @@ class _Kernel:
         kind, width = kinds[-1], kinds[-1][1:]
         values = [self._get(each, "pred" if each.startswith("%p") else kind) for each in sources]
         match operation, *modes:
-            case "cvta", "global" | "local":
-                return kind, values[0]
+            case "cvta", "global" | "local" | "shared" as space:
+                return kind, f"{values[0]} ^ {space}_window"
             case "mul", "wide" | "hi" as mode:
                 product = (
                     f"({'' if kind[0] == 's' else 'unsigned '}__int128)({values[0]}) * {values[1]}"
@@ -155,8 +155,7 @@ class _Kernel:
         raise KeyError(modes)
 
     def _memory(self, operation, modes, kind, *operands):
-        # A generic address can only be a local one, since `cvta.shared` is not known here.
-        spaced = modes if modes and not modes[0].startswith("v") else ["local", *modes]
+        spaced = modes if modes and not modes[0].startswith("v") else ["generic", *modes]
         (space, *others), size = spaced, int(kind[1:]) // 8
         address, data = operands[:2] if operation == "st" else operands[1::-1]
         registers = [each.strip() for each in data.strip("{}").split(",")]
@@ -165,6 +164,7 @@ class _Kernel:
         whole = size * len(registers)
         checked = {"global": f"in_global({at}, {whole})", "local": at, "param": at}
         checked["shared"] = f"in_shared({at}, {whole}, {self._shared})"
+        checked["generic"] = f"in_generic({at}, {whole}, {self._shared})"
         pointer = f"auto at = ({_c(kind)}*)({checked[space]});"
         if operation == "atom":
             new = _ATOMICS[others[0]].format(*(self._get(each, kind) for each in operands[2:]))

@@ -18,8 +18,8 @@ RECORD NoiseAdaptation {
 // Covariance matching, along each axis. A scan has found a quantity `innovation` away from where a
 // model put it, to within `posterior_variance`. If the model's `predicted_variance` is right, then
 //   ratio = (innovation^2 + posterior variance) / predicted variance
-// is 1 on average. It is exactly 1 along an axis that the scan did not observe, which so teaches
-// nothing. The noise moves towards that multiple of itself.
+// is 1 on average. It is exactly 1 along an axis that the scan did not observe, which so says
+// nothing. The noise moves towards (1 + ratio - neutral ratio) times itself.
 EXPORTED Vector6 adapted_noise(const Vector6& noise, const Vector6& innovation, const Vector6& posterior_variance,
                                const Vector6& predicted_variance, const NoiseAdaptation& adaptation) {
   return vector_of<6>([&](int i) {

@@ -5,9 +5,9 @@
 #include "motion.h"
 
 // A scan was last registered `seconds` before the time that the state is predicted for.
-EXPORTED MotionPrior motion_prior(const State& state, const MotionModel& model, double seconds) {
+EXPORTED MotionPrior motion_prior(const State& state, const MotionModel& model, double seconds, bool is_imu_predicted) {
   Matrix12 covariance = state.covariance.block(MOTION, MOTION);
-  return {state.pose, state.twist, covariance, max_twist_change(model, seconds), state.has_imu, model.has_observed_twist};
+  return {state.pose, state.twist, covariance, max_twist_change(model, seconds), is_imu_predicted, model.has_observed_twist};
 }
 
 // The same uncertainty about another pose, and exactly this twist.
@@ -30,7 +30,7 @@ EXPORTED State update_by_scan(const State& prior, const Solution& solution) {
   posterior.pose = {orthonormal(solution.pose.R), solution.pose.p};
   posterior.twist = solution.twist;
   posterior.covariance.block(MOTION, MOTION) = solution.covariance;
-  if (!prior.has_imu) return posterior;
+  if (!prior.has_imu_states) return posterior;
 
   const ErrorMatrix& P = prior.covariance;
   Matrix12 P_mm = P.block(MOTION, MOTION);

@@ -33,7 +33,7 @@ RECORD State {
   ImuStates imu;
   ErrorMatrix covariance;  // of the error; the pose's is relative to the local map
   bool is_planar;  // then height, roll and pitch and their rates are zero, with no variance
-  bool has_imu;  // otherwise `imu` means nothing, and has no variance
+  bool has_imu_states;  // otherwise `imu` means nothing, and has no variance
 };
 
 // z - h(x) = H error + noise, where the noise has covariance R. A sensor with fewer than six values
@@ -125,7 +125,7 @@ EXPORTED State with_imu(const State& state, const ImuStates& imu, const ImuSigma
   sigma.rows(TIME_OFFSET) = constant<1>(sigmas.time_offset);
   State result = state;
   result.imu = imu;
-  result.has_imu = true;
+  result.has_imu_states = true;
   result.covariance = diagonal_matrix(times(sigma, sigma));
   result.covariance.block(MOTION, MOTION) = state.covariance.block(MOTION, MOTION);
   result.covariance.block(MOUNT, MOUNT) += sigmas.heading * transpose(sigmas.heading);
@@ -134,7 +134,7 @@ EXPORTED State with_imu(const State& state, const ImuStates& imu, const ImuSigma
 
 EXPORTED State without_imu(const State& state) {
   State result = state;
-  result.has_imu = false;
+  result.has_imu_states = false;
   result.covariance = {};
   result.covariance.block(MOTION, MOTION) = state.covariance.block(MOTION, MOTION);
   return result;

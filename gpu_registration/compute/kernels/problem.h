@@ -20,7 +20,7 @@ RECORD MotionPrior {
   Vector6 twist;
   Matrix12 covariance;
   Vector6 max_twist_change;  // what any body could have made since the last scan
-  bool has_imu;  // then its correlations are knowledge, and not the motion model's guesses
+  bool is_imu_predicted;  // then its correlations are knowledge, and not the motion model's guesses
   bool has_observed_twist;  // otherwise the twist is no more than a guess
 };
 

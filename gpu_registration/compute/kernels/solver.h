@@ -2,7 +2,7 @@
 // prior it is the iterated error-state Kalman update. docs/estimator.md derives it.
 //
 // A pass over the points gives the normal equations, and `advance` takes one step from them.
-// scan_pass.h runs both inside one launch; registration/solver.py alternates them from the host.
+// scan_pass.h runs both inside one launch; filter/pairs.h lets the host alternate them.
 #pragma once
 #include "problem.h"
 
@@ -221,7 +221,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   Vector6 trust = attenuation(problem, equations);
   // A scan's first pass runs along the plain axes, since its principal directions are not yet known.
   bool has_directions = solution.iterations > 1 || !problem.has_prior;
-  bool guards_weak_directions = problem.has_prior && has_directions && !problem.prior.has_imu;
+  bool guards_weak_directions = problem.has_prior && has_directions && !problem.prior.is_imu_predicted;
 
   // The prior: the error e against it, and its covariance P.
   Matrix3 prior_attitude = problem.has_prior ? problem.prior.pose.R : solution.pose.R;
@@ -244,7 +244,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   set_system(problem, solution.scale, work);
   solve_in_place(work.A, y);
   Vector12 new_error = work.P * y;
-  if (guards_weak_directions && problem.prior.has_observed_twist)
+  if (guards_weak_directions && problem.prior.has_observed_twist && problem.tuning.remapping_trust > 0)
     new_error.rows(POSE) = remapped(problem, equations.fit.directions, trust, to_prior_axes, new_error.rows(POSE));
   Vector12 step = new_error - e;
 

@@ -32,28 +32,30 @@ class Predictor:
         self._fusion = ImuFusion(imu_buffer, tuning)
 
     @property
-    def has_imu(self) -> bool:
+    def has_imu_samples(self) -> bool:
         return self._buffer.count > 0
 
     def initial_models(self) -> Models:
         motion = algebra.initial_motion_model(self._tuning.is_planar, self._tuning.motion)
         return Models(motion, Wheels(), self._fusion.initial_model())
 
-    def for_new_map(self, models: Models, wheel_pose: Pose | None) -> Models:
+    def for_new_map(self, models: Models, T_wheelodom_base: Pose | None) -> Models:
         """An IMU's calibration holds gravity in odom, so it is found anew with each local map."""
-        wheels = models.wheels._replace(pose=wheel_pose, twist=None)
+        wheels = models.wheels._replace(pose=T_wheelodom_base, twist=None)
         return Models(models.motion, wheels, self._fusion.uncalibrated(models.imu))
 
     def predict(
-        self, models: Models, state: State, span: Span, sweep: Sweep, wheel_pose: Pose | None
+        self, models: Models, state: State, span: Span, sweep: Sweep, T_wheelodom_base: Pose | None
     ) -> tuple[Models, Prior]:
         motion, wheels, imu = models
         seconds = abs(span.seconds)
         expected = algebra.predict_twist(state, motion, dt=seconds, coasted=span.coasted)
         elapsed = seconds + span.coasted
 
-        if wheel_pose is not None or wheels.pose is not None:
-            wheels = wheels.read(wheel_pose, span.interval, expected, motion, self._tuning.wheels)
+        if T_wheelodom_base is not None or wheels.pose is not None:
+            wheels = wheels.read(
+                T_wheelodom_base, span.interval, expected, motion, self._tuning.wheels
+            )
             models = Models(motion, wheels, imu)
         imu_noise = None
         if self._buffer.is_heard:
@@ -63,17 +65,15 @@ class Predictor:
         # Without a usable IMU, the twist is constant over the span.
         if imu_noise is None or imu.calibration is None:
             predicted = self._constant_twist(models, expected, span)
-            return models, Prior(predicted, motion, elapsed, by_motion_model=expected)
+            return models, Prior(predicted, motion, elapsed, expected)
 
         # While its mount is only half known, its gyro measures the turn rate about one axis.
-        if not state.has_imu:
+        if not state.has_imu_states:
             turning = measure_turn_rate(
                 expected, self._buffer, imu.calibration, span, imu_noise, self._tuning.imu
             )
             predicted = self._constant_twist(models, turning, span)
-            return models, Prior(
-                predicted, motion, elapsed, by_motion_model=expected, uses_imu=True
-            )
+            return models, Prior(predicted, motion, elapsed, expected, uses_imu=True)
 
         # Once it is calibrated, it replaces the motion model.
         tuning = self._tuning.strapdown
@@ -92,7 +92,7 @@ class Predictor:
             state=predicted,
             motion=motion,
             seconds=elapsed,
-            by_motion_model=expected,
+            last_pose_and_expected_twist=expected,
             uses_imu=True,
             twist_above_mean=twist_above_mean,
             sweep_path=path,
@@ -106,7 +106,10 @@ class Predictor:
         motion, wheels, imu = models
         has_wheels = wheels.twist is not None
         motion = algebra.adapt_motion_model(
-            motion, prior.by_motion_model, found=posterior, is_observed=is_observed or has_wheels
+            motion,
+            prior.last_pose_and_expected_twist,
+            found=posterior,
+            is_observed=is_observed or has_wheels,
         )
         if has_wheels:
             mean = posterior
@@ -120,9 +123,9 @@ class Predictor:
     def calibrate_imu(
         self, models: Models, state: State, *, time: float, sweep: Sweep, is_sure: bool
     ) -> tuple[Models, State]:
-        """The IMU's states join the filter once they are roughly known, and leave with the IMU."""
+        """The IMU's states join the filter once calibrated, and leave if that is dropped."""
         imu = models.imu
-        if state.has_imu:
+        if state.has_imu_states:
             return models, state if imu.calibration else algebra.without_imu(state)
         if not is_sure:  # the path that the IMU is compared with must be unbroken
             return models._replace(imu=imu._replace(path=())), state

@@ -34,9 +34,15 @@ class Prior(NamedTuple):
     motion: MotionModel
     seconds: float
     """Since a scan was last registered."""
-    by_motion_model: State
-    """The last pose, with the twist that the motion so far alone leads to expect."""
+    last_pose_and_expected_twist: State
+    """That twist is the motion model's alone."""
     uses_imu: bool = False
+    """An IMU has had a part in `state`, if only by its turn rate."""
     twist_above_mean: Array | None = None
     """The twist at the span's end less its mean over the span, where an IMU tells them apart."""
     sweep_path: SweepPath | None = None
+
+    @property
+    def is_imu_predicted(self) -> bool:
+        """Whether `state` is by strapdown. A silent IMU leaves its states in the filter."""
+        return self.uses_imu and self.state.has_imu_states

@@ -19,9 +19,9 @@ def imu_findings(buffer: ImuBuffer, model: ImuModel, state: State) -> dict[str, 
     findings["gyro_unit"] = "rad/s" if calibration.to_si[GYRO][0] == 1 else "deg/s"
     findings["accel_unit"] = _accel_unit(calibration.to_si[ACCEL][0])
     findings["mount_from"] = "given" if calibration.is_mount_given else "motion"
-    offset = state.imu.time_offset if state.has_imu else calibration.time_offset
+    offset = state.imu.time_offset if state.has_imu_states else calibration.time_offset
     findings["time_offset"] = round(offset + buffer.clock.offset, 4)
-    if state.has_imu:
+    if state.has_imu_states:
         angles = Rotation.from_matrix(state.imu.R_base_imu).as_euler("xyz", degrees=True)
         findings["mount_rpy_deg"] = angles.round(1).tolist()
         findings["gyro_bias"] = state.imu.gyro_bias.round(4).tolist()
@@ -34,7 +34,7 @@ def _status(model: ImuModel, state: State) -> str:
         return f"distrusted: it {model.fault.value}"
     if model.calibration is None:
         return "lining up"
-    return "fused" if state.has_imu else "gyro fused"
+    return "fused" if state.has_imu_states else "gyro fused"
 
 
 def _accel_unit(to_si: float) -> str:

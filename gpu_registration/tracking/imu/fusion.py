@@ -63,7 +63,7 @@ class ImuFusion:
         calibration = model.calibration
         to_si = _SMALLEST_UNITS
         if calibration is not None:
-            offset = state.imu.time_offset if state.has_imu else calibration.time_offset
+            offset = state.imu.time_offset if state.has_imu_states else calibration.time_offset
             start += offset
             end += offset
             to_si = calibration.to_si
@@ -81,7 +81,7 @@ class ImuFusion:
         tuning = self._tuning.imu
         pose = posterior.pose
         error = algebra.angle_between(prior.state.pose, pose)
-        turned = algebra.angle_between(prior.by_motion_model.pose, pose)
+        turned = algebra.angle_between(prior.last_pose_and_expected_twist.pose, pose)
         if error > tuning.outlier_angle + tuning.outlier_share * turned:
             return self._with_outlier(model)
         noise = algebra.adapted_imu_noise(
@@ -163,9 +163,9 @@ def up_direction(model: ImuModel, state: State) -> Array | None:
     """Against gravity, in odom, once that is known."""
     if model.calibration is None:
         return None
-    gravity = state.imu.gravity if state.has_imu else model.calibration.gravity
+    gravity = state.imu.gravity if state.has_imu_states else model.calibration.gravity
     up = np.asarray(-gravity / math.hypot(*gravity.tolist()))
-    if state.has_imu:
+    if state.has_imu_states:
         return up
     # With the mount open about the axis of the turns, gravity is known only if it lies along it.
     turn_axis = state.pose[:3, :3] @ model.calibration.turn_axis

@@ -42,7 +42,9 @@ class AttitudeSmoother:
 
     def take_corrections(self, model: ImuModel, state: State) -> list[tuple[int, Pose]]:
         """The index and the new pose of each scan, once the filter has settled; until then none."""
-        is_settled = state.has_imu and model.calibration and model.predicted_scans >= self._due_at
+        is_settled = (
+            state.has_imu_states and model.calibration and model.predicted_scans >= self._due_at
+        )
         if not (self._scans and is_settled):
             return []
         scans = list(self._scans)

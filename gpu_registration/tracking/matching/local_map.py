@@ -81,7 +81,12 @@ class LocalMap:
         scales = self.scales
         tuning = self._tuning.match
         count = len(sweep.keypoints.points)
-        motion_prior = algebra.motion_prior(prior.state, prior.motion, prior.seconds)
+        motion_prior = algebra.motion_prior(
+            prior.state,
+            prior.motion,
+            seconds=prior.seconds,
+            is_imu_predicted=prior.is_imu_predicted,
+        )
         # Close to a wall, no point has a lever arm as long as the typical range. By that measure
         # a turn that is plain to see would seem unobserved.
         rotation_scale = min(scales.typical_range, sweep.furthest_range)
