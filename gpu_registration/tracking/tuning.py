@@ -335,25 +335,27 @@ _STRAPDOWN = StrapdownTuning(
 )
 
 
-def _solver(
-    *, independent_points: int, decouples_weak_directions: bool, max_map_distortion: float
-) -> SolverTuning:
-    return SolverTuning(
-        # A scan is worth no more points than this, as makes the covariance fit simulated runs.
-        independent_points=independent_points,
-        # In 3D the correlation that this removes is what takes a narrow view round a bend.
-        decouples_weak_directions=decouples_weak_directions,
-        # Tolerances by which a wrong turn rate may have stretched a map that still matches.
-        # It takes a narrow view, and on lasers allowing for it only loses accuracy.
-        max_map_distortion=max_map_distortion,
-        weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
-        half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
-        # With less trust along a direction the pose is held to its prior. A half is about one
-        # point. Lasers need none of this, since they decouple.
-        remapping_trust=0.0 if decouples_weak_directions else 0.5,
-        firm_inliers=2.5,  # points that it takes to show that the prior was far off
-        prior_freedom=4.0,  # of Student's t: heavy tails, and still a finite variance
-    )
+_SPATIAL_SOLVER = SolverTuning(
+    independent_points=500,  # a scan is worth no more, as makes the covariance fit simulated runs
+    max_map_distortion=0.15,  # tolerances by which a map may be stretched, and still match
+    weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
+    half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
+    remapping_trust=0.5,  # with less, which is about one point, the pose is held to its prior
+    firm_inliers=2.5,  # points that it takes to show that the prior was far off
+    prior_freedom=4.0,  # of Student's t: heavy tails, and still a finite variance
+    decouples_weak_directions=False,  # that correlation is what takes a narrow view round a bend
+)
+
+_PLANAR_SOLVER = SolverTuning(
+    independent_points=80,  # as makes the covariance fit simulated runs
+    max_map_distortion=0.0,  # only a narrow view lets a map be stretched unnoticed
+    weak_share=0.05,  # as in 3D
+    half_trust_inliers=1.0,  # points; the far end of a corridor gives a laser no more
+    remapping_trust=0.0,  # none, since decoupling does that job
+    firm_inliers=2.5,  # as in 3D
+    prior_freedom=4.0,  # as in 3D
+    decouples_weak_directions=True,  # or a laser slides along a corridor that it is askew to
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -383,7 +385,7 @@ PLANAR = Tuning(
         min_self_points=6,
         range_limit_margin=float("-inf"),
     ),
-    solver=_solver(independent_points=80, decouples_weak_directions=True, max_map_distortion=0.0),
+    solver=_PLANAR_SOLVER,
     match=MatchTuning(
         max_start_scale=1.5,
         max_prior_sigma=2.0,
@@ -403,9 +405,7 @@ SPATIAL = Tuning(
         min_self_points=12,
         range_limit_margin=2.5,
     ),
-    solver=_solver(
-        independent_points=500, decouples_weak_directions=False, max_map_distortion=0.15
-    ),
+    solver=_SPATIAL_SOLVER,
     match=MatchTuning(
         max_start_scale=0.45,
         max_prior_sigma=3.0,

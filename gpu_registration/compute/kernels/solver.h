@@ -35,7 +35,7 @@ FUNCTION Vector12 error_against(const MotionPrior& prior, const Solution& estima
 }
 
 // How far the points are trusted along each principal direction, from 0 to 1.
-// With a prior, n inliers earn a^2 = n^2 / (n^2 + n_half^2). Without one, a direction is all or nothing.
+// With a prior, n effective inliers earn a^2 = n^2 / (n^2 + n_half^2). Without one, a direction is all or nothing.
 FUNCTION Vector6 attenuation(const Problem& problem, const NormalEquations& equations) {
   return vector_of<6>([&](int k) {
     if (!problem.has_prior) return equations.fit.information[k] > UNOBSERVED_SHARE * equations.fit.weight ? 1.0 : 0.0;
