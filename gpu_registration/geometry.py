@@ -48,7 +48,9 @@ def turn_upright(up: Array) -> Pose:
     x, y, z = up.tolist()
     lean = math.hypot(x, y)
     angle = math.atan2(lean, z)
-    return exp((0, 0, 0, *((y * angle / lean, -x * angle / lean) if lean else (angle, 0)), 0))
+    if not lean:
+        return exp((0, 0, 0, angle, 0, 0))
+    return exp((0, 0, 0, y * angle / lean, -x * angle / lean, 0))
 
 
 def pose_from(px: float, py: float, pz: float, x: float, y: float, z: float, w: float) -> Pose:

@@ -44,5 +44,5 @@ class Imu:
         before, now, after = (self._route.at(times + k * _STEP) @ self._mount for k in (-1, 0, 1))
         turn = Rotation.from_matrix(before[:, :3, :3].transpose(0, 2, 1) @ after[:, :3, :3])
         force = (before + after - 2 * now)[:, :3, 3] / _STEP**2 + (0, 0, GRAVITY)
-        felt = np.einsum("nji,nj->ni", now[:, :3, :3], force)
-        return np.hstack([turn.as_rotvec() / (2 * _STEP), felt])
+        specific_force = np.einsum("nji,nj->ni", now[:, :3, :3], force)
+        return np.hstack([turn.as_rotvec() / (2 * _STEP), specific_force])

@@ -252,10 +252,10 @@ def _fit_heading(
     factors = np.column_stack([np.ones_like(headings), np.sin(headings), np.cos(headings)])
 
     # What is left of each acceleration is gravity, which is the same for all and so drops out.
-    felt = np.einsum("nij,pnj->pni", attitudes, forces @ parts.transpose(0, 2, 1))
-    felt[0] -= accelerations
-    felt = (felt - felt.mean(axis=1, keepdims=True)).reshape(3, -1)
-    squares = np.sum(factors @ (felt @ felt.T) * factors, axis=1)
+    residuals = np.einsum("nij,pnj->pni", attitudes, forces @ parts.transpose(0, 2, 1))
+    residuals[0] -= accelerations
+    residuals = (residuals - residuals.mean(axis=1, keepdims=True)).reshape(3, -1)
+    squares = np.sum(factors @ (residuals @ residuals.T) * factors, axis=1)
     squares += tuning.acceleration_floor**2 * len(forces)
 
     nats = squares * len(forces) / (2 * squares.min())
