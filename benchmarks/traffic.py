@@ -32,7 +32,7 @@ def _counted() -> list[Row]:
             pipeline.add(scan)
             spent = [getattr(driver, kind) - old for kind, old in zip(_KINDS, before, strict=True)]
             counts.setdefault(
-                "drawn" if pipeline.mapper.changes > changes else "tracked", []
+                "mapped" if pipeline.mapper.changes > changes else "tracked", []
             ).append(spent)
         for role, each in reversed(counts.items()):
             medians = zip(_KINDS, np.median(each, axis=0), strict=True)

@@ -1,5 +1,7 @@
 """The one solver against least squares and a Kalman filter in NumPy, on exact planes."""
 
+from dataclasses import replace
+
 import estimator
 import numpy as np
 import pytest
@@ -30,8 +32,8 @@ def jacobian(points, normals):
     return np.hstack([normals, np.cross(points, normals)])
 
 
-def solved(cpu, points, state, times=None, axes=(0, 1, 2), has_observed_twist=False):
-    local_map = LocalMap(cpu, SCALES, SPATIAL, max_iterations=25)
+def solved(cpu, points, state, times=None, axes=(0, 1, 2), tuning=SPATIAL, uses_imu=False):
+    local_map = LocalMap(cpu, SCALES, tuning, max_iterations=25)
     local_map.insert(cpu.upload(walls(0, 60_000, axes, 3.3)[0]), np.zeros(3), np.eye(4), np.inf)
     timed = TimedPoints(cpu.upload(points), None if times is None else cpu.upload(times))
     sweep = Sweep(
@@ -47,8 +49,7 @@ def solved(cpu, points, state, times=None, axes=(0, 1, 2), has_observed_twist=Fa
         furthest_range=9.0,
     )
     motion = algebra.initial_motion_model(False, SPATIAL.motion)
-    motion = motion.replace(has_observed_twist=has_observed_twist)
-    prior = Prior(state, motion, seconds=0.1, last_pose_and_expected_twist=state)
+    prior = Prior(state, motion, seconds=0.1, last_pose_and_expected_twist=state, uses_imu=uses_imu)
     return local_map.solve(sweep, prior, [Start(state.pose, 0.45)])[0]
 
 
@@ -96,16 +97,16 @@ def test_a_direction_that_no_point_fixes_keeps_its_prediction_and_its_variance(c
     assert np.abs(algebra.weakest_translation(solution.fit)) == pytest.approx((1, 0, 0), abs=0.01)
 
 
-def test_a_correction_across_a_corridor_does_not_drag_a_known_motion_along_it(cpu):
+@pytest.mark.parametrize("uses_imu", [False, True], ids=["a silent IMU", "an IMU that predicts"])
+def test_a_correction_across_a_corridor_moves_the_pose_along_it_only_on_an_imus_word(cpu, uses_imu):
     P = 1e-4 * np.eye(12)
     P[:2, :2] = [[0.04, 0.0039], [0.0039, 0.0004]]  # a thin ellipse, askew to the walls
-    points, state = walls(1, 600, axes=(1, 2))[0], state_at(pose((0, 0.015, 0)), P)
-    state = state.replace(has_imu_states=True)  # of an IMU that has stopped predicting
-    known, guessed = (
-        solved(cpu, points, state, axes=(1, 2), has_observed_twist=flag) for flag in (True, False)
-    )
-    assert known.pose[:2, 3] == pytest.approx((0, 0), abs=2e-3)
-    assert guessed.pose[:2, 3] == pytest.approx((-0.015 * 0.0039 / 0.0004, 0), abs=4e-3)
+    state = state_at(pose((0, 0.015, 0)), P).replace(has_imu_states=True)
+    tuning = replace(SPATIAL, solver=SPATIAL.solver.replace(decouples_weak_directions=True))
+    points = walls(1, 600, axes=(1, 2))[0]
+    solution = solved(cpu, points, state, axes=(1, 2), tuning=tuning, uses_imu=uses_imu)
+    along = -0.015 * 0.0039 / 0.0004 if uses_imu else 0
+    assert solution.pose[:2, 3] == pytest.approx((along, 0), abs=4e-3)
 
 
 def test_a_sweep_shows_the_twist_that_skewed_it(cpu):
@@ -118,9 +119,6 @@ def test_a_sweep_shows_the_twist_that_skewed_it(cpu):
     solution = solved(cpu, np.array(skewed), state_at(np.eye(4), np.eye(12)), times)
     assert_near(solution.pose, np.eye(4), 2e-3, 0.02)
     assert solution.twist == pytest.approx(twist, abs=0.01)
-    # However many points there are, the turn rate is known no better than the map was deskewed.
-    distortion = SPATIAL.solver.max_map_distortion * SCALES.tolerance
-    assert np.sqrt(solution.covariance.diagonal()[9:]).min() > distortion / (5.0 * 0.05)
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2)], ids=["a room", "a corridor"])

@@ -337,10 +337,8 @@ _STRAPDOWN = StrapdownTuning(
 
 _SPATIAL_SOLVER = SolverTuning(
     independent_points=500,  # a scan is worth no more, as makes the covariance fit simulated runs
-    max_map_distortion=0.15,  # tolerances by which a map may be stretched, and still match
     weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
     half_trust_inliers=2.0,  # points; so few along a direction are as likely clutter as not
-    remapping_trust=0.5,  # with less, which is about one point, the pose is held to its prior
     firm_inliers=2.5,  # points that it takes to show that the prior was far off
     prior_freedom=4.0,  # of Student's t: heavy tails, and still a finite variance
     decouples_weak_directions=False,  # that correlation is what takes a narrow view round a bend
@@ -348,10 +346,8 @@ _SPATIAL_SOLVER = SolverTuning(
 
 _PLANAR_SOLVER = SolverTuning(
     independent_points=80,  # as makes the covariance fit simulated runs
-    max_map_distortion=0.0,  # only a narrow view lets a map be stretched unnoticed
     weak_share=0.05,  # as in 3D
     half_trust_inliers=1.0,  # points; the far end of a corridor gives a laser no more
-    remapping_trust=0.0,  # none, since decoupling does that job
     firm_inliers=2.5,  # as in 3D
     prior_freedom=4.0,  # as in 3D
     decouples_weak_directions=True,  # or a laser slides along a corridor that it is askew to

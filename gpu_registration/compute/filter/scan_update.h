@@ -7,7 +7,7 @@
 // A scan was last registered `seconds` before the time that the state is predicted for.
 EXPORTED MotionPrior motion_prior(const State& state, const MotionModel& model, double seconds, bool is_imu_predicted) {
   Matrix12 covariance = state.covariance.block(MOTION, MOTION);
-  return {state.pose, state.twist, covariance, max_twist_change(model, seconds), is_imu_predicted, model.has_observed_twist};
+  return {state.pose, state.twist, covariance, max_twist_change(model, seconds), is_imu_predicted};
 }
 
 // The same uncertainty about another pose, and exactly this twist.

@@ -5,10 +5,8 @@
 // The values, with their units and reasons, are in tracking/tuning.py.
 RECORD SolverTuning {
   double independent_points;
-  double max_map_distortion;
   double weak_share;
   double half_trust_inliers;
-  double remapping_trust;
   double firm_inliers;
   double prior_freedom;
   bool decouples_weak_directions;
@@ -21,7 +19,6 @@ RECORD MotionPrior {
   Matrix12 covariance;
   Vector6 max_twist_change;  // what any body could have made since the last scan
   bool is_imu_predicted;  // then its correlations are knowledge, and not the motion model's guesses
-  bool has_observed_twist;  // otherwise the twist is no more than a guess
 };
 
 RECORD Problem {

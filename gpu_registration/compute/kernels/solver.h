@@ -102,21 +102,6 @@ FUNCTION void decouple_weak_directions(const Problem& problem, const Matrix6& di
   }
 }
 
-// Solution remapping (Zhang, Kaess and Singh, 2016). Along a direction that the points are hardly
-// trusted on, the pose stays where it was predicted, and is not dragged off through its correlation
-// with the others. The twist is still corrected, and the motion model bounds what follows from that.
-FUNCTION Vector6 remapped(const Problem& problem, const Matrix6& directions, const Vector6& trust,
-                          const Matrix3& to_prior_axes, Vector6 pose_error) {
-  Vector6 unit = metres_per_unit(problem).rows(POSE);
-  pose_error.rows(POSITION) = transpose(to_prior_axes) * pose_error.rows(POSITION);
-  Vector6 along = transpose(directions) * times(pose_error, unit);
-  Vector6 kept = vector_of<6>([&](int k) { return lesser(trust[k] / problem.tuning.remapping_trust, 1.0); });
-  Vector6 in_metres = directions * times(along, kept);
-  pose_error = vector_of<6>([&](int i) { return in_metres[i] / unit[i]; });
-  pose_error.rows(POSITION) = to_prior_axes * pose_error.rows(POSITION);
-  return pose_error;
-}
-
 // Sets H, and gives g, along the axes of the error. `to_prior_axes` is R_prior^T R.
 FUNCTION Vector12 information_and_gradient(const Problem& problem, const NormalEquations& equations,
                                            const Vector6& trust, const Matrix3& to_prior_axes, Matrix12& H) {
@@ -146,13 +131,7 @@ FUNCTION Vector12 shared_variance(const Problem& problem) {
     double prior_variance = problem.prior.covariance(i, i);
     if (!problem.has_prior || unit[i] == 0 || !(prior_variance > 0)) return 0.0;
     // Neighbouring points err alike, as if only N were independent.
-    double unit2 = unit[i] * unit[i];
-    double variance = problem.noise_variance / problem.tuning.independent_points / unit2;
-    if (i < ANGULAR_VELOCITY.first) return variance;
-    // A sweep shows its turn rate only against the map, which was deskewed with rates about as unsure
-    // as this prior. Otherwise a map that is stretched by a wrong rate would bear it out for ever.
-    double max_distortion = problem.tuning.max_map_distortion * problem.final_scale;
-    return variance + lesser(prior_variance, max_distortion * max_distortion / unit2);
+    return problem.noise_variance / problem.tuning.independent_points / (unit[i] * unit[i]);
   });
 }
 
@@ -221,7 +200,6 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   Vector6 trust = attenuation(problem, equations);
   // A scan's first pass runs along the plain axes, since its principal directions are not yet known.
   bool has_directions = solution.iterations > 1 || !problem.has_prior;
-  bool guards_weak_directions = problem.has_prior && has_directions && !problem.prior.is_imu_predicted;
 
   // The prior: the error e against it, and its covariance P.
   Matrix3 prior_attitude = problem.has_prior ? problem.prior.pose.R : solution.pose.R;
@@ -231,7 +209,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
     solution.inflation = prior_inflation(problem, equations, e);
     const Vector12& w = solution.inflation;
     work.P.set([&](int i, int j) { return w[i] * problem.prior.covariance(i, j) * w[j]; });
-    if (guards_weak_directions && problem.tuning.decouples_weak_directions)
+    if (problem.tuning.decouples_weak_directions && has_directions && !problem.prior.is_imu_predicted)
       decouple_weak_directions(problem, equations.fit.directions, trust, work.P);
   } else {
     set_damping_as_prior(problem, equations.fit, solution.scale, work.P);
@@ -243,10 +221,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
   Vector12 y = work.H * e - g;
   set_system(problem, solution.scale, work);
   solve_in_place(work.A, y);
-  Vector12 new_error = work.P * y;
-  if (guards_weak_directions && problem.prior.has_observed_twist && problem.tuning.remapping_trust > 0)
-    new_error.rows(POSE) = remapped(problem, equations.fit.directions, trust, to_prior_axes, new_error.rows(POSE));
-  Vector12 step = new_error - e;
+  Vector12 step = work.P * y - e;
 
   Vector12 step_in_metres = times(step, metres_per_unit(problem));
   double size = norm(step_in_metres);
