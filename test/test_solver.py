@@ -32,7 +32,16 @@ def jacobian(points, normals):
     return np.hstack([normals, np.cross(points, normals)])
 
 
-def solved(cpu, points, state, times=None, axes=(0, 1, 2), tuning=SPATIAL, uses_imu=False):
+def solved(
+    cpu,
+    points,
+    state,
+    times=None,
+    axes=(0, 1, 2),
+    tuning=SPATIAL,
+    uses_imu=False,
+    map_twist_sigma=0.0,
+):
     local_map = LocalMap(cpu, SCALES, tuning, max_iterations=25)
     local_map.insert(cpu.upload(walls(0, 60_000, axes, 3.3)[0]), np.zeros(3), np.eye(4), np.inf)
     timed = TimedPoints(cpu.upload(points), None if times is None else cpu.upload(times))
@@ -46,6 +55,7 @@ def solved(cpu, points, state, times=None, axes=(0, 1, 2), tuning=SPATIAL, uses_
         half=0.0 if times is None else 0.05,
         order=0 if times is None else 1,
         noise=NOISE,
+        keyframe_twist_variance=np.full(6, map_twist_sigma**2),
         furthest_range=9.0,
     )
     motion = algebra.initial_motion_model(False, SPATIAL.motion)

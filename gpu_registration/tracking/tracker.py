@@ -125,7 +125,8 @@ class Tracker:
         if prior.sweep_path is not None:
             sweep = sweep.with_imu_path(prior.sweep_path.poses, prior.state.twist)
         match = matcher.register(sweep, prior, lidar.baseline, last_pose)
-        if may_test_order(lidar, sweep, match, span.seconds):
+        is_step_sure = state.match_status is match.status is TrackingStatus.TRACKED
+        if is_step_sure and may_test_order(lidar, sweep, span.seconds):
             lidar = with_order_tested(
                 lidar,
                 matcher=matcher,
@@ -373,7 +374,9 @@ class Tracker:
 
         state = state._replace(bootstrap=())
         if len(scans) == 2 and not sweep.is_distorted_by(match.state.twist, matcher.scales):
-            return state, None
+            # The first keyframe was right to leave its points as they were.
+            lidar = state.lidar._replace(keyframe_twist_variance=np.zeros(6))
+            return state._replace(lidar=lidar), None
 
         replay = self._switch_lidar(state, first_scan.lidar)
         replay, tracked = self._start_map(replay, first_scan, state.keyframes[0].pose, match.state)

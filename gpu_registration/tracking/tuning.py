@@ -8,6 +8,8 @@ is a setting: one set of values serves every robot.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..compute.algebra import (
     MotionTuning,
     NoiseAdaptation,
@@ -15,6 +17,7 @@ from ..compute.algebra import (
     StrapdownTuning,
     WheelTuning,
 )
+from ..geometry import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +56,8 @@ class PointOrderTuning:
     """Nats for the times that a driver gives, which are usually right."""
     settled_log_odds: float = 12.0
     """Nats either way, after which the other order is no longer tried."""
-    max_change: float = 5.0
-    """Nats that one scan can add, so that no single bad match decides."""
+    max_change: float = 2.5
+    """Nats that one scan can add. It is less than the above, so that no one match decides."""
     independent_points: int = 80
     """A scan counts as no more. Reversing the order moves whole surfaces, and there are few."""
     twist_rate: float = 0.15
@@ -72,6 +75,10 @@ class LocalMapTuning:
     range_limit_margin: float
     """Voxels short of a lidar's range limit, from which on patches are cut off and their normals
     cannot be trusted. A laser's walls are lines, and are not falsified by being cut."""
+    distortion_share: Array
+    """Of the variance of the last keyframe's twist, by which the map is taken to be distorted.
+    Errors of velocity average out over keyframes, and those of turn rate repeat. A laser gets none:
+    in a corridor that twist is always unsure, and discounting the sweep there lets it slide."""
     kept_keyframes: int = 20
     """Held on the host, to build the map anew at another scale or on another device."""
     self_filter_range: float = 3.0
@@ -380,6 +387,7 @@ PLANAR = Tuning(
         visibility_keyframes=12,
         min_self_points=6,
         range_limit_margin=float("-inf"),
+        distortion_share=np.zeros(6),
     ),
     solver=_PLANAR_SOLVER,
     match=MatchTuning(
@@ -400,6 +408,7 @@ SPATIAL = Tuning(
         visibility_keyframes=4,
         min_self_points=12,
         range_limit_margin=2.5,
+        distortion_share=np.array([0.5, 0.5, 0.5, 1.0, 1.0, 1.0]),
     ),
     solver=_SPATIAL_SOLVER,
     match=MatchTuning(

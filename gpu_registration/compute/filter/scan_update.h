@@ -79,3 +79,14 @@ EXPORTED double log_prior(const State& prior, const Solution& solution, double v
   }
   return -log(tails) - lesser(log(volume2) / 2, max_volume);
 }
+
+// The same for a twist that has deskewed the scan. It is free within what a body can do in `seconds`,
+// and costs (|e| / limit - 1)^2 / 2 beyond that. Otherwise a turn at twice the rate of the sweep
+// would pass: it mirrors a narrow view, which then still fits a bare wall.
+EXPORTED double log_prior_of_twist(const State& prior, const Solution& solution, const MotionModel& model, double seconds) {
+  Vector6 max_change = max_twist_change(model, seconds);
+  Vector6 variance = diagonal(twist_covariance(prior));
+  Vector6 error = solution.error.rows(TWIST);
+  Vector6 excess = vector_of<6>([&](int i) { return greater(fabs(error[i]) / twist_limit(max_change[i], variance[i]) - 1, 0.0); });
+  return -dot(excess, excess) / 2;
+}

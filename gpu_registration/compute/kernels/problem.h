@@ -21,6 +21,12 @@ RECORD MotionPrior {
   bool is_imu_predicted;  // then its correlations are knowledge, and not the motion model's guesses
 };
 
+// How far the twist can be from its prediction, along one axis.
+FUNCTION double twist_limit(double max_change, double variance) {
+  constexpr double SIGMAS = 3;  // which any Gaussian allows
+  return greater(max_change, SIGMAS * sqrt(fabs(variance)));
+}
+
 RECORD Problem {
   bool is_planar;
   Transform start;
@@ -31,6 +37,7 @@ RECORD Problem {
   double rotation_scale;  // metres that a typical point moves for each radian
   double half_sweep;  // seconds; 0 if the points have no times, and so say nothing of the twist
   double noise_variance;  // of one point's residual
+  Vector6 map_twist_variance;  // of the twists by which the map's scans were deskewed
   bool has_prior;
   MotionPrior prior;
   SolverTuning tuning;

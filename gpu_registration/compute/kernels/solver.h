@@ -71,8 +71,7 @@ FUNCTION Vector12 prior_inflation(const Problem& problem, const NormalEquations&
   Vector6 twist = vector_of<6>([&](int i) {
     double twist_variance = variance[TWIST.first + i];
     if (!(twist_variance > 0)) return 1.0;
-    constexpr double LEAST_LIMIT = 3;  // deviations, which any Gaussian allows
-    double limit = greater(problem.prior.max_twist_change[i] / sqrt(twist_variance), LEAST_LIMIT);
+    double limit = twist_limit(problem.prior.max_twist_change[i], twist_variance) / sqrt(twist_variance);
     double from_pose = pose[i] < limit ? pose[i] : limit * limit / pose[i];
     double from_sweep = i < ANGULAR.first ? 1 : student[TWIST.first + i];  // skew shows turns far better
     return clamp(greater(from_pose, from_sweep), 1.0, limit);
@@ -131,7 +130,9 @@ FUNCTION Vector12 shared_variance(const Problem& problem) {
     double prior_variance = problem.prior.covariance(i, i);
     if (!problem.has_prior || unit[i] == 0 || !(prior_variance > 0)) return 0.0;
     // Neighbouring points err alike, as if only N were independent.
-    return problem.noise_variance / problem.tuning.independent_points / (unit[i] * unit[i]);
+    double variance = problem.noise_variance / problem.tuning.independent_points / (unit[i] * unit[i]);
+    // A sweep shows its twist only against the map. One that was stretched by a wrong twist bears that out.
+    return i < TWIST.first ? variance : variance + problem.map_twist_variance[i - TWIST.first];
   });
 }
 

@@ -90,6 +90,7 @@ class LocalMap:
         # Close to a wall, no point has a lever arm as long as the typical range. By that measure
         # a turn that is plain to see would seem unobserved.
         rotation_scale = min(scales.typical_range, sweep.furthest_range)
+        map_twist_variance = self._tuning.local_map.distortion_share * sweep.keyframe_twist_variance
         problems = [
             Problem(
                 is_planar=scales.planar,
@@ -101,6 +102,7 @@ class LocalMap:
                 rotation_scale=rotation_scale,
                 half_sweep=sweep.half if sweep.order else 0.0,
                 noise_variance=sweep.noise**2 + (tuning.min_noise * scales.tolerance) ** 2,
+                map_twist_variance=map_twist_variance,
                 has_prior=True,
                 prior=motion_prior,
                 tuning=self._tuning.solver,
@@ -125,6 +127,10 @@ class LocalMap:
             typical_range=self.scales.typical_range,
             max_volume=self._tuning.match.max_prior_volume,
         )
+        if sweep.order:
+            log_prior += algebra.log_prior_of_twist(
+                prior.state, solution, model=prior.motion, seconds=prior.seconds
+            )
         posterior = algebra.update_by_scan(prior.state, solution)
         return MatchResult(
             state=posterior,

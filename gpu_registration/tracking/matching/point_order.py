@@ -7,20 +7,19 @@ from ...geometry import Array
 from ..filter.prior import Prior
 from ..scan.lidar import Lidar
 from ..scan.sweep import Sweep
-from ..status import TrackingStatus
 from ..tuning import PointOrderTuning
 from .matcher import Matcher, MatchResult
 
 _TINY = 1e-12  # square metres, so that two perfect fits are equal
 
 
-def may_test_order(lidar: Lidar, sweep: Sweep, match: MatchResult, seconds: float) -> bool:
+def may_test_order(lidar: Lidar, sweep: Sweep, seconds: float) -> bool:
     """Scans on the same keyframe share its errors, so only one of them counts."""
     if lidar.is_order_settled or lidar.order_tested_at == lidar.keyframe_count:
         return False
     is_plainly_deskewed = bool(sweep.order) and sweep.imu_path is None
     is_step_long_enough = sweep.half < 2 * seconds
-    return is_plainly_deskewed and is_step_long_enough and match.status is TrackingStatus.TRACKED
+    return is_plainly_deskewed and is_step_long_enough
 
 
 def with_order_tested(

@@ -39,7 +39,9 @@ class ScanToMap(Matcher):
         (solution,) = self._map.solve(sweep, prior, [Start(prior.state.pose, kernel_scale)])
         tracked = self._map.scored(sweep, prior, solution)
         if self._looks_elsewhere(tracked, prior):
-            return tracked._replace(status=TrackingStatus.UNOBSERVED)
+            return tracked._replace(
+                state=prior.state, pose=prior.state.pose, status=TrackingStatus.UNOBSERVED
+            )
 
         # No search is needed if the prior was narrow, and the match is as good as recent ones.
         required = max(min(baseline.min_score, tuning.sufficient_score), MARGIN)

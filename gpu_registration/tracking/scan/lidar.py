@@ -37,6 +37,8 @@ class Lidar(NamedTuple):
     """That of its last keyframe in the present local map."""
     keyframe_twist: Array = np.zeros(6)
     """The running mean of its keyframes' twists."""
+    keyframe_twist_variance: Array = np.zeros(6)
+    """Of its last keyframe's twist. The local map may be distorted by so much."""
 
     def for_new_map(self) -> "Lidar":
         """Without what held only for the last local map."""
@@ -65,6 +67,7 @@ class Lidar(NamedTuple):
             keyframe_points=points,
             keyframe_pose=pose,
             keyframe_twist=twist,
+            keyframe_twist_variance=algebra.twist_covariance(state).diagonal(),
         )
 
     def with_order_evidence(self, advantage: float, tuning: PointOrderTuning) -> "Lidar":

@@ -60,6 +60,8 @@ class Sweep(NamedTuple):
     """1 if the points were taken at their times, -1 if in reverse order, 0 to ignore the times."""
     noise: float
     """How far a point is expected to lie from its surface."""
+    keyframe_twist_variance: Array
+    """Of the twist by which this lidar's last keyframe was deskewed."""
     furthest_range: float
     imu_path: ImuPath | None = None
     """If there is one, the keypoints have been moved along it. The map points are when needed."""
@@ -170,6 +172,7 @@ class Preprocessor:
             half=half,
             order=lidar.order if deskews and half else 0,
             noise=lidar.noise or tuning.initial_noise * scales.tolerance,
+            keyframe_twist_variance=lidar.keyframe_twist_variance,
             furthest_range=furthest,
         )
 
