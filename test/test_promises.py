@@ -226,8 +226,8 @@ def occupied_places(folder):
     [
         ("00-16beam", "kitti/00-16beam", 40),
         ("fr079-killed", "laser/fr079.clf.bz2", 200),
-        ("urg-extended", "bags/urg-with-wheels.bag", 400),
-        ("urg-with-wheels", "bags/urg-with-wheels.bag", 400),
+        ("urg-extended", "bags/urg-with-wheels.bag", 962),
+        ("urg-with-wheels", "bags/urg-with-wheels.bag", 962),
     ],
 )
 def test_maps_of_release_2_open_whole_and_the_robot_is_found_where_it_was(

@@ -119,16 +119,43 @@ def test_a_correction_across_a_corridor_moves_the_pose_along_it_only_on_an_imus_
     assert solution.pose[:2, 3] == pytest.approx((along, 0), abs=4e-3)
 
 
-def test_a_sweep_shows_the_twist_that_skewed_it(cpu):
+def skewed_walls(twist):
+    """A sweep of the walls by a sensor that moves at this twist, and the points' times."""
     points = walls(1, 3000)[0]
     times = np.random.default_rng(1).uniform(-0.05, 0.05, len(points))
-    twist = np.array([1.0, -0.5, 0.2, 0.1, -0.2, 0.4])
     skewed = [
         moved(estimator.exp(-t * twist), p[None])[0] for p, t in zip(points, times, strict=True)
     ]
-    solution = solved(cpu, np.array(skewed), state_at(np.eye(4), np.eye(12)), times)
+    return np.array(skewed), times
+
+
+def test_a_sweep_shows_the_twist_that_skewed_it(cpu):
+    twist = np.array([1.0, -0.5, 0.2, 0.1, -0.2, 0.4])
+    points, times = skewed_walls(twist)
+    solution = solved(cpu, points, state_at(np.eye(4), np.eye(12)), times)
     assert_near(solution.pose, np.eye(4), 2e-3, 0.02)
     assert solution.twist == pytest.approx(twist, abs=0.01)
+
+
+def test_a_sweep_shows_its_twist_no_better_than_the_map_was_deskewed(cpu):
+    twist = np.array([0.3, -0.2, 0.2, 0.05, -0.05, 0.1])
+    points, times = skewed_walls(twist)
+    solution = solved(cpu, points, state_at(np.eye(4), np.eye(12)), times, map_twist_sigma=1.0)
+    # A prior of variance 1 meets a measurement whose variance is the map's.
+    variance = SPATIAL.local_map.distortion_share
+    assert solution.twist == pytest.approx(twist / (1 + variance), rel=0.05)
+    assert solution.covariance.diagonal()[6:] == pytest.approx(variance / (1 + variance), rel=0.05)
+
+
+@pytest.mark.parametrize("limits, expected", [(0.9, 0), (-0.9, 0), (3, -2), (-5, -8)])
+def test_a_twist_costs_nothing_that_a_body_can_reach_and_much_beyond(limits, expected):
+    motion = algebra.initial_motion_model(False, SPATIAL.motion)
+    error = np.zeros(12)
+    error[11] = limits * SPATIAL.motion.max_acceleration[5] * 0.5
+    solution = algebra.Solution(error=error)
+    state = state_at(np.eye(4), 1e-6 * np.eye(12))
+    log_prior = algebra.log_prior_of_twist(state, solution, model=motion, seconds=0.5)
+    assert log_prior == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2)], ids=["a room", "a corridor"])
