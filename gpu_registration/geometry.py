@@ -46,11 +46,10 @@ def flattened(pose: Pose) -> Pose:
 def turn_upright(up: Array) -> Pose:
     """The least rotation that takes the direction `up` to z."""
     x, y, z = up.tolist()
-    lean = math.hypot(x, y)
-    angle = math.atan2(lean, z)
-    if not lean:
-        return exp((0, 0, 0, angle, 0, 0))
-    return exp((0, 0, 0, y * angle / lean, -x * angle / lean, 0))
+    w = math.hypot(x, y, z) + z  # its quaternion is (up x e_z, |up| + up . e_z), of any length
+    if math.hypot(x, y, w) < 1e-100:  # straight down, where any level axis serves
+        return pose_from(0, 0, 0, 1, 0, 0, 0)
+    return pose_from(0, 0, 0, y, -x, 0, w)
 
 
 def pose_from(px: float, py: float, pz: float, x: float, y: float, z: float, w: float) -> Pose:

@@ -145,10 +145,14 @@ def test_strapdown_follows_a_circle_whatever_the_imus_mount_biases_and_units(see
     assert step.pose == pytest.approx(estimator.exp(2 * twist), abs=1e-4)
     assert np.array([step.twist, step.mean_twist]) == pytest.approx(np.array([twist] * 2), abs=1e-4)
 
-    poses = np.empty((9, 3, 4), np.float32)
-    algebra.poses_through_sweep(state, entries, 1.0, 0.05, STRAPDOWN, poses)
-    expected = np.array([estimator.exp(t * twist)[:3] for t in np.linspace(-0.05, 0.05, 9)])
-    assert poses == pytest.approx(expected, abs=1e-5)
+    # The gyro's turn departs from that of a state which believes another.
+    believed = twist + [0, 0, 0, 0.3, -0.2, 0.5]
+    departures = np.empty((9, 3, 4), np.float32)
+    mistaken = state.replace(twist=believed)
+    algebra.departures_through_sweep(mistaken, entries, 1.0, 0.05, STRAPDOWN, departures)
+    for t, departure in zip(np.linspace(-0.05, 0.05, 9), departures, strict=True):
+        expected = estimator.exp(-t * believed) @ estimator.exp(t * twist)
+        assert departure == pytest.approx(expected[:3], abs=1e-5)
     before = algebra.pose_after(state, entries, 1.0, -0.04, STRAPDOWN)
     assert before == pytest.approx(estimator.exp(-0.04 * twist), abs=1e-5)
 

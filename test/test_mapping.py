@@ -112,7 +112,7 @@ def test_floors_ramps_and_ceilings_are_not_walls(cpu):
         sensor_height=None,
         max_range=30.0,
         settings=Settings(),
-    )
+    ).get()
     hits, clears = found[found[:, 2] == 3], found[found[:, 2] == 2]
     assert len(hits) > 200 and np.allclose(hits[:, 0], -6) and clears[:, 0].max() > 9
 

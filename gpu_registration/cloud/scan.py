@@ -15,6 +15,8 @@ from ..errors import InputError
 from ..geometry import Array, Pose, inverse, translation
 
 MOST_SCAN_POINTS = 1 << 24
+_SINGLE = np.dtype(np.float32)
+_DOUBLE = np.dtype(np.float64)
 _THIN = 0.1  # of the range: how far the heights of merged or tilted lasers may differ
 _SLICE = 0.15  # metres above and below a laser, within which a cloud shows the same walls
 _CURVE = 0.05  # of the range: the usual step between neighbouring beams of a laser
@@ -102,15 +104,15 @@ def as_points(points: ArrayLike, name: str) -> Array:
             f"{name} must be an (n, 2) or (n, 3) array of numbers, "
             f"not {array.dtype} of shape {array.shape}"
         )
-    return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+    return array if array.dtype in (_SINGLE, _DOUBLE) else array.astype(float)
 
 
 def as_xyz(points: Array) -> Array:
     """Contiguous float32 with three columns, as the kernels take points."""
     count, columns = points.shape
-    is_single = points.dtype == np.float32
+    is_single = points.dtype == _SINGLE
     flags = points.flags
-    if not (flags.c_contiguous and flags.aligned and (is_single or points.dtype == np.float64)):
+    if not (flags.c_contiguous and flags.aligned and (is_single or points.dtype == _DOUBLE)):
         points = np.array(points, np.float32 if is_single else np.float64, order="C")
     if is_single and columns == 3:
         return points

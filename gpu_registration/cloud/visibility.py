@@ -1,5 +1,6 @@
 """What a sensor saw from where it stood, and so what space was free (kernels/visibility.h)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..geometry import Array, Pose
 
 _SAMPLE = 400  # points, which give a share as well as all would
 _RUN = 20  # pixels that a work-item takes, as in kernels/visibility.h
+_GUARD = 2  # columns that are repeated beyond each end of a row, likewise
 _NO_RETURN = 0x7F  # four such bytes read as a float beyond any range
 
 
@@ -49,7 +51,7 @@ class VisibilityImages:
         slot = (self._latest + 1) % self._count
         origin = sensor_origin.tolist()
 
-        nearest = device.empty(pixels, np.int32)
+        nearest = device.empty((columns + 2 * _GUARD) * rows, np.int32)
         device.fill(nearest, _NO_RETURN)
         returns = device.empty((len(points), 4), np.int32)
         device.map("locate_returns", len(points), points, origin, spacing, columns, rows, returns)
@@ -75,7 +77,7 @@ class VisibilityImages:
 
     def arguments(self, pose: Pose) -> tuple[object, ...]:
         """What a kernel takes to look up points whose frame has `pose`."""
-        to_latest = self._T_image_world[self._latest].dot(pose)
+        to_latest = algebra.composed(self._T_image_world[self._latest], pose)
         return to_latest, self._to_images, self._latest, self._beams, self._columns, self._rows
 
     def carried(self, points: Buffer, margin: float, close: float) -> Buffer:
@@ -84,7 +86,7 @@ class VisibilityImages:
         stride = max(len(points) // (3 * _SAMPLE), 1)
         self._device.map(
             "flag_carried",
-            len(points),
+            math.ceil(len(points) / stride),
             points,
             stride,
             self._sensor_origin,

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -55,6 +56,13 @@ class CpuDevice(Device):
 
     def wait(self) -> None:
         self._kernels["wait"]()
+
+    def download_later(self, buffer: Buffer) -> Callable[[], Array]:
+        def when_written() -> Array:
+            self.wait()
+            return self.download(buffer)
+
+        return when_written
 
     def downsampled(
         self, points: Buffer, times: Buffer, how: Downsampling

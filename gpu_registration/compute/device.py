@@ -1,6 +1,7 @@
 """What a compute device offers. Algorithms never ask which one they have."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -70,6 +71,12 @@ class Device(ABC):
 
     def wait(self) -> None:  # noqa: B027
         """Makes what `map_later` has written ready for other launches, and for a download."""
+
+    def download_later(self, buffer: Buffer) -> Callable[[], Array]:
+        """A function that gives what `map_later` has written. It may outlive the device."""
+        self.wait()
+        array = self.download(buffer)
+        return lambda: array
 
     def downsampled(
         self, points: Buffer, times: Buffer, how: Downsampling

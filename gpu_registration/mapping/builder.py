@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compute.algebra import between, composed, inverse
 from ..compute.device import Device
-from ..geometry import Array, Pose, inverse, separation
+from ..geometry import Array, Pose, separation
 from .covariance import diagonal_covariance
 from .graph.atlas import Atlas
 from .graph.constraint import Constraint
@@ -230,7 +231,7 @@ class MapBuilder:
     def _odometry_to(self, submap: Submap) -> Constraint:
         """Where odometry puts the new submap, relative to the node that the last one hangs on."""
         assert self._latest_submap is not None and self.atlas.latest is not None
-        T_latest_new = inverse(self._latest_submap.pose) @ submap.pose
+        T_latest_new = between(self._latest_submap.pose, submap.pose)
         return self.atlas.latest.then(T_latest_new, self._submap_builder.odometry_covariance())
 
     def _constraint_from(self, localisation: Localisation, submap: Submap) -> Constraint:
@@ -258,8 +259,8 @@ class MapBuilder:
         atlas, submap = self.atlas, self._latest_submap
         assert atlas.latest is not None and submap is not None
         node = atlas.latest.node
-        T_node_odom = atlas.latest.pose @ inverse(submap.pose)
-        self.T_map_odom = atlas.graph.poses[node] @ T_node_odom
+        T_node_odom = composed(atlas.latest.pose, inverse(submap.pose))
+        self.T_map_odom = composed(atlas.graph.poses[node], T_node_odom)
         self.is_on_main = bool(atlas.components[node] == atlas.main_component)
         self.new_attachments.append(Attachment(submap.travel, node, T_node_odom))
         if rearranged:

@@ -12,22 +12,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..cloud.scales import Scales
-from ..geometry import Array, Pose, adjoint, inverse
+from ..compute.algebra import between, transported
+from ..geometry import Array, Pose
 from .keyframe import Keyframe
 from .tuning import tuning_for
 
 
-def transported(covariance: Array, T_new_old: Pose) -> Array:
-    """A covariance of errors at one pose, as errors at another that is rigidly tied to it."""
-    jacobian = adjoint(T_new_old)
-    return np.asarray(jacobian @ covariance @ jacobian.T)
-
-
 def compounded(covariances: Sequence[Array], poses: Sequence[Pose] | Array, at: Pose) -> Array:
     """Sigma_n at the pose `at`, of independent errors that were made at `poses`."""
-    jacobians = adjoint(inverse(at) @ np.asarray(poses))
-    terms = jacobians @ np.asarray(covariances) @ jacobians.transpose(0, 2, 1)
-    return np.asarray(terms.sum(axis=0))
+    total = np.zeros((6, 6))
+    for covariance, pose in zip(covariances, poses, strict=True):
+        total += transported(covariance, between(at, pose))
+    return total
 
 
 def diagonal_covariance(translation_sigma: float, rotation_sigma: float) -> Array:
@@ -49,7 +45,7 @@ def with_odometry_floor(covariance: Array, scales: Scales) -> Array:
 
 def folded_into(keyframe: Keyframe, skipped: Keyframe) -> Keyframe:
     """`keyframe` as it would be had the one before it, `skipped`, never been made."""
-    T_keyframe_skipped = inverse(keyframe.pose) @ skipped.pose
+    T_keyframe_skipped = between(keyframe.pose, skipped.pose)
     inherited = transported(skipped.step_covariance, T_keyframe_skipped)
     return keyframe._replace(
         step_covariance=inherited + keyframe.step_covariance,

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..compute.algebra import between, inverse
 from ..compute.device import Device
-from ..geometry import Array, Pose, inverse, separation, turn_upright
+from ..geometry import Array, Pose, separation, turn_upright
 from ..settings import Settings
 from .builder import Localisation, MapBuilder
 from .grid.dynamic_filter import DynamicFilter
@@ -289,7 +290,7 @@ class Mapper:
         rays = ground_rays(
             self.device,
             keyframe.points,
-            T_level_sensor=inverse(T_odom_level) @ keyframe.pose,
+            T_level_sensor=between(T_odom_level, keyframe.pose),
             sensor_height=keyframe.height,
             max_range=min(max_range, GROUND.max_range * keyframe.scales.typical_range),
             settings=self.settings,

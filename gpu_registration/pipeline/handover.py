@@ -132,5 +132,6 @@ class Handover:
         translation = steps * (tuning.drift_translation * scales.voxel) ** 2
         rotation = steps * tuning.drift_rotation**2
         covariance = np.zeros((6, 6))
-        covariance.flat[::7] = 3 * [translation] + 3 * [rotation]
+        covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = translation
+        covariance[3, 3] = covariance[4, 4] = covariance[5, 5] = rotation
         return covariance if self._drift is None else covariance + in_own_axes(self._drift, pose)

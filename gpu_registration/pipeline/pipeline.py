@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..cloud.scan import MOST_SCAN_POINTS, ImuSample, Scan, is_of_lasers, is_thin, like, sample
+from ..compute import algebra
 from ..compute.device import Device
 from ..compute.selection import after_fault, faster_device, open_device
 from ..errors import DeviceError, InputError
@@ -103,7 +104,7 @@ class Pipeline:
         estimate = Estimate(
             stamp=scan.stamp,
             pose=tracked.state.pose,
-            map_pose=correction.T_map_odom.dot(entry.pose),
+            map_pose=algebra.composed(correction.T_map_odom, entry.pose),
             twist=tracked.state.twist,
             overlap=tracked.overlap,
             lost=status.is_lost,

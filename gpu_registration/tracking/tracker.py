@@ -123,7 +123,7 @@ class Tracker:
         lidar = state.lidar
         last_pose = state.registered_pose
         if prior.sweep_path is not None:
-            sweep = sweep.with_imu_path(prior.sweep_path.poses, prior.state.twist)
+            sweep = sweep.with_imu_path(prior.sweep_path.departures)
         match = matcher.register(sweep, prior, lidar.baseline, last_pose)
         is_step_sure = state.match_status is match.status is TrackingStatus.TRACKED
         if is_step_sure and may_test_order(lidar, sweep, span.seconds):
@@ -429,4 +429,4 @@ def _at_stamp(state: TrackerState, prior: Prior | None) -> State:
     at_stamp = algebra.extrapolate(state.filter, -state.sweep_middle)
     if prior is None or prior.sweep_path is None:
         return at_stamp
-    return at_stamp.replace(pose=at_stamp.pose @ prior.sweep_path.stamp_correction)
+    return at_stamp.replace(pose=algebra.composed(at_stamp.pose, prior.sweep_path.stamp_correction))

@@ -91,6 +91,17 @@ EXPORTED Matrix6 adjoint(const Transform& T) {
   return Ad;
 }
 
+// A covariance of errors at one pose, as errors at another that is rigidly tied to it.
+EXPORTED Matrix6 transported(const Matrix6& covariance, const Transform& T_new_old) {
+  return sandwich(adjoint(T_new_old), covariance);
+}
+
+// For Python, where NumPy's product of two 4x4 matrices takes several times as long.
+EXPORTED Transform composed(const Transform& first, const Transform& second) { return first * second; }
+
+// The second pose as seen from the first: first^-1 second.
+EXPORTED Transform between(const Transform& first, const Transform& second) { return inverse(first) * second; }
+
 // Exp(twist + d) = Exp(twist) Exp(J d). It is the left Jacobian of -twist, whose corner is Barfoot's Q.
 inline Matrix6 right_jacobian(const Vector6& twist) {
   Vector3 phi = twist.rows(ANGULAR);

@@ -48,6 +48,22 @@ EXPORTED double typical_range(In<Vec3> points, int max_points, double room) {
   return greater(ranked(3 * count / 4), lesser(ranked(count - 1 - count / 50) / 2, room));
 }
 
+// The z of the ground under a 3D lidar, which is at most 0: the lowest tenth of the nearer half of the
+// points lies below it. Every `stride`-th point is looked at.
+EXPORTED double ground_under_sensor(In<Vec3> points, int stride, const Transform& T_level_sensor) {
+  Pose to_level = single(T_level_sensor);
+  std::vector<Vec3> sample;
+  for (int k = 0; k < points.size; k += greater(stride, 1)) sample.push_back(to_level.rotate(points[k]));
+  if (sample.empty()) return 0;
+  auto is_nearer = [](Vec3 a, Vec3 b) { return a.x * a.x + a.y * a.y < b.x * b.x + b.y * b.y; };
+  auto is_lower = [](Vec3 a, Vec3 b) { return a.z < b.z; };
+  size_t median = sample.size() / 2;
+  std::nth_element(sample.begin(), sample.begin() + median, sample.end(), is_nearer);
+  size_t decile = (median + 1) / 10;
+  std::nth_element(sample.begin(), sample.begin() + decile, sample.begin() + median + 1, is_lower);
+  return lesser(sample[decile].z, 0.f);
+}
+
 // The greatest range among the points that are finite; 0 if there are none.
 EXPORTED double furthest_range(In<Vec3> points) {
   const Vec3* each = points.span(0, points.size);

@@ -242,18 +242,20 @@ EXPORTED Transform pose_after(const State& state, In<ImuEntry> entries, double t
   return relative_pose(state, StartConditions(readings, time), delta);
 }
 
-// The same for deskewing: an odd number of poses, evenly spread from -half_sweep to half_sweep.
-EXPORTED void poses_through_sweep(const State& state, In<ImuEntry> entries, double time, double half_sweep,
-                                  const StrapdownTuning& tuning, Out<Pose> poses) {
+// For deskewing: how far that pose T(t) departs from the state's constant twist,
+//   D(t) = Exp(-twist t) T(t),   at an odd number of times, evenly spread from -half_sweep to half_sweep.
+EXPORTED void departures_through_sweep(const State& state, In<ImuEntry> entries, double time, double half_sweep,
+                                       const StrapdownTuning& tuning, Out<Pose> departures) {
   Readings readings{entries, state, tuning.knot};
   StartConditions start(readings, time);
-  int middle = (poses.size - 1) / 2;
+  int middle = (departures.size - 1) / 2;
   for (int direction : {-1, 1}) {
     double dt = direction * half_sweep / greater(middle, 1);
     Preintegration delta;
-    for (int k = 0; k <= middle && poses.size; ++k) {
+    for (int k = 0; k <= middle && departures.size; ++k) {
       if (k > 0) delta.add(readings.mean(time + (k - 1) * dt, time + k * dt), dt);
-      poses[middle + direction * k] = single(relative_pose(state, start, delta));
+      Transform T = relative_pose(state, start, delta);
+      departures[middle + direction * k] = single(exp_se3(state.twist * -delta.seconds) * T);
     }
   }
 }

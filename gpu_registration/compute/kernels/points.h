@@ -66,13 +66,15 @@ MAP(16384) move_points(int i, In<Vec3> points, Pose pose, Out<Vec3> moved) {
 }
 
 // Moves each point by a pose between two of `knots`, which are evenly spread from -half to half
-// about `instant`; and then by the screw that deskewing with a constant twist will undo.
-MAP(2048) deskew_along_path(int i, In<Vec3> points, In<float> times, float instant, float half, In<Pose> knots,
-                      Vec3 velocity, Vec3 angular_velocity, Out<Vec3> moved) {
-  float t = times[i] - instant, at = (t / half + 1) / 2 * (knots.size - 1);
-  int k = clamp(floor_int(at), 0, knots.size - 2);
-  Vec3 before = knots[k] * points[i], after = knots[k + 1] * points[i];
-  moved[i] = screwed(before + (after - before) * (at - k), velocity * -t, angular_velocity * -t);
+// about `instant`.
+MAP(4096) move_along_path(int i, In<Vec3> points, In<float> times, float instant, float half, In<Pose> knots,
+                          Out<Vec3> moved) {
+  float middle = (knots.size - 1) / 2.f;
+  float at = middle + (times[i] - instant) * (middle / half);
+  int k = int(clamp(at, 0.f, knots.size - 2.f));
+  Vec3 before = knots[k] * points[i];
+  Vec3 after = knots[k + 1] * points[i];
+  moved[i] = before + (after - before) * (at - k);
 }
 
 // Moves each point to where the sensor, moving with a constant twist, saw it at time `instant`.

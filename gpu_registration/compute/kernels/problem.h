@@ -37,7 +37,8 @@ RECORD Problem {
   double rotation_scale;  // metres that a typical point moves for each radian
   double half_sweep;  // seconds; 0 if the points have no times, and so say nothing of the twist
   double noise_variance;  // of one point's residual
-  Vector6 map_twist_variance;  // of the twists by which the map's scans were deskewed
+  Vector6 keyframe_twist_variance;  // of the twist by which the map's last keyframe was deskewed
+  Vector6 distortion_share;  // of that variance, by which the map is taken to be distorted
   bool has_prior;
   MotionPrior prior;
   SolverTuning tuning;

@@ -132,7 +132,8 @@ FUNCTION Vector12 shared_variance(const Problem& problem) {
     // Neighbouring points err alike, as if only N were independent.
     double variance = problem.noise_variance / problem.tuning.independent_points / (unit[i] * unit[i]);
     // A sweep shows its twist only against the map. One that was stretched by a wrong twist bears that out.
-    return i < TWIST.first ? variance : variance + problem.map_twist_variance[i - TWIST.first];
+    int axis = i - TWIST.first;
+    return axis < 0 ? variance : variance + problem.distortion_share[axis] * problem.keyframe_twist_variance[axis];
   });
 }
 

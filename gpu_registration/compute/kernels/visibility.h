@@ -52,53 +52,59 @@ MAP(4096) locate_returns(int i, In<Vec3> points, Vec3 sensor_origin, float spaci
   returns[i] = {pixel.x, pixel.y, spread, bits_of(range)};
 }
 
+// A row of `nearest` repeats so many columns beyond each of its ends, so that no window has to wrap round.
+constexpr int GUARD = 2;
+
 // `nearest` starts as bytes of 0x7F, which read as further than FAR.
 SCATTER mark_returns(int i, In<Return> returns, int columns, Out<int> nearest) {
   Return r = returns[i];
-  for (int x = r.column - r.spread; x <= r.column + r.spread; ++x)
-    atomic_min(nearest[r.row * columns + wrapped_column(x, columns)], r.range);
+  int row_start = r.row * (columns + 2 * GUARD) + GUARD;
+  for (int x = r.column - r.spread; x <= r.column + r.spread; ++x) {
+    int column = wrapped_column(x, columns);
+    atomic_min(nearest[row_start + column], r.range);
+    if (column < GUARD) atomic_min(nearest[row_start + column + columns], r.range);
+    if (column >= columns - GUARD) atomic_min(nearest[row_start + column - columns], r.range);
+  }
 }
 
 constexpr int RUN = 20;  // pixels of a row that one work-item takes; columns are a multiple of it
 
 // Each pixel's Beam, from the returns up to one column and two rows away.
 MAP(256) gather_beams(int i, In<int> nearest, int columns, int rows, Out<Beam> beams) {
+  constexpr int WINDOW = RUN + 2 * GUARD;  // a whole number of vectors
   int y = i * RUN / columns;
   int first = i * RUN % columns;
 
-  // Over the rows, for this run of pixels and one more to either side.
-  float near[RUN + 2], far[RUN + 2], below[RUN + 2], above[RUN + 2];
-  UNROLL
-  for (int k = 0; k < RUN + 2; ++k) {
+  // Over the rows, for this run of pixels and those to either side.
+  float near[WINDOW], far[WINDOW], below[WINDOW], above[WINDOW];
+  SIMD_OR_UNROLL
+  for (int k = 0; k < WINDOW; ++k) {
     near[k] = FAR;
     far[k] = 0;
     below[k] = above[k] = rows > 1 ? FAR : 0;
   }
   for (int row = greater(y - 2, 0); row <= lesser(y + 2, rows - 1); ++row) {
-    const int* line = nearest.span(row * columns, columns);
-    float ranges[RUN + 2];
-    ranges[0] = float_of(line[wrapped_column(first - 1, columns)]);
-    ranges[RUN + 1] = float_of(line[wrapped_column(first + RUN, columns)]);
+    const int* line = nearest.span(row * (columns + 2 * GUARD) + first, WINDOW);
     SIMD_OR_UNROLL
-    for (int k = 0; k < RUN; ++k) ranges[k + 1] = float_of(line[first + k]);
-    SIMD_OR_UNROLL
-    for (int k = 0; k < RUN + 2; ++k) {
-      near[k] = lesser(near[k], ranges[k]);
-      far[k] = greater(far[k], ranges[k] < FAR ? ranges[k] : 0);
-      below[k] = lesser(below[k], row < y ? ranges[k] : FAR);
-      above[k] = lesser(above[k], row > y ? ranges[k] : FAR);
+    for (int k = 0; k < WINDOW; ++k) {
+      float range = float_of(line[k]);
+      near[k] = lesser(near[k], range);
+      far[k] = greater(far[k], range < FAR ? range : 0);
+      below[k] = lesser(below[k], row < y ? range : FAR);
+      above[k] = lesser(above[k], row > y ? range : FAR);
     }
   }
 
   // Over the three columns of each pixel.
   Beam* out = beams.span(i * RUN, RUN);
   SIMD_OR_UNROLL
-  for (int k = 0; k < RUN; ++k) {
-    float under = lesser(lesser(below[k], below[k + 1]), below[k + 2]);
-    float over = lesser(lesser(above[k], above[k + 1]), above[k + 2]);
-    float furthest = greater(greater(far[k], far[k + 1]), far[k + 2]);
-    out[k].near = lesser(lesser(near[k], near[k + 1]), near[k + 2]);
-    out[k].far = greater(under, over) < FAR ? furthest : -furthest;
+  for (int pixel = 0; pixel < RUN; ++pixel) {
+    int k = GUARD + pixel;
+    float under = lesser(lesser(below[k - 1], below[k]), below[k + 1]);
+    float over = lesser(lesser(above[k - 1], above[k]), above[k + 1]);
+    float furthest = greater(greater(far[k - 1], far[k]), far[k + 1]);
+    out[pixel].near = lesser(lesser(near[k - 1], near[k]), near[k + 1]);
+    out[pixel].far = greater(under, over) < FAR ? furthest : -furthest;
   }
 }
 
@@ -182,35 +188,40 @@ REDUCE(512, 3) compare_with_images(int i, float* sums, In<Vec3> points, int stri
   count_visibility(sums, moved, count, to_images, latest, {beams, columns, rows}, margin);
 }
 
-// Flags every so many of the latest image's points, if they travel with the sensor. That takes proof
-// that a point has moved, which a wall or a floor that merely looks the same all along never gives.
+// Whether a point `p` of the latest image travels with the sensor. That takes proof that it has
+// moved, which a wall or a floor that merely looks the same all along never gives.
 //
 // Either it is `close` and lies well inside space that was just seen free, as a follower does. Or it
 // has kept its range in the sensor's frame through the images before, to within half the way
 // travelled; and it has entered space that was seen free, or has left space that is now seen free.
-MAP(2048) flag_carried(int i, In<Vec3> points, int stride, Vec3 sensor_origin, In<Pose> to_images, int latest,
-                       In<Beam> beams, int columns, int rows, float margin, float close, Out<int> flags) {
+FUNCTION bool is_carried(Vec3 p, const Images& images, In<Pose> to_images, int latest, float margin, float close) {
   constexpr int MAX_BACK = 2;
-  Images images{beams, columns, rows};
-  Vec3 p = points[i] - sensor_origin;
   float range = norm(p);
   bool has_moved = false;
-  for (int back = 1; i % stride == 0 && back < lesser(to_images.size, MAX_BACK + 1); ++back) {
+  for (int back = 1; back < lesser(to_images.size, MAX_BACK + 1); ++back) {
     int then = Images::before(latest, back, to_images.size);
     const Pose& to_then = to_images[then];
     Vec3 seen_from_then = to_then * p;
-    if (range < close && images.saw_through(then, seen_from_then, 3 * margin)) return void(flags[i] = 1);
+    if (range < close && images.saw_through(then, seen_from_then, 3 * margin)) return true;
 
     Beam same_direction = images.towards(then, p);
     if (!same_direction.has_return()) continue;  // the other half of a revolution, or another lidar's
     float wobble = clamp(norm(to_then.position()) / 2, margin / 2, 3 * margin);
-    if (fabsf(same_direction.near - range) > wobble) return void(flags[i] = 0);
+    if (fabsf(same_direction.near - range) > wobble) return false;
 
     Vec3 earlier_return = p * (greater(same_direction.near, range) / range);
     Vec3 left_place = to_then.rotate_back(earlier_return - to_then.position());
     has_moved |= images.saw_through(then, seen_from_then, margin) || images.saw_through(latest, left_place, margin);
   }
-  flags[i] = has_moved;
+  return has_moved;
+}
+
+// An item takes `stride` points, and flags the first of them if it is carried.
+MAP(256) flag_carried(int i, In<Vec3> points, int stride, Vec3 sensor_origin, In<Pose> to_images, int latest,
+                      In<Beam> beams, int columns, int rows, float margin, float close, Out<int> flags) {
+  int first = i * stride;
+  flags[first] = is_carried(points[first] - sensor_origin, {beams, columns, rows}, to_images, latest, margin, close);
+  for (int k = first + 1; k < lesser(first + stride, flags.size); ++k) flags[k] = 0;
 }
 
 // Flags the points that neither of two images saw. Both were taken from `sensor_origin`.

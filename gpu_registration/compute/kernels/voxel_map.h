@@ -247,7 +247,7 @@ FUNCTION void find_partners(const PatchTable& table, const Vec3Lanes& positions,
     z[lane] = home.z;
     inside.set(lane, positions[lane] - corner_of(home));
   }
-  for (int lane = 0; lane < count && !table.planar; ++lane) table.prefetch({x[lane], y[lane], z[lane]});
+  for (int lane = 0; lane < count; ++lane) table.prefetch({x[lane], y[lane], z[lane]});
   for (int lane = 0; lane < LANES; ++lane) {
     Partner partner = {-1, {}};
     if (lane < count) partner = table.partner({x[lane], y[lane], z[lane]}, inside[lane], rays[lane], rings);

@@ -5,6 +5,16 @@
 
 #include "../kernels/points.h"
 
+// Writes the indices of the flags that are 1, and gives how many those are.
+FUNCTION int list_set_flags(const int* flags, int count, int* indices) {
+  int found = 0;
+  for (int k = 0; k < count; ++k) {
+    indices[found] = k;
+    found += flags[k];
+  }
+  return found;
+}
+
 // Appends to `kept` the first of `count` points in each voxel, and gives how many those are.
 FUNCTION int keep_first(const Vec3* points, const float* times, int count, float per_metre, float near, float far,
                         Vec3* kept, float* kept_times) {
@@ -17,7 +27,7 @@ FUNCTION int keep_first(const Vec3* points, const float* times, int count, float
   unsigned* table = storage.data();
   for (int first = 0; first < count; first += BLOCK) {
     int length = lesser(BLOCK, count - first), places[BLOCK];
-    unsigned marks[BLOCK];
+    unsigned marks[BLOCK], holders[BLOCK];
     EACH_LANE
     for (int k = 0; k < length; ++k) {
       Vec3 p = points[first + k];
@@ -29,16 +39,37 @@ FUNCTION int keep_first(const Vec3* points, const float* times, int count, float
       float range2 = norm2(p);
       marks[k] = (range2 >= near * near) & (range2 <= far * far) ? mark * 2 + 1 : 0;
     }
+
+    // Most points find their place empty, or taken by their own voxel. No look-up here waits for another.
+    int is_new[BLOCK], has_collided[BLOCK];
     for (int k = 0; k < length; ++k) {
-      unsigned mark = marks[k];
-      if (!mark) continue;
-      int place = places[k];
-      while (lesser(table[place], table[place] ^ mark)) place = (place + 1) & (size - 1);
-      kept[filled] = points[first + k];
-      if (times) kept_times[filled] = times[first + k];
-      filled += !table[place];
-      table[place] = mark;
+      unsigned holder = table[places[k]];
+      holders[k] = holder;
+      table[places[k]] = holder | (marks[k] & -unsigned(holder == 0));
     }
+    EACH_LANE
+    for (int k = 0; k < length; ++k) {
+      is_new[k] = (marks[k] != 0) & (holders[k] == 0);
+      has_collided[k] = (marks[k] != 0) & (holders[k] != 0) & (holders[k] != marks[k]);
+    }
+
+    // The few that have collided with another voxel probe on.
+    int listed[BLOCK];
+    int collisions = list_set_flags(has_collided, length, listed);
+    for (int c = 0; c < collisions; ++c) {
+      int k = listed[c];
+      int place = (places[k] + 1) & (size - 1);
+      while (table[place] && table[place] != marks[k]) place = (place + 1) & (size - 1);
+      is_new[k] = !table[place];
+      table[place] = marks[k];
+    }
+
+    int found = list_set_flags(is_new, length, listed);
+    for (int k = 0; k < found; ++k) {
+      kept[filled + k] = points[first + listed[k]];
+      if (times) kept_times[filled + k] = times[first + listed[k]];
+    }
+    filled += found;
   }
   return filled;
 }

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry import Array, Pose, inverse
-from ..covariance import transported
+from ...compute.algebra import composed, inverse, transported
+from ...geometry import Array, Pose
 from .pose_graph import Edge
 
 _IDENTITY = np.eye(4)
@@ -31,7 +31,7 @@ class Constraint(NamedTuple):
         if self.covariance is _CERTAIN:  # x is the node itself
             return Constraint(self.node, T_x_y, covariance)
         inherited = transported(self.covariance, inverse(T_x_y))
-        return Constraint(self.node, self.pose @ T_x_y, inherited + covariance)
+        return Constraint(self.node, composed(self.pose, T_x_y), inherited + covariance)
 
     def edge_to(self, node: int, *, is_closure: bool) -> Edge:
         """The edge that this is, once x has become a node."""

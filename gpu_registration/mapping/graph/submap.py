@@ -11,8 +11,9 @@ import numpy as np
 
 from ...cloud.downsampling import first_in_each_voxel
 from ...cloud.motion import move
+from ...compute.algebra import between
 from ...compute.cpu import CpuDevice
-from ...geometry import Array, Pose, inverse
+from ...geometry import Array, Pose
 from ..covariance import compounded, with_odometry_floor
 from ..grid.rays import RayScan
 from ..keyframe import Keyframe
@@ -166,8 +167,8 @@ def _compounded_steps(keyframes: Sequence[Keyframe]) -> Array:
 def _merged(keyframes: Sequence[Keyframe], voxel: float) -> SubmapCloud:
     """Their points in the frame of the first, which is the anchor; one point a voxel."""
     cpu = _cpu()
-    T_anchor_odom = inverse(keyframes[0].pose)
-    clouds = [move(cpu, cpu.upload(each.points), T_anchor_odom @ each.pose) for each in keyframes]
+    anchor = keyframes[0].pose
+    clouds = [move(cpu, cpu.upload(each.points), between(anchor, each.pose)) for each in keyframes]
     points = np.concatenate(clouds)
     kept = first_in_each_voxel(cpu, points, voxel)
     return SubmapCloud(points.take(kept, axis=0), int(kept.searchsorted(len(clouds[0]))))

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ...compute import algebra
 from ...compute.device import Device
 from ...geometry import Array, Pose
 from ...settings import Settings
+from ..lazy import Lazy
 from ..tuning import GROUND
 
 _LARGE_BYTE = 0x7F  # filled with it, an integer is larger than any that a kernel writes
@@ -18,13 +20,15 @@ def ground_rays(
     sensor_height: float | None,
     max_range: float,
     settings: Settings,
-) -> Array:
+) -> Lazy[Array]:
     """In each direction, a ray to the nearest obstacle, or else to the furthest ground.
 
     `T_level_sensor` turns the points so that z is up. `sensor_height` serves where the sensor does
-    not see the floor.
+    not see the floor. A CPU makes the rays on another thread, while the next scan is tracked.
     """
-    ground_z = _ground_under_sensor(points, T_level_sensor)
+    # An odd stride does not keep to a few of the lidar's rings, whose number is even.
+    stride = len(points) // GROUND.height_samples | 1
+    ground_z = algebra.ground_under_sensor(points, stride, T_level_sensor)
     if sensor_height is not None:
         ground_z = min(ground_z, -sensor_height)
     min_height = settings.min_obstacle_height
@@ -37,7 +41,7 @@ def ground_rays(
     levelled = device.empty((count, 3))
     bins = device.empty(count, np.int32)
     directions = device.empty(count, np.int32)
-    device.map(
+    device.map_later(
         "locate_around",
         count,
         device.upload(points),
@@ -55,10 +59,10 @@ def ground_rays(
     bin_count = GROUND.sectors * GROUND.rings
     extents = device.empty((bin_count, 2), np.int32)
     device.fill(extents, _LARGE_BYTE)
-    device.map("find_lowest", count, levelled, bins, extents)
-    device.map("find_tops", count, levelled, bins, GROUND.overhang_height, extents)
+    device.map_later("find_lowest", count, levelled, bins, extents)
+    device.map_later("find_tops", count, levelled, bins, GROUND.overhang_height, extents)
     ground = device.empty(bin_count)
-    device.map(
+    device.map_later(
         "follow_ground",
         GROUND.sectors,
         extents,
@@ -73,7 +77,7 @@ def ground_rays(
     # Each direction's ray ends at one of its points.
     ends = device.empty(GROUND.directions, np.int64)
     device.fill(ends, _LARGE_BYTE)
-    device.map(
+    device.map_later(
         "rank_ray_ends",
         count,
         levelled,
@@ -86,19 +90,5 @@ def ground_rays(
         ends,
     )
     rays = device.empty((GROUND.directions, 3))
-    device.map("make_rays", GROUND.directions, ends, levelled, max_range, rays)
-    return device.download(rays)
-
-
-def _ground_under_sensor(points: Array, T_level_sensor: Pose) -> float:
-    """Its z, which is at most 0: the lowest tenth of the nearer half of the points lies below."""
-    # An odd stride does not keep to a few of the lidar's rings, whose number is even.
-    stride = len(points) // GROUND.height_samples | 1
-    x, y, z = T_level_sensor[:3, :3] @ points[::stride].T
-    if not len(z):
-        return 0.0
-    median = len(z) // 2
-    near_z = z[(x * x + y * y).argpartition(median)[: median + 1]]
-    decile = len(near_z) // 10
-    near_z.partition(decile)
-    return min(float(near_z[decile]), 0.0)
+    device.map_later("make_rays", GROUND.directions, ends, levelled, max_range, rays)
+    return Lazy(device.download_later(rays))

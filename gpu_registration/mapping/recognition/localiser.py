@@ -23,10 +23,11 @@ import numpy as np
 
 from ...cloud.cloud import Cloud
 from ...cloud.downsampling import downsample
+from ...compute.algebra import transported
 from ...compute.device import Device
 from ...geometry import Array, Pose, error_between, exp, flattened, inverse, yaw_of
 from ...registration.ars import Prior
-from ..covariance import transported, with_odometry_floor
+from ..covariance import with_odometry_floor
 from ..grid.rays import RayScan
 from ..grid.renderer import PriorMap
 from ..keyframe import Continuity, Keyframe

@@ -23,8 +23,8 @@ class Span(NamedTuple):
 class SweepPath(NamedTuple):
     """How the base moved within a sweep, by an IMU."""
 
-    poses: Array
-    """(n, 3, 4), evenly spread from the sweep's start to its end, as seen from its middle."""
+    departures: Array
+    """From a constant twist: (n, 3, 4) poses, evenly spread from the sweep's start to its end."""
     stamp_correction: Pose
     """From where a constant twist puts the base at the scan's stamp, to where it was."""
 

@@ -2,6 +2,8 @@
 
 import collections
 import enum
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,13 +54,17 @@ class ImuBuffer:
         if not self._waiting:
             return
         samples = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        self.mount = samples[-1].mount
+        stamps, values, mounts = zip(*samples, strict=True)
+        self.mount = mounts[-1]
         self.count += len(samples)
-        kept, is_new_clock = self.clock.admit([sample.stamp for sample in samples])
+        kept, is_new_clock = self.clock.admit(stamps)
         if is_new_clock:
             self.entries = self._storage[:0]
+        if len(kept) < len(samples):
+            stamps = tuple(stamps[index] for index in kept)
+            values = tuple(values[index] for index in kept)
         if kept:
-            self._append([samples[index] for index in kept], now)
+            self._append(stamps, values, now)
         self.clock.align(now, algebra.oldest_stamp(self.entries))
 
     def covers(self, time: float) -> bool:
@@ -100,14 +106,19 @@ class ImuBuffer:
                 return Fault.CLIPS
         return found.noise_density
 
-    def _append(self, samples: list[ImuSample], now: float) -> None:
-        if len(self.entries) + len(samples) > len(self._storage):
-            self._make_room(len(samples), oldest=now + self.clock.offset - SAMPLE_MEMORY)
+    def _append(
+        self, stamps: Sequence[float], values: Sequence[Sequence[float]], now: float
+    ) -> None:
+        if len(self.entries) + len(stamps) > len(self._storage):
+            self._make_room(len(stamps), oldest=now + self.clock.offset - SAMPLE_MEMORY)
         count = len(self.entries)
-        stamps = np.array([sample.stamp for sample in samples], float)
-        values = np.array([sample.values for sample in samples], float)
-        algebra.append_samples(self._storage, count, stamps=stamps, values=values)
-        self.entries = self._storage[: count + len(samples)]
+        algebra.append_samples(
+            self._storage,
+            count,
+            stamps=np.fromiter(stamps, float),
+            values=np.fromiter(itertools.chain.from_iterable(values), float),
+        )
+        self.entries = self._storage[: count + len(stamps)]
 
     def _make_room(self, incoming: int, oldest: float) -> None:
         """Move to new storage, without what is older than `oldest`. The last entry always stays."""

@@ -58,6 +58,9 @@ class _Path:
         self.steps = np.diff(self.times)[:, None]
         twists = np.array(list(map(algebra.twist_between, self.poses[:-1], self.poses[1:])))
         self.rates = twists[:, 3:] / self.steps
+        self.mean_rate = self.rates.mean(axis=0)
+        deviations = self.rates - self.mean_rate
+        self.rate_variance = float(np.vdot(deviations, deviations) / len(deviations))
 
     def accelerations(self) -> Array:
         """In odom, at each pose but the first and the last."""
@@ -93,15 +96,20 @@ def calibrate(
         found = buffer.inspect(path.times[-2], path.times[-1], np.ones(6), all_tuning.imu)
         return found if isinstance(found, Fault) else Fault.WEIGHTLESS
 
+    # Without a mount, only a turn rate that varies can tell anything.
+    is_excited = path.rate_variance > tuning.min_excitation**2
+    if buffer.mount is None and not is_excited:
+        return None
+
     rates = _RateComparison(buffer, path, all_tuning.is_planar, tuning)
     fit = _best_gyro_fit(rates, buffer.mount, tuning)
-    allowed_cost = tuning.max_unexplained * rates.lidar_variance
+    allowed_cost = tuning.max_unexplained * path.rate_variance
     if fit.is_mount_given:
         allowed_cost = max(allowed_cost, tuning.quiet_residual**2)
     if fit.cost > allowed_cost:
-        is_clear = rates.lidar_variance > tuning.clear_excitation**2
+        is_clear = path.rate_variance > tuning.clear_excitation**2
         return Fault.DISAGREES if is_clear and len(stamped) > tuning.min_fault_poses else None
-    if not fit.is_mount_given and rates.lidar_variance <= tuning.min_excitation**2:
+    if not fit.is_mount_given and not is_excited:
         return None
 
     attitudes = path.poses[1:-1, :3, :3]
@@ -129,7 +137,7 @@ def calibrate(
         time_offset_sigma=fit.time_offset_sigma,
         turn_axis=fit.turn_axis,
         heading_sigma=heading_sigma,
-        gyro_bias=R_base_imu @ fit.mean_rate - path.rates.mean(axis=0),
+        gyro_bias=R_base_imu @ fit.mean_rate - path.mean_rate,
         gyro_residual=math.sqrt(fit.cost),
         gravity=gravity,
     )
@@ -168,11 +176,11 @@ class _RateComparison:
             gyro = gyro @ np.outer(up, up) / (up @ up + 1e-18)
 
         self._count = len(path.rates)
-        self._lidar_mean = path.rates.mean(axis=0)
+        self._lidar_mean = path.mean_rate
         self._gyro_means = gyro.mean(axis=1)
         lidar = path.rates - self._lidar_mean
         gyro = gyro - self._gyro_means[:, None]
-        self.lidar_variance = float(np.vdot(lidar, lidar) / self._count)
+        self._lidar_variance = path.rate_variance
         self._gyro_variances = np.einsum("oni,oni->o", gyro, gyro) / self._count
         self._covariances = lidar.T @ gyro / self._count
 
@@ -191,7 +199,7 @@ class _RateComparison:
 
         # The mean of |lidar - unit R gyro|^2 about the means, plus a little of the bias.
         agreement = np.einsum("oij,oij->o", rotations, self._covariances)
-        costs = self.lidar_variance + unit**2 * self._gyro_variances - 2 * unit * agreement
+        costs = self._lidar_variance + unit**2 * self._gyro_variances - 2 * unit * agreement
         biases = unit * np.einsum("oij,oj->oi", rotations, self._gyro_means) - self._lidar_mean
         costs = np.maximum(costs + tuning.bias_weight * np.einsum("oi,oi->o", biases, biases), 1e-8)
 

@@ -44,14 +44,19 @@ def sweep_path(
         return None
     time += buffer.clock.offset
     knots_to_either_side = math.ceil(sweep.half / tuning.knot)
-    poses = np.empty((2 * knots_to_either_side + 1, 3, 4), np.float32)
-    algebra.poses_through_sweep(
-        state, buffer.entries, time=time, half_sweep=sweep.half, tuning=tuning, poses=poses
+    departures = np.empty((2 * knots_to_either_side + 1, 3, 4), np.float32)
+    algebra.departures_through_sweep(
+        state,
+        buffer.entries,
+        time=time,
+        half_sweep=sweep.half,
+        tuning=tuning,
+        departures=departures,
     )
     # A stamp outside the sweep is reached from its nearer end, at a constant twist.
     to_stamp = -min(max(sweep.middle, -sweep.half), sweep.half)
     by_imu = algebra.pose_after(state, buffer.entries, time=time, dt=to_stamp, tuning=tuning)
-    return SweepPath(poses, algebra.exp_se3(-to_stamp * state.twist) @ by_imu)
+    return SweepPath(departures, algebra.between(algebra.exp_se3(to_stamp * state.twist), by_imu))
 
 
 def measure_turn_rate(

@@ -43,7 +43,14 @@ class LocalMap:
         self.scales = scales
         self.keyframes: tuple[LocalKeyframe, ...] = ()
         self._tuning = tuning
-        self._max_iterations = min(max_iterations, tuning.match.max_iterations)
+        self._problem = Problem(
+            is_planar=scales.planar,
+            max_iterations=min(max_iterations, tuning.match.max_iterations),
+            distortion_share=tuning.local_map.distortion_share,
+            has_prior=True,
+            tuning=tuning.solver,
+        )
+        """The part that is the same for every scan."""
         self._voxels = VoxelMap(device, scales, tuning.local_map)
         self._images = VisibilityImages(
             device, scales.planar, tuning.local_map.visibility_keyframes
@@ -63,6 +70,7 @@ class LocalMap:
             points = take(self.device, points, kept)
         keyframe = LocalKeyframe(self.device.download(points), sensor_origin, pose, range_limit)
         self._voxels.insert(points, sensor_origin, pose, range_limit)
+        self._problem = self._problem.replace(origin=self._voxels.origin)
         in_voxel_frame = self._images.arguments(self._voxels.origin)
         self._visibility = (*in_voxel_frame, 2 * scales.tolerance)
         self.keyframes = (*self.keyframes, keyframe)[-self._tuning.local_map.kept_keyframes :]
@@ -90,27 +98,20 @@ class LocalMap:
         # Close to a wall, no point has a lever arm as long as the typical range. By that measure
         # a turn that is plain to see would seem unobserved.
         rotation_scale = min(scales.typical_range, sweep.furthest_range)
-        map_twist_variance = self._tuning.local_map.distortion_share * sweep.keyframe_twist_variance
+        problem = self._problem.replace(
+            final_scale=scales.tolerance,
+            precision=tuning.precision * stride,
+            rotation_scale=rotation_scale,
+            half_sweep=sweep.half if sweep.order else 0.0,
+            noise_variance=sweep.noise**2 + (tuning.min_noise * scales.tolerance) ** 2,
+            keyframe_twist_variance=sweep.keyframe_twist_variance,
+            prior=motion_prior,
+            stride=stride,
+            coarse_stride=max(stride, count // tuning.coarse_points),
+            visibility_stride=stride_for(count) if stride == 1 else 0,
+        )
         problems = [
-            Problem(
-                is_planar=scales.planar,
-                start=start.pose,
-                start_scale=start.kernel_scale * scales.voxel,
-                final_scale=scales.tolerance,
-                precision=tuning.precision * stride,
-                max_iterations=self._max_iterations,
-                rotation_scale=rotation_scale,
-                half_sweep=sweep.half if sweep.order else 0.0,
-                noise_variance=sweep.noise**2 + (tuning.min_noise * scales.tolerance) ** 2,
-                map_twist_variance=map_twist_variance,
-                has_prior=True,
-                prior=motion_prior,
-                tuning=self._tuning.solver,
-                origin=self._voxels.origin,
-                stride=stride,
-                coarse_stride=max(stride, count // tuning.coarse_points),
-                visibility_stride=stride_for(count) if stride == 1 else 0,
-            )
+            problem.replace(start=start.pose, start_scale=start.kernel_scale * scales.voxel)
             for start in starts
         ]
         return self._voxels.solve(sweep, problems, self._visibility)

@@ -36,13 +36,6 @@ class TimedPoints(NamedTuple):
         return TimedPoints(take(device, self.points, indices), times)
 
 
-class ImuPath(NamedTuple):
-    poses: Buffer
-    """Evenly spread through the sweep, as seen from its middle."""
-    twist: Array
-    """The constant twist that they are compared with."""
-
-
 class Sweep(NamedTuple):
     device: Device
     raw_points: Array
@@ -63,16 +56,16 @@ class Sweep(NamedTuple):
     keyframe_twist_variance: Array
     """Of the twist by which this lidar's last keyframe was deskewed."""
     furthest_range: float
-    imu_path: ImuPath | None = None
+    imu_path: Buffer | None = None
     """If there is one, the keypoints have been moved along it. The map points are when needed."""
 
-    def with_imu_path(self, poses: Array, twist: Array) -> "Sweep":
-        """Without the motion that `poses` show beyond a constant `twist`.
+    def with_imu_path(self, departures: Array) -> "Sweep":
+        """Without the motion that an IMU shows beyond a constant twist.
 
-        Deskewing with that twist then puts each point where the poses do, and the solver can still
+        Deskewing with that twist then puts each point where the IMU does, and the solver can still
         refine the twist.
         """
-        path = ImuPath(self.device.upload(poses[:: self.order]), twist * self.order)
+        path = self.device.upload(departures[:: self.order])
         return self._replace(keypoints=self._along(path, self.keypoints), imu_path=path)
 
     def deskewed_map_points(self, twist: Array) -> Buffer:
@@ -86,19 +79,16 @@ class Sweep(NamedTuple):
         believed = twist * (self.order * _MAX_SCREW_ANGLE / max(angle, _MAX_SCREW_ANGLE))
         return deskew(self.device, timed.points, timed.times, self.middle, believed)
 
-    def _along(self, path: ImuPath, timed: TimedPoints) -> TimedPoints:
+    def _along(self, path: Buffer, timed: TimedPoints) -> TimedPoints:
         points = self.device.empty((len(timed.points), 3))
-        velocity, angular_velocity = path.twist.reshape(2, 3).tolist()
         self.device.map(
-            "deskew_along_path",
+            "move_along_path",
             len(points),
             timed.points,
             timed.times,
             self.middle,
             self.half,
-            path.poses,
-            velocity,
-            angular_velocity,
+            path,
             points,
         )
         return TimedPoints(points, timed.times)
