@@ -153,9 +153,7 @@ class Tracker:
         is_firm = evidence.min_information > FIRM_INFORMATION
         is_twist_open = evidence.is_degenerate or (state.is_twist_open and not is_firm)
         is_suspect = match.log_odds < lidar.baseline.suspect_log_odds
-        reported_status = self._reported_status(
-            state, matcher, registration, is_twist_open, is_suspect
-        )
+        reported_status = self._reported_status(state, matcher, registration, is_suspect)
 
         if not match.status.is_unsure:
             models = self._predictor.learn(models, prior, posterior, is_observed=is_firm)
@@ -209,12 +207,7 @@ class Tracker:
         )
 
     def _reported_status(
-        self,
-        state: TrackerState,
-        matcher: Matcher,
-        registration: Registration,
-        is_twist_open: bool,
-        is_suspect: bool,
+        self, state: TrackerState, matcher: Matcher, registration: Registration, is_suspect: bool
     ) -> TrackingStatus:
         """The match's own status, made worse by what the scans before it have left open.
 
@@ -232,8 +225,9 @@ class Tracker:
         if state.match_status.is_unsure:
             if scales.displacement(prior.state.pose, match.pose) > scales.voxel:
                 return TrackingStatus.UNSURE
-        # A laser's first few points at the end of a corridor do not yet give the twist back.
-        if is_twist_open and self.planar:
+        # A twist is the step between two poses. At the end of a corridor a laser has it back only
+        # from the scan after the first that is firmly observed.
+        if state.is_twist_open and self.planar:
             return TrackingStatus.UNOBSERVED
         return TrackingStatus.TRACKED
 
