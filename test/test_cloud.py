@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from gpu_registration.cloud.cloud import Cloud
 from gpu_registration.cloud.descriptors import describe, nearest_descriptors
-from gpu_registration.cloud.downsampling import first_in_each_voxel
+from gpu_registration.cloud.downsampling import downsample, first_in_each_voxel
 from gpu_registration.cloud.motion import deskew
 from gpu_registration.cloud.neighbours import NeighbourGrid, nearest_by_brute_force
 from gpu_registration.cloud.vegetation import is_vegetation
@@ -25,6 +25,12 @@ def test_thinning_keeps_the_first_real_point_of_each_voxel(cpu, seed, count):
     real = np.flatnonzero(np.isfinite(points).all(axis=1) & points.any(axis=1))
     firsts = np.unique(np.floor(points[real] + 0.5), axis=0, return_index=True)[1]
     assert first_in_each_voxel(cpu, points, 1.0).tolist() == sorted(real[firsts])
+
+
+def test_a_downsampled_cloud_holds_no_room_for_the_points_it_dropped(cpu):
+    points = cpu.upload(np.random.default_rng(0).uniform(0.6, 3.4, (5000, 3)))
+    kept = downsample(cpu, points, 1.0)
+    assert len(kept) == 3**3 and kept.base.nbytes == kept.nbytes
 
 
 @given(seeds, st.integers(130, 1500), st.floats(0.1, 2), st.floats(0.05, 4), st.booleans())

@@ -1,5 +1,6 @@
 """The CPU device: NumPy arrays, and the kernels that setup.py compiled."""
 
+import functools
 import importlib
 import os
 from collections.abc import Callable
@@ -26,9 +27,7 @@ class CpuDevice(Device):
                 "the CPU kernels are not built for this Python: run `pip install .` or "
                 f"`colcon build` ({one_line(error)})"
             ) from error
-        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the
-        # page faults of fresh buffers take a fifth of the time.
-        np.empty(_REUSED_BYTES, np.uint8)
+        _keep_freed_memory()
         self.threads = threads or min(_cores(), 8)
         self.description = f"CPU, {self.threads} threads, {self._kernels['vector_level']()}"
 
@@ -76,7 +75,10 @@ class CpuDevice(Device):
         self._kernels["downsample"](
             points, times, per_fine, per_coarse, how.near, how.far, how.pose, kept, kept_times, ends
         )
-        return kept, kept_times, ends.tolist()
+        first_end, end = ends.tolist()
+        # Keyframes hold on to these points, so the room that was not needed is given back.
+        kept.resize((end, 3), refcheck=False)
+        return kept, kept_times, [first_end, end]
 
     def flagged(self, flags: Buffer) -> Buffer:
         return flags.astype(bool).nonzero()[0].astype(np.int32)
@@ -93,6 +95,17 @@ class CpuDevice(Device):
         starts = np.empty(len(values) + 1, np.int32)
         self._kernels["prefix_sum"](values, starts)
         return starts
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc keeps smaller ones for reuse.
+
+    Otherwise the page faults of fresh buffers take a fifth of the time. It is done only once: a
+    second block would come from the heap, where NumPy would ask for huge pages, and on a virtual
+    machine the first touch of one can take longer than several scans.
+    """
+    np.empty(_REUSED_BYTES, np.uint8)
 
 
 def _cores() -> int:
