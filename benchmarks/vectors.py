@@ -20,7 +20,7 @@ def vectors(_: Path) -> Iterator[Row]:
         row: Row = {"kernel": kernel}
         for level in ("avx2", "avx512"):
             code = "".join(
-                f for f in functions if re.match(rf".*Loop<&\(?{kernel}\b.*::{level}\(", f)
+                f for f in functions if re.match(rf".*Loop<.*\b{kernel}\b.*::{level}\(", f)
             )
             row[f"packed arithmetic, {level}"] = len(
                 re.findall(r"\tv(?:add|sub|mul|fn?m\w+)ps .*[yz]mm", code)
