@@ -189,3 +189,19 @@ def test_driving_back_down_a_real_street_closes_loops(data):
 def test_no_scan_slides_backwards_along_a_corridor_unflagged(data):
     scans = list(read_scans(data / "bags/urg-with-wheels.bag"))
     assert all(each.degenerate or each.twist[0] > -0.05 for each in follow(scans)[835:900])
+
+
+@pytest.mark.parametrize(
+    "name, is_reversed",
+    [("neato-ros2", False), ("urg-corridor.bag", False), ("urg-corridor.bag", True)],
+)
+def test_the_order_of_a_real_lasers_points_is_found_from_any_start(data, name, is_reversed):
+    scans = [scan for scan in read_scans(data / "bags" / name) if len(scan.points)]
+    if is_reversed:
+        period = max(scan.point_times.max() for scan in scans)
+        scans = [dataclasses.replace(s, point_times=period - s.point_times) for s in scans]
+    for start in range(0, 100, 20):
+        pipeline = Pipeline(Settings(loop_closure=False))
+        for scan in scans[start:]:
+            pipeline.add(scan)
+        assert pipeline.findings()["point_times_reversed"] == is_reversed

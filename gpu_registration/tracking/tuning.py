@@ -58,8 +58,9 @@ class PointOrderTuning:
     """Nats either way, after which the other order is no longer tried."""
     max_change: float = 2.5
     """Nats that one scan can add. It is less than the above, so that no one match decides."""
-    independent_points: int = 80
-    """A scan counts as no more. Reversing the order moves whole surfaces, and there are few."""
+    independent_points: int = 20
+    """A scan counts as no more. Reversing the order moves whole surfaces, and there are few.
+    Counted as many more, a cheap laser's noise turns the order, and the map then bears that out."""
     twist_rate: float = 0.15
     """Of the running mean of the keyframes' twists, which says how skewed the local map may be."""
 

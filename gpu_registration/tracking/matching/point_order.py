@@ -14,8 +14,7 @@ _TINY = 1e-12  # square metres, so that two perfect fits are equal
 
 
 def may_test_order(lidar: Lidar, sweep: Sweep, seconds: float) -> bool:
-    """Scans on the same keyframe share its errors, so only one of them counts."""
-    if lidar.is_order_settled or lidar.order_tested_at == lidar.keyframe_count:
+    if lidar.is_order_settled:
         return False
     is_plainly_deskewed = bool(sweep.order) and sweep.imu_path is None
     is_step_long_enough = sweep.half < 2 * seconds

@@ -26,8 +26,6 @@ class Lidar(NamedTuple):
     order: int = 1
     """1 for the times as given, and -1 for the reverse."""
     is_order_settled: bool = False
-    order_tested_at: int = 0
-    """The keyframe count when the order was last tested."""
     last_mount: tuple[float, Pose] | None = None
     """The stamp and the mount of its last scan."""
     keyframe_count: int = 0
@@ -77,7 +75,6 @@ class Lidar(NamedTuple):
         log_odds = tuning.initial_log_odds + evidence
         return self._replace(
             order_log_odds=evidence,
-            order_tested_at=self.keyframe_count,
             order=1 if log_odds > 0 else -1,
             is_order_settled=abs(log_odds) > tuning.settled_log_odds,
         )
