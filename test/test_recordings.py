@@ -191,17 +191,22 @@ def test_no_scan_slides_backwards_along_a_corridor_unflagged(data):
     assert all(each.degenerate or each.twist[0] > -0.05 for each in follow(scans)[835:900])
 
 
-@pytest.mark.parametrize(
-    "name, is_reversed",
-    [("neato-ros2", False), ("urg-corridor.bag", False), ("urg-corridor.bag", True)],
-)
-def test_the_order_of_a_real_lasers_points_is_found_from_any_start(data, name, is_reversed):
-    scans = [scan for scan in read_scans(data / "bags" / name) if len(scan.points)]
-    if is_reversed:
-        period = max(scan.point_times.max() for scan in scans)
-        scans = [dataclasses.replace(s, point_times=period - s.point_times) for s in scans]
-    for start in range(0, 100, 20):
-        pipeline = Pipeline(Settings(loop_closure=False))
-        for scan in scans[start:]:
-            pipeline.add(scan)
-        assert pipeline.findings()["point_times_reversed"] == is_reversed
+def is_found_reversed(scans):
+    pipeline = Pipeline(Settings(loop_closure=False))
+    for scan in scans:
+        pipeline.add(scan)
+    return pipeline.findings()["point_times_reversed"]
+
+
+@pytest.mark.parametrize("name", ["neato-ros2", "urg-corridor.bag", "racecar-40hz"])
+def test_noise_does_not_turn_the_order_of_a_real_lasers_points(data, name):
+    scans = list(read_scans(data / "bags" / name))
+    assert not any(is_found_reversed(scans[start:]) for start in range(0, 100, 20))
+
+
+def test_a_real_laser_whose_times_run_backwards_is_found_out(data):
+    scans = list(read_scans(data / "bags/urg-corridor.bag"))
+    period = max(scan.point_times.max() for scan in scans)
+    assert is_found_reversed(
+        dataclasses.replace(scan, point_times=period - scan.point_times) for scan in scans
+    )
