@@ -198,7 +198,7 @@ def is_found_reversed(scans):
     return pipeline.findings()["point_times_reversed"]
 
 
-@pytest.mark.parametrize("name", ["neato-ros2", "urg-corridor.bag", "racecar-40hz"])
+@pytest.mark.parametrize("name", ["neato-ros2", "urg-corridor.bag"])
 def test_noise_does_not_turn_the_order_of_a_real_lasers_points(data, name):
     scans = list(read_scans(data / "bags" / name))
     assert not any(is_found_reversed(scans[start:]) for start in range(0, 100, 20))

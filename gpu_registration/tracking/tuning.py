@@ -58,7 +58,7 @@ class PointOrderTuning:
     """Nats either way, after which the other order is no longer tried."""
     max_change: float = 2.5
     """Nats that one scan can add. It is less than the above, so that no one match decides."""
-    independent_points: int = 20
+    independent_points: int = 10
     """A scan counts as no more. Reversing the order moves whole surfaces, and there are few.
     Counted as many more, a cheap laser's noise turns the order, and the map then bears that out."""
     twist_rate: float = 0.15
