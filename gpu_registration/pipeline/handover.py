@@ -6,6 +6,7 @@ from ..cloud.scales import Scales
 from ..cloud.scan import Scan
 from ..compute import algebra
 from ..geometry import Array, Pose, in_own_axes
+from ..mapping.covariance import diagonal_covariance
 from ..mapping.keyframe import Continuity, Keyframe, ScanPose
 from ..tracking.imu.fusion import up_direction
 from ..tracking.state import Tracked, TrackerState
@@ -129,9 +130,6 @@ class Handover:
     def _step_covariance(self, pose: Pose, scales: Scales, tuning: KeyframeTuning) -> Array:
         """Sound odometry is a random walk over the way travelled, and doubt adds its drift."""
         steps = (self._travel - self._travel_at_keyframe) / scales.submap_step
-        translation = steps * (tuning.drift_translation * scales.voxel) ** 2
-        rotation = steps * tuning.drift_rotation**2
-        covariance = np.zeros((6, 6))
-        covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = translation
-        covariance[3, 3] = covariance[4, 4] = covariance[5, 5] = rotation
+        translation_sigma = tuning.drift_translation * scales.voxel
+        covariance = steps * diagonal_covariance(translation_sigma, tuning.drift_rotation)
         return covariance if self._drift is None else covariance + in_own_axes(self._drift, pose)

@@ -59,8 +59,8 @@ class _Path:
         twists = np.array(list(map(algebra.twist_between, self.poses[:-1], self.poses[1:])))
         self.rates = twists[:, 3:] / self.steps
         self.mean_rate = self.rates.mean(axis=0)
-        deviations = self.rates - self.mean_rate
-        self.rate_variance = float(np.vdot(deviations, deviations) / len(deviations))
+        self.centred_rates = self.rates - self.mean_rate
+        self.rate_variance = float(np.vdot(self.centred_rates, self.centred_rates) / len(twists))
 
     def accelerations(self) -> Array:
         """In odom, at each pose but the first and the last."""
@@ -178,11 +178,10 @@ class _RateComparison:
         self._count = len(path.rates)
         self._lidar_mean = path.mean_rate
         self._gyro_means = gyro.mean(axis=1)
-        lidar = path.rates - self._lidar_mean
         gyro = gyro - self._gyro_means[:, None]
         self._lidar_variance = path.rate_variance
         self._gyro_variances = np.einsum("oni,oni->o", gyro, gyro) / self._count
-        self._covariances = lidar.T @ gyro / self._count
+        self._covariances = path.centred_rates.T @ gyro / self._count
 
         # With covariance = U S V^T, the best rotation is U diag(1, 1, det(U V^T)) V^T.
         U, _, Vt = np.linalg.svd(self._covariances)
