@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..compute.device import Buffer, Device, Downsampling, table_size
+from ..geometry import Array
 
 _USUAL = Downsampling(1.0)
 
@@ -14,6 +15,13 @@ def first_in_each_voxel(device: Device, points: Buffer, voxel: float) -> Buffer:
     device.map("voxel_keys", count, points, 1 / voxel, _USUAL.near, _USUAL.far, keys)
     owners = device.zeros(table_size(1.05 * count), np.int32)
     device.map("flag_first_of_key", count, keys, owners, flags)
+    return device.flagged(flags)
+
+
+def within(device: Device, points: Buffer, origin: Array, near: float, far: float) -> Buffer:
+    """The indices of the points whose range from `origin` lies between two limits."""
+    flags = device.empty(len(points), np.int32)
+    device.map("flag_by_range", len(points), points, origin.tolist(), near, far, flags)
     return device.flagged(flags)
 
 

@@ -9,6 +9,7 @@ _CAUSES = {
         "nothing in view fixes the motion in some direction, as in a bare corridor"
     ),
     TrackingStatus.UNSURE: "the scans fit poorly, or fit another pose nearby about as well",
+    TrackingStatus.DISPUTED: "the scans and the wheels or the IMU disagree about the motion",
     TrackingStatus.AMBIGUOUS: "the scans fit more than one place",
     TrackingStatus.UNEXPLAINED: "nothing explains the scans",
     TrackingStatus.BLIND: "scans have no usable returns",
@@ -29,6 +30,8 @@ def cause(status: TrackingStatus) -> str:
 def remedy(status: TrackingStatus, has_wheels: bool) -> str:
     if status is TrackingStatus.BLIND:
         return "check that the lidar is not covered, and min_range and max_range"
+    if status is TrackingStatus.DISPUTED:
+        return "that happens in a lift, when wheels spin, or when the lidar sees little but a load"
     wheels = "" if has_wheels else "wheel odometry, "
     return f"{wheels}{_REMEDIES[status]} would help"
 

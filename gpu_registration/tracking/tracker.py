@@ -217,6 +217,8 @@ class Tracker:
         """
         prior, _, match = registration
         scales = matcher.scales
+        if match.is_disputed:
+            return TrackingStatus.DISPUTED
         if is_suspect and not match.evidence.is_degenerate:
             return TrackingStatus.UNSURE
         if match.status is not TrackingStatus.TRACKED:

@@ -84,6 +84,8 @@ class LocalMapTuning:
     """Held on the host, to build the map anew at another scale or on another device."""
     self_filter_range: float = 3.0
     """Metres, within which no beam slips past a leg or a post."""
+    body_range: float = 1.5
+    """Metres, within which the robot's own parts and its load may be seen."""
     max_voxels: int = 1 << 19
     """The oldest are forgotten early beyond this, which bounds memory at about 200 MB."""
     rescale_ratio: float = 1.4
@@ -120,6 +122,12 @@ class MatchTuning:
     """So many points serve while the robust kernel is still wide."""
     max_prior_volume: float = 14.0
     """Nats. The local map has no more than e^14 poses to be at, however wide the prior."""
+    jump_slope: float = 4.0
+    """Nats that a pose costs for each multiple of what a body can do, beyond the first."""
+    max_jump_cost: float = 6.0
+    """Nats. Stamps hide a gap, or an earlier pose was wrong, once in some hundreds of scans."""
+    rest_speed: float = 0.1
+    """m/s, up to which the noise of two poses can pass for motion."""
     other_place: float = 0.5
     """Typical ranges. A rival this far off is another place, and then the scan is lost."""
     min_share_in_view: float = 0.25
@@ -134,6 +142,22 @@ class MatchTuning:
     """Deviations of the coasted pose, within which a doubtful match is where to restart."""
     max_bootstrap_scans: int = 4
     """Scans that are kept for a second pass, until one of them shows the twist."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SensorLimitTuning:
+    """How wrong a sensor can be that has agreed with the scans so far."""
+
+    max_sound_distrust: float = 10.0
+    """Times the variance of sound wheels, up to which they rule poses out."""
+    sigmas: float = 3.0
+    """Deviations of the prior that are always allowed."""
+    carry_speed: float = 1.5
+    """m/s at which a robot may be carried or pushed without its wheels turning."""
+    carry_turn_rate: float = 3.0
+    """rad/s, likewise. A gyro would feel that."""
+    min_angle: float = 0.2
+    """Radians that a late stamp may hide in a fast turn."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -372,6 +396,7 @@ class Tuning:
     search: SearchTuning
     keyframe: KeyframeTuning
     point_order: PointOrderTuning = PointOrderTuning()
+    sensor_limits: SensorLimitTuning = SensorLimitTuning()
     baseline: BaselineTuning = BaselineTuning()
     motion: MotionTuning = _MOTION
     wheels: WheelTuning = _WHEELS

@@ -80,7 +80,7 @@ EXPORTED double log_prior(const State& prior, const Solution& solution, double v
   return -log(tails) - lesser(log(volume2) / 2, max_volume);
 }
 
-// The same for a twist that has deskewed the scan. It is free within what a body can do in `seconds`,
+// The log of the prior of a twist that has deskewed the scan. It is free within what a body can do in `seconds`,
 // and costs (|e| / limit - 1)^2 / 2 beyond that. Otherwise a turn at twice the rate of the sweep
 // would pass: it mirrors a narrow view, which then still fits a bare wall.
 EXPORTED double log_prior_of_twist(const State& prior, const Solution& solution, const MotionModel& model, double seconds) {
@@ -89,4 +89,21 @@ EXPORTED double log_prior_of_twist(const State& prior, const Solution& solution,
   Vector6 error = solution.error.rows(TWIST);
   Vector6 excess = vector_of<6>([&](int i) { return greater(fabs(error[i]) / twist_limit(max_change[i], variance[i]) - 1, 0.0); });
   return -dot(excess, excess) / 2;
+}
+
+// How far the solution is from the prior, as a multiple of how far a body can leave its predicted path
+// in `seconds`, on the axis where that is greatest. Above 1 the step is a jump, and no motion.
+//   limit = acceleration seconds^2 / 2 + 3 sigma + voxel / 2
+EXPORTED double jump_ratio(const State& prior, const Solution& solution, const MotionModel& model, double seconds,
+                           double voxel, double typical_range) {
+  constexpr double SIGMAS = 3;
+  Vector6 sigmas = point_sigmas(prior, typical_range);
+  Vector6 reachable = max_twist_change(model, seconds) * (seconds / 2);
+  double largest = 0;
+  for (int i = 0; i < 6; ++i) {
+    double metres = i < ATTITUDE.first ? 1 : typical_range;
+    double limit = reachable[i] * metres + SIGMAS * sigmas[i] + voxel / 2;
+    largest = greater(largest, fabs(solution.error[i]) * metres / limit);
+  }
+  return largest;
 }

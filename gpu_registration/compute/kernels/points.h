@@ -48,6 +48,12 @@ MAP(8192) gather_flagged(int i, In<int> starts, In<Vec3> points, In<float> times
   if (times.size) kept_times[starts[i]] = times[k];
 }
 
+// Flags the points whose range from `origin` is at least `near`, and less than `far`.
+MAP(16384) flag_by_range(int i, In<Vec3> points, Vec3 origin, float near, float far, Out<int> flags) {
+  float range = norm(points[i] - origin);
+  flags[i] = (range >= near) & (range < far);
+}
+
 // `starts` is the prefix sum of the flags.
 MAP(32768) list_flagged(int i, In<int> starts, Out<int> indices) {
   if (starts[i + 1] > starts[i]) indices[starts[i]] = i;

@@ -14,6 +14,7 @@ constexpr float GRAZING = 0.1f;  // the sine of an angle too flat to tell two fa
 constexpr float POST = 0.3f;  // the weight of a post, beside 1 for a thin plane
 
 constexpr float CONE = 0.08f;  // the sine of an angle at which a plane passes through the sensor
+constexpr float EDGE_ON = 0.7f;  // a line that passes so near a laser is the veil behind an edge, and no wall
 constexpr float LEAST_TILT = 0.17f;  // radians that the normal of even a clean patch may be off by
 constexpr float REFIT = 1.3f;  // times as many points that make a patch worth fitting again
 
@@ -130,6 +131,29 @@ FUNCTION void for_ring(int ring, bool planar, Visit visit) {
     }
 }
 
+// The line of one face of a corner. A door frame may be all that a corridor shows of its length, and
+// a line through both of its faces is too thick to tell anything.
+struct Face {
+  PooledMoments pool;
+  Shape shape;  // of the whole corner, until a face is found
+  float thickness_ratio2 = 0.09f;  // the variance across the face over that along it; at first, the most allowed
+
+  FUNCTION static bool is_corner(const Shape& shape) {
+    constexpr float MAX_WALL_THICKNESS = 0.15f;  // twice a cheap laser's noise
+    return shape.across > square(MAX_WALL_THICKNESS);
+  }
+
+  FUNCTION void consider(const PooledMoments& candidate, const Shape& corner) {
+    constexpr float MIN_POINTS = 4;  // three lie on a line by chance
+    constexpr float MIN_SPREAD = 0.2f;  // the deviation of points along two thirds of a voxel
+    if (candidate.count < MIN_POINTS) return;
+    Shape line = candidate.shape(true);
+    line.across *= candidate.count / (candidate.count - 2);  // a line takes two degrees of freedom
+    bool is_thinner = line.across < corner.across / 2 && line.across < thickness_ratio2 * line.narrow;
+    if (is_thinner && line.narrow > square(MIN_SPREAD)) *this = {candidate, line, line.across / line.narrow};
+  }
+};
+
 // Fits each touched voxel's plane, from as many rings of neighbours as it takes to span one.
 MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<int> last_seen, Out<Moments> moments,
                    Vec3 sensor_origin, Cell origin, int oldest, int planar, float trusted_range, Out<Patch> patches) {
@@ -153,18 +177,39 @@ MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<i
     return pool.count >= rule.fewest && shape.narrow > square(rule.spread) &&
            square(dot(shape.normal, ray)) > square(planar ? 0 : CONE) * norm2(ray);
   };
-  for (int ring = 1; ring <= rule.rings && !spans(); ++ring) {
+  auto for_neighbours = [&](int ring, auto visit) {
     for_ring(ring, planar, [&](Cell offset) {
       int other = find_slot(keys, home + offset);
       if (other < 0 || last_seen[other] < oldest) return;
       // Only the patches of untouched voxels may be read here.
-      if (last_seen[other] == last_seen[slot] || !patches[other].is_behind(ray)) pool.add(moments[other], corner_of(offset));
+      if (last_seen[other] == last_seen[slot] || !patches[other].is_behind(ray)) visit(moments[other], corner_of(offset));
     });
+  };
+  PooledMoments own = pool;
+  for (int ring = 1; ring <= rule.rings && !spans(); ++ring) {
+    for_neighbours(ring, [&](const Moments& other, Vec3 offset) { pool.add(other, offset); });
     shape = pool.shape(planar);
   }
+  bool is_surface = spans();
+
+  // At a corner, the voxel alone or with one neighbour may hold a single face.
+  if (planar && is_surface && Face::is_corner(shape)) {
+    Face face = {pool, shape};
+    face.consider(own, shape);
+    for_neighbours(1, [&](const Moments& other, Vec3 offset) {
+      PooledMoments pair = own;
+      pair.add(other, offset);
+      face.consider(pair, shape);
+    });
+    pool = face.pool;
+    shape = face.shape;
+  }
+
   // In 3D a wide patch must not excuse a thick one, or bushes would pass for walls.
   float width2 = planar ? shape.narrow : sqrtf(0.1f * shape.narrow);
-  float weight = spans() ? 1 / (1 + shape.across / (square(rule.thickness) * width2)) : planar && pool.count >= 5 ? -POST : 0;
+  float weight = 1 / (1 + shape.across / (square(rule.thickness) * width2));
+  if (!is_surface) weight = planar && pool.count >= 5 ? -POST : 0;
+  else if (planar && fabsf(dot(shape.normal, ray)) < EDGE_ON) weight = 0;
   float normal_error2 = weight > 0 ? square(LEAST_TILT) + rule.tilt * shape.across / (shape.narrow * pool.count) : 0;
   // Where the range ends, a wall's last column and a floor's last ring span a plane that is not there.
   if (norm(ray) > trusted_range) normal_error2 = 1;

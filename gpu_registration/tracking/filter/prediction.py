@@ -50,13 +50,20 @@ class Predictor:
         motion, wheels, imu = models
         seconds = abs(span.seconds)
         expected = algebra.predict_twist(state, motion, dt=seconds, coasted=span.coasted)
-        elapsed = seconds + span.coasted
 
         if T_wheelodom_base is not None or wheels.pose is not None:
             wheels = wheels.read(
                 T_wheelodom_base, span.interval, expected, motion, self._tuning.wheels
             )
             models = Models(motion, wheels, imu)
+        prior = Prior(
+            state=expected,
+            motion=motion,
+            seconds=seconds + span.coasted,
+            last_pose_and_expected_twist=expected,
+            wheel_speed=wheels.speed,
+            has_sound_wheels=wheels.is_sound(self._tuning.sensor_limits.max_sound_distrust),
+        )
         imu_noise = None
         if self._buffer.is_heard:
             imu, imu_noise = self._fusion.inspect(imu, state, span, sweep.half)
@@ -64,8 +71,7 @@ class Predictor:
 
         # Without a usable IMU, the twist is constant over the span.
         if imu_noise is None or imu.calibration is None:
-            predicted = self._constant_twist(models, expected, span)
-            return models, Prior(predicted, motion, elapsed, expected)
+            return models, prior._replace(state=self._constant_twist(models, expected, span))
 
         # While its mount is only half known, its gyro measures the turn rate about one axis.
         if not state.has_imu_states:
@@ -73,7 +79,7 @@ class Predictor:
                 expected, self._buffer, imu.calibration, span, imu_noise, self._tuning.imu
             )
             predicted = self._constant_twist(models, turning, span)
-            return models, Prior(predicted, motion, elapsed, expected, uses_imu=True)
+            return models, prior._replace(state=predicted, uses_imu=True)
 
         # Once it is calibrated, it replaces the motion model.
         tuning = self._tuning.strapdown
@@ -88,14 +94,8 @@ class Predictor:
             predicted = algebra.update(
                 predicted, algebra.velocity_prior(predicted, motion, seconds)
             )
-        return models, Prior(
-            state=predicted,
-            motion=motion,
-            seconds=elapsed,
-            last_pose_and_expected_twist=expected,
-            uses_imu=True,
-            twist_above_mean=twist_above_mean,
-            sweep_path=path,
+        return models, prior._replace(
+            state=predicted, uses_imu=True, twist_above_mean=twist_above_mean, sweep_path=path
         )
 
     def learn(self, models: Models, prior: Prior, posterior: State, is_observed: bool) -> Models:

@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from ...compute import algebra
 from ...compute.algebra import MotionModel, State
-from ...geometry import Array, Pose
+from ...geometry import Array, Pose, separation
+from ..tuning import SensorLimitTuning
 
 
 class Span(NamedTuple):
@@ -36,6 +40,9 @@ class Prior(NamedTuple):
     """Since a scan was last registered."""
     last_pose_and_expected_twist: State
     """That twist is the motion model's alone."""
+    wheel_speed: float = 0.0
+    """m/s by the wheels, whether or not they are trusted."""
+    has_sound_wheels: bool = False
     uses_imu: bool = False
     """An IMU has had a part in `state`, if only by its turn rate."""
     twist_above_mean: Array | None = None
@@ -46,3 +53,25 @@ class Prior(NamedTuple):
     def is_imu_predicted(self) -> bool:
         """Whether `state` is by strapdown. A silent IMU leaves its states in the filter."""
         return self.uses_imu and self.state.has_imu_states
+
+    def rules_out(
+        self, pose: Pose, last_pose: Pose, margin: float, tuning: SensorLimitTuning
+    ) -> bool:
+        """Whether wheels or an IMU cannot be as wrong as `pose` would make them.
+
+        They may have missed or invented the whole step from `last_pose`, but no more. `margin` is
+        the metres by which any match may be off.
+        """
+        if not (self.has_sound_wheels or self.is_imu_predicted):
+            return False
+        step, turn = separation(last_pose, self.state.pose)
+        expected = self.last_pose_and_expected_twist.twist * self.seconds
+        sigmas = tuning.sigmas * np.sqrt(np.abs(algebra.pose_covariance(self.state).diagonal()))
+        max_distance = margin + max(step, np.linalg.norm(expected[:3])) + np.linalg.norm(sigmas[:3])
+        max_distance += tuning.carry_speed * self.seconds
+        max_angle = tuning.min_angle + max(turn, np.linalg.norm(expected[3:]))
+        max_angle += np.linalg.norm(sigmas[3:])
+        if not self.is_imu_predicted:
+            max_angle += tuning.carry_turn_rate * self.seconds
+        distance, angle = separation(self.state.pose, pose)
+        return bool(distance > max_distance or angle > max_angle)

@@ -1,5 +1,6 @@
 """Wheel odometry as a measurement of the twist, trusted as far as it has agreed with the scans."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,14 @@ class Wheels(NamedTuple):
         return self._replace(
             pose=pose, age=0.0, twist=twist, last_believed=twist, steps=self.steps + 1
         )
+
+    @property
+    def speed(self) -> float:
+        return 0.0 if self.twist is None else math.hypot(*self.twist[:3].tolist())
+
+    def is_sound(self, max_distrust: float) -> bool:
+        """Whether they have measured this step, and have agreed with the scans on the last."""
+        return self.twist is not None and max(self.distrust.tolist()) <= max_distrust
 
     def measurement(self, expected_mean: Array, tuning: WheelTuning) -> Measurement:
         """Of the latest step, over which the prediction has the twist `expected_mean`."""

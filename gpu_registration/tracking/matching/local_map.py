@@ -1,12 +1,13 @@
 """The local map: the surfaces that the latest keyframes saw, and the space that they saw free."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...cloud.cloud import Cloud
-from ...cloud.downsampling import take
+from ...cloud.downsampling import take, within
 from ...cloud.scales import Scales
 from ...cloud.scan import as_xyz
 from ...cloud.visibility import VisibilityCounts, VisibilityImages, stride_for
@@ -42,6 +43,8 @@ class LocalMap:
         self.device = device
         self.scales = scales
         self.keyframes: tuple[LocalKeyframe, ...] = ()
+        self.has_travelled = False
+        """Whether the self-filter has had two keyframes from different places to learn from."""
         self._tuning = tuning
         self._problem = Problem(
             is_planar=scales.planar,
@@ -63,6 +66,9 @@ class LocalMap:
     def insert(self, points: Buffer, sensor_origin: Array, pose: Pose, range_limit: float) -> None:
         """Add a keyframe, without whatever has travelled along with the sensor."""
         scales = self.scales
+        if self.keyframes and not self.has_travelled:
+            moved = scales.displacement(self.keyframes[0].pose, pose, range_share=0.5)
+            self.has_travelled = moved > scales.keyframe_step
         self._images.add(points, sensor_origin, pose, scales.spacing)
         self._self_filter.learn(self._images, points, sensor_origin, scales)
         kept = self._self_filter.kept(points, scales)
@@ -81,6 +87,20 @@ class LocalMap:
         if kept is None:
             return sweep
         return sweep._replace(keypoints=sweep.keypoints.selected(self.device, kept))
+
+    def without_near_points(self, sweep: Sweep) -> Sweep:
+        """With only those keypoints that cannot be of the robot itself."""
+        points = sweep.keypoints.points
+        body_range = self._tuning.local_map.body_range
+        far = within(self.device, points, sweep.sensor_origin, near=body_range, far=math.inf)
+        return sweep._replace(keypoints=sweep.keypoints.selected(self.device, far))
+
+    def mask_near_points(self, sweep: Sweep) -> None:
+        """Take them to be the robot's own, for as long as they stay where they are in its view."""
+        points = sweep.map_points.points
+        body_range = self._tuning.local_map.body_range
+        near = within(self.device, points, sweep.sensor_origin, near=0.0, far=body_range)
+        self._self_filter.mask(take(self.device, points, near), sweep.sensor_origin, self.scales)
 
     def solve(
         self, sweep: Sweep, prior: Prior, starts: Sequence[Start], stride: int = 1
@@ -118,6 +138,7 @@ class LocalMap:
 
     def scored(self, sweep: Sweep, prior: Prior, solution: Solution) -> MatchResult:
         """score = log-odds of the evidence + log of the prior."""
+        tuning = self._tuning.match
         visibility = VisibilityCounts(*solution.visibility.tolist())
         evidence = Evidence.of(solution.fit, len(sweep.keypoints.points), visibility)
         log_odds = evidence.log_odds
@@ -126,12 +147,22 @@ class LocalMap:
             solution,
             voxel=self.scales.voxel,
             typical_range=self.scales.typical_range,
-            max_volume=self._tuning.match.max_prior_volume,
+            max_volume=tuning.max_prior_volume,
         )
         if sweep.order:
             log_prior += algebra.log_prior_of_twist(
                 prior.state, solution, model=prior.motion, seconds=prior.seconds
             )
+        jump_ratio = algebra.jump_ratio(
+            prior.state,
+            solution,
+            model=prior.motion,
+            seconds=prior.seconds,
+            voxel=self.scales.voxel,
+            typical_range=self.scales.typical_range,
+        )
+        if jump_ratio > 1:
+            log_prior -= min(tuning.jump_slope * (jump_ratio - 1), tuning.max_jump_cost)
         posterior = algebra.update_by_scan(prior.state, solution)
         return MatchResult(
             state=posterior,
@@ -140,6 +171,7 @@ class LocalMap:
             log_odds=log_odds,
             score=log_odds + log_prior,
             rmse=evidence.rmse,
+            is_jump=jump_ratio > 1,
         )
 
     def merged_keyframes(self) -> MergedKeyframes:

@@ -38,6 +38,12 @@ class MatchResult(NamedTuple):
     rmse: float
     status: TrackingStatus = TrackingStatus.TRACKED
     is_recovered: bool = False
+    is_jump: bool = False
+    """No body could have moved so far from the prediction."""
+    is_ruled_out: bool = False
+    """By wheels or an IMU, whatever its score."""
+    is_disputed: bool = False
+    """The scan and another sensor disagree, and nothing shows which is wrong."""
 
 
 class Matcher(ABC):

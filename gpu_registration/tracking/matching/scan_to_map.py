@@ -7,7 +7,7 @@ import numpy as np
 from ...cloud.scales import Scales
 from ...compute import algebra
 from ...compute.device import Buffer, Device
-from ...geometry import Array, Pose, error_between
+from ...geometry import Array, Pose, error_between, separation
 from ...registration.judgement import FIRM_INFORMATION, MARGIN, violation_share
 from ...settings import Settings
 from ..filter.prior import Prior
@@ -29,36 +29,26 @@ class ScanToMap(Matcher):
     def register(
         self, sweep: Sweep, prior: Prior, baseline: ScoreBaseline, last_pose: Pose
     ) -> MatchResult:
-        tuning = self._tuning.match
-        scales = self.scales
-        sweep = self._map.self_filtered(sweep)
+        match = self._best_match(sweep, prior, baseline, last_pose)
+        if not self._may_be_pinned(match, prior, last_pose):
+            return match
 
-        # Match from the predicted pose.
-        prior_sigma = algebra.max_point_sigma(prior.state, scales.typical_range) / scales.voxel
-        kernel_scale = min(tuning.start_scale_sigmas * prior_sigma, tuning.max_start_scale)
-        (solution,) = self._map.solve(sweep, prior, [Start(prior.state.pose, kernel_scale)])
-        tracked = self._map.scored(sweep, prior, solution)
-        if self._looks_elsewhere(tracked, prior):
-            return tracked._replace(
-                state=prior.state, pose=prior.state.pose, status=TrackingStatus.UNOBSERVED
-            )
-
-        # No search is needed if the prior was narrow, and the match is as good as recent ones.
-        required = max(min(baseline.min_score, tuning.sufficient_score), MARGIN)
-        if prior_sigma <= tuning.max_prior_sigma and tracked.score > required:
-            if tracked.evidence.is_degenerate:
-                return tracked._replace(status=TrackingStatus.UNOBSERVED)
-            return tracked
-
-        # A search ends at a match that is as good as recent ones, and would pass with the prior.
-        log_prior = tracked.score - tracked.log_odds
-        sufficient = min(baseline.min_log_odds, tuning.sufficient_score - MARGIN)
-        sufficient = max(sufficient, MARGIN - log_prior)
-        search = Search(self._map, sweep, prior, last_pose, self._tuning.search)
-        ranked = search.ranked(tracked, algebra.weakest_translation(solution.fit), sufficient)
-        best = self._judged(ranked, prior)
-        is_recovered = scales.displacement(best.pose, tracked.pose) > scales.voxel
-        return best._replace(is_recovered=is_recovered)
+        # What travels with the sensor says that it stands still, and the self-filter learns only
+        # from motion. So what lies further off is asked alone.
+        far_match = self._match_of_far_points(sweep, prior, match.pose)
+        are_wheels_turning = prior.wheel_speed > 2 * self._tuning.match.rest_speed
+        if far_match.evidence.min_information > FIRM_INFORMATION:
+            distance, _ = separation(match.pose, far_match.pose)
+            is_pinned = distance > self.scales.tolerance and far_match.log_odds > MARGIN
+        elif self._map.has_travelled:  # so what is near has been seen to stay behind
+            return match._replace(is_disputed=are_wheels_turning)
+        else:
+            is_pinned = are_wheels_turning
+        if not is_pinned:
+            return match
+        self._map.mask_near_points(sweep)
+        start = prior._replace(state=prior.state.replace(pose=far_match.pose))
+        return self._best_match(sweep, start, baseline, last_pose)
 
     def wants_keyframe(self, match: MatchResult, keyframe_pose: Pose) -> bool:
         tuning = self._tuning.keyframe
@@ -89,6 +79,77 @@ class ScanToMap(Matcher):
         self.scales = scales
         self._map.scales = scales
 
+    def _best_match(
+        self, sweep: Sweep, prior: Prior, baseline: ScoreBaseline, last_pose: Pose
+    ) -> MatchResult:
+        tuning = self._tuning.match
+        scales = self.scales
+        sweep = self._map.self_filtered(sweep)
+
+        # Match from the predicted pose.
+        prior_sigma = algebra.max_point_sigma(prior.state, scales.typical_range) / scales.voxel
+        kernel_scale = min(tuning.start_scale_sigmas * prior_sigma, tuning.max_start_scale)
+        (solution,) = self._map.solve(sweep, prior, [Start(prior.state.pose, kernel_scale)])
+        tracked = self._map.scored(sweep, prior, solution)
+        if self._looks_elsewhere(tracked, prior):
+            return tracked._replace(
+                state=prior.state, pose=prior.state.pose, status=TrackingStatus.UNOBSERVED
+            )
+
+        # No search is needed if the prior was narrow, and the match is as good as recent ones.
+        required = max(min(baseline.min_score, tuning.sufficient_score), MARGIN)
+        is_near_prior = prior_sigma <= tuning.max_prior_sigma and not tracked.is_jump
+        if is_near_prior and tracked.score > required:
+            if tracked.evidence.is_degenerate:
+                return tracked._replace(status=TrackingStatus.UNOBSERVED)
+            return tracked
+
+        # A search ends at a match that is as good as recent ones, and would pass with the prior.
+        log_prior = tracked.score - tracked.log_odds
+        sufficient = min(baseline.min_log_odds, tuning.sufficient_score - MARGIN)
+        sufficient = max(sufficient, MARGIN - log_prior)
+        search = Search(self._map, sweep, prior, last_pose, self._tuning)
+        ranked = search.ranked(tracked, algebra.weakest_translation(solution.fit), sufficient)
+        admitted = [each for each in ranked if not each.is_ruled_out]
+        if not admitted:
+            return tracked._replace(status=TrackingStatus.UNEXPLAINED)
+        best = self._judged(self._without_jump(admitted[0], sweep, prior), admitted[1:], prior)
+        return best._replace(
+            is_recovered=scales.displacement(best.pose, tracked.pose) > scales.voxel,
+            is_disputed=any(
+                each.is_ruled_out and each.score > best.score + MARGIN for each in ranked
+            ),
+        )
+
+    def _without_jump(self, match: MatchResult, sweep: Sweep, prior: Prior) -> MatchResult:
+        """A jump is no motion, so neither the twist nor an IMU's states may learn from it."""
+        if not match.is_jump:
+            return match
+        moved = prior._replace(state=prior.state.replace(pose=match.pose))
+        (solution,) = self._map.solve(sweep, moved, [Start(match.pose, 0)])
+        state = algebra.update_by_scan(moved.state, solution)
+        return match._replace(state=state, pose=state.pose)
+
+    def _may_be_pinned(self, match: MatchResult, prior: Prior, last_pose: Pose) -> bool:
+        """Whether the scan stands still while the wheels turn, or before anything has moved."""
+        rest_speed = self._tuning.match.rest_speed
+        if self._map.has_travelled and prior.wheel_speed < rest_speed:
+            return False
+        distance = algebra.displacement(last_pose, match.pose, 0.0)
+        is_still = distance < max(rest_speed, prior.wheel_speed / 2) * prior.seconds
+        return is_still and not match.status.is_unsure
+
+    def _match_of_far_points(self, sweep: Sweep, prior: Prior, pose: Pose) -> MatchResult:
+        """From `pose`, with a prior that leaves the position open by a voxel."""
+        variance = np.zeros(6)
+        variance[: 2 if self.scales.planar else 3] = self.scales.voxel**2
+        state = algebra.with_pose_noise(prior.state.replace(pose=pose), np.diag(variance))
+        loose = prior._replace(state=state)
+        far_sweep = self._map.without_near_points(sweep)
+        start = Start(pose, self._tuning.match.max_start_scale)
+        (solution,) = self._map.solve(far_sweep, loose, [start])
+        return self._map.scored(far_sweep, loose, solution)
+
     def _looks_elsewhere(self, match: MatchResult, prior: Prior) -> bool:
         """Whether the scan looks where no keyframe has, as the second half of a revolution does.
 
@@ -105,16 +166,15 @@ class ScanToMap(Matcher):
             and violation_share(match.evidence.ours) < 0.5
         )
 
-    def _judged(self, ranked: list[MatchResult], prior: Prior) -> MatchResult:
+    def _judged(self, best: MatchResult, others: list[MatchResult], prior: Prior) -> MatchResult:
         """The best match. It needs a margin over each distinct rival, and over none at all."""
         tuning = self._tuning.match
         scales = self.scales
-        best = ranked[0]
         if best.score < tuning.hopeless_score:
             return best._replace(status=TrackingStatus.UNEXPLAINED)
         rivals = [
             rival
-            for rival in ranked[1:]
+            for rival in others
             if rival.score > best.score - MARGIN
             and scales.displacement(best.pose, rival.pose) > scales.voxel
         ]

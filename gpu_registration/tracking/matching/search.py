@@ -16,7 +16,7 @@ from ...registration.judgement import MARGIN
 from ...registration.methods import global_guesses
 from ..filter.prior import Prior
 from ..scan.sweep import Sweep
-from ..tuning import SearchTuning
+from ..tuning import Tuning
 from .local_map import LocalMap, Start
 from .matcher import MatchResult
 
@@ -28,35 +28,36 @@ class Search:
     """One search, for one sweep. A scan was last registered at `last_pose`."""
 
     def __init__(
-        self, local_map: LocalMap, sweep: Sweep, prior: Prior, last_pose: Pose, tuning: SearchTuning
+        self, local_map: LocalMap, sweep: Sweep, prior: Prior, last_pose: Pose, tuning: Tuning
     ) -> None:
         self._map = local_map
         self._scales = local_map.scales
         self._sweep = sweep
         self._prior = prior
         self._last_pose = last_pose
-        self._tuning = tuning
+        self._tuning = tuning.search
+        self._limits = tuning.sensor_limits
         self._sigmas = algebra.point_sigmas(prior.state, self._scales.typical_range).tolist()
         """How far each axis of the prior's uncertainty moves a typical point, in metres."""
 
     def ranked(self, tracked: MatchResult, weakest: Array, sufficient: float) -> list[MatchResult]:
         """Distinct explanations, the best first. It stops at one with `sufficient` log-odds.
 
-        `weakest` is the direction of travel that the `tracked` match fixes least.
+        `weakest` is the direction of travel that the `tracked` match fixes least. Those that
+        another sensor rules out come last.
         """
         tuning = self._tuning
-        tracked = self._checked_both_ways(tracked)
+        tracked = self._checked(tracked)
 
-        def rank(match: MatchResult) -> float:
+        def rank(match: MatchResult) -> tuple[bool, float]:
             """A rival must beat the tracked pose by a margin."""
-            if match is tracked:
-                return match.score
             margins = tuning.degenerate_margins if match.evidence.is_degenerate else 1
-            return match.score - margins * MARGIN
+            handicap = 0 if match is tracked else margins * MARGIN
+            return not match.is_ruled_out, match.score - handicap
 
         found = [tracked]
         for starts in self._rounds(tracked.pose, weakest):
-            found += [self._checked_both_ways(match) for match in self._refined(starts)]
+            found += [self._checked(match) for match in self._refined(starts)]
             found = self._distinct(sorted(found, key=rank, reverse=True))
             if found[0].log_odds > sufficient:
                 break
@@ -142,8 +143,8 @@ class Search:
         solutions = self._map.solve(self._sweep, self._prior, starts, stride)
         return self._distinct(sorted(solutions, key=lambda solution: -solution.fit.agreeing))
 
-    def _checked_both_ways(self, match: MatchResult) -> MatchResult:
-        """With the evidence of the scan's own beams, which may pass through mapped surfaces."""
+    def _checked(self, match: MatchResult) -> MatchResult:
+        """Against the other sensors, and against the scan's beams, which may pass through walls."""
         scales = self._scales
         cloud, frame = self._map.merged_keyframes()
         image = self._image_at(match.state.twist) if self._sweep.half else self._rigid_image
@@ -152,7 +153,12 @@ class Search:
         evidence = match.evidence._replace(theirs=theirs)
         log_odds = evidence.log_odds
         score = match.score + log_odds - match.log_odds
-        return match._replace(evidence=evidence, log_odds=log_odds, score=score)
+        is_ruled_out = self._prior.rules_out(
+            match.pose, self._last_pose, margin=scales.voxel / 2, tuning=self._limits
+        )
+        return match._replace(
+            evidence=evidence, log_odds=log_odds, score=score, is_ruled_out=is_ruled_out
+        )
 
     @functools.cached_property
     def _rigid_image(self) -> VisibilityImages:

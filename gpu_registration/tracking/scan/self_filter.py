@@ -28,9 +28,12 @@ class SelfFilter:
         if len(carried) < self._tuning.min_self_points:
             self._mask = None
             return
+        self.mask(take(self._device, points, carried), sensor_origin, scales)
+
+    def mask(self, own_points: Buffer, sensor_origin: Array, scales: Scales) -> None:
+        """Mask whatever is later seen at these points' places in the base frame."""
         if self._mask is None:
             self._mask = VisibilityImages(self._device, scales.planar, count=2)
-        own_points = take(self._device, points, carried)
         self._mask.add(own_points, sensor_origin, _IDENTITY, 2 * scales.spacing)
 
     def kept(self, points: Buffer, scales: Scales) -> Buffer | None:
