@@ -134,9 +134,8 @@ class Pipeline:
         if self.latest is None or (sweep := self.latest[1].sweep) is None:
             return np.zeros((0, 3))
         state = self.state.filter
-        mount = self.latest[0].mount
         # A laser is tracked at z = 0, and is shown at its own height.
-        height = 0.0 if mount is None else mount[2, 3] - sweep.sensor_origin[2]
+        height = sweep.height - sweep.sensor_origin[2]
         points = self.device.download(sweep.deskewed_map_points(state.twist))
         return transform(translation((0, 0, height)) @ state.pose, points)
 
@@ -220,7 +219,7 @@ class Pipeline:
     def _smooth_attitudes(self, scan: Scan, tracked: Tracked) -> None:
         state = self.state
         sweep = tracked.sweep
-        if sweep is not None and sweep.half and sweep.imu_path is None:
+        if sweep is not None and sweep.half and not sweep.is_imu_deskewed:
             uncorrected = UncorrectedScan(
                 scan_index=self._handover.scan_count - 1,
                 stamp=scan.stamp,

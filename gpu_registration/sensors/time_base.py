@@ -45,6 +45,9 @@ MIN_STALL_RATIO = 4.0
 """Of the longest recent step. A busy computer holds no scan back for longer, so that is a gap."""
 MAX_STEP_ERROR = 0.2
 """Of a step. With a larger error in the stamps, they select the wrong IMU samples for it."""
+CLOCK_CONFIRMATION = 2.0
+"""Seconds for which an IMU's stamps must keep their distance from the scans', to be another clock.
+A wild stamp is gone by then, and a backlog has shrunk."""
 STAMP_RESOLUTION = 1e-3
 """Seconds. Some logs round their stamps to this."""
 
@@ -216,6 +219,9 @@ class SampleClock:
         self.offset = 0.0
         """Seconds from the scans' clock to the IMU's. It is zero while they share a clock."""
         self._last_stamp = -math.inf
+        self._is_aligned = False
+        self._misfit: tuple[float, float] | None = None
+        """The scans' time from which on `offset` has not fitted, and the offset that then did."""
 
     def admit(self, stamps: Sequence[float]) -> tuple[list[int], bool]:
         """The indices of the new samples to keep, and whether those begin a new clock.
@@ -235,18 +241,32 @@ class SampleClock:
             kept.append(index)
             last_stamp = stamp
         self._last_stamp = last_stamp
+        self._is_aligned &= not is_new_clock
         return kept, is_new_clock
 
     def align(self, scan_time: float, oldest_stamp: float) -> None:
-        """Update `offset`, if it no longer puts the latest scan among the samples that are kept.
+        """Update `offset`: at once for a new clock, and otherwise only on lasting evidence.
 
         On separate clocks, the newest sample is taken to be as old as the scan. Call this only
         after a sample has been admitted.
         """
         newest_stamp = self._last_stamp
-        if oldest_stamp - MAX_LATENESS < scan_time + self.offset < newest_stamp + MAX_LATENESS:
-            return
-        self.offset = 0.0 if share_a_clock(newest_stamp, scan_time) else newest_stamp - scan_time
+        offset = 0.0 if share_a_clock(newest_stamp, scan_time) else newest_stamp - scan_time
+        if self.offset:
+            fits = offset != 0 and share_a_clock(newest_stamp, scan_time + self.offset)
+        else:  # A caller may hand samples over long before their scans.
+            fits = oldest_stamp - MAX_LATENESS < scan_time < newest_stamp + MAX_LATENESS
+
+        if fits:
+            self._misfit = None
+        elif not self._is_aligned:
+            self.offset = offset
+        elif self._misfit is None or abs(offset - self._misfit[1]) > MAX_LATENESS / 2:
+            self._misfit = scan_time, offset
+        elif abs(scan_time - self._misfit[0]) > CLOCK_CONFIRMATION:
+            self.offset = offset
+            self._misfit = None
+        self._is_aligned = True
 
 
 class LiveStream:

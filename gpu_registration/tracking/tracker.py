@@ -1,5 +1,6 @@
 """The front end. `Tracker.step` takes a state and a scan, and gives a new state and a pose."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,9 +19,11 @@ from .filter.prediction import Predictor
 from .filter.prior import Prior, Span
 from .imu.buffer import ImuBuffer
 from .matching.matcher import LocalKeyframe, Matcher, MatchResult
+from .matching.outvoting import outvoted
 from .matching.point_order import may_test_order, with_order_tested
 from .matching.scan_to_map import ScanToMap
 from .matching.scan_to_scan import ScanToScan
+from .scan.levelling import levelled
 from .scan.lidar import Lidar
 from .scan.sweep import Preprocessor, Sweep
 from .state import Outage, Tracked, TrackerState
@@ -117,30 +120,46 @@ class Tracker:
         return self._update(state, matcher, registration)
 
     def _register(
-        self, state: TrackerState, matcher: Matcher, prior: Prior, sweep: Sweep, span: Span
+        self, state: TrackerState, matcher: Matcher, prior: Prior, raw_sweep: Sweep, span: Span
     ) -> tuple[TrackerState, Registration]:
         """Match; and again, if that shows the point times to run backwards."""
         lidar = state.lidar
         last_pose = state.registered_pose
-        if prior.sweep_path is not None:
-            sweep = sweep.with_imu_path(prior.sweep_path.departures)
+
+        def in_order(order: int) -> Sweep:
+            return self._deskewed_by_imu(raw_sweep._replace(order=order), prior)
+
+        sweep = self._deskewed_by_imu(raw_sweep, prior)
         match = matcher.register(sweep, prior, lidar.baseline, last_pose)
         is_step_sure = state.match_status is match.status is TrackingStatus.TRACKED
         if is_step_sure and may_test_order(lidar, sweep, span.seconds):
+            twist = prior.state.twist
+            if not prior.is_imu_predicted:
+                twist = algebra.twist_between(last_pose, match.pose) / span.seconds
             lidar = with_order_tested(
                 lidar,
                 matcher=matcher,
                 sweep=sweep,
+                reversed_sweep=functools.partial(in_order, -sweep.order),
                 prior=prior,
                 match=match,
-                twist=algebra.twist_between(last_pose, match.pose) / span.seconds,
+                twist=twist,
                 tuning=self.tuning.point_order,
             )
             state = state._replace(lidar=lidar)
             if lidar.order != sweep.order:
-                sweep = sweep._replace(order=lidar.order)
+                sweep = in_order(lidar.order)
                 match = matcher.register(sweep, prior, lidar.baseline, last_pose)
+        if prior.is_corroborated:
+            match = outvoted(match, prior, matcher.scales, self.tuning.sensor_limits)
         return state, Registration(prior, sweep, match)
+
+    def _deskewed_by_imu(self, sweep: Sweep, prior: Prior) -> Sweep:
+        if prior.sweep_path is None:
+            return sweep
+        if self.planar:
+            return levelled(sweep, prior.sweep_path.departures, prior.state, self.tuning.scan)
+        return sweep.with_imu_path(prior.sweep_path.departures)
 
     def _update(self, state: TrackerState, matcher: Matcher, registration: Registration) -> Step:
         """Take the match's posterior, learn from it, and insert a keyframe if one is due."""

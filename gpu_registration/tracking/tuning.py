@@ -46,6 +46,14 @@ class ScanTuning:
     """The cosine of 10 degrees. Points that lie closer together could be on one flat wall."""
     max_joint_speed: float = 7.0
     """m/s or rad/s. A mount that jumps faster is no joint, but another lidar's."""
+    min_floor_depth: float = 0.08
+    """Metres. Where TF does not say, a laser is taken to be at least this far above the floor."""
+    min_ceiling_height: float = 1.0
+    """Metres above a laser. Lower things overhead, such as a table, are too small to matter."""
+    floor_thickness: float = 0.04
+    """Metres in height, by which the hits on a floor differ even where the tilt is known."""
+    tilt_sigmas: float = 2.0
+    """Deviations of the tilt, which widen that with the range."""
     max_lidars: int = 16
     """The one heard longest ago is forgotten, so that endless frame names cannot fill memory."""
 
@@ -158,6 +166,12 @@ class SensorLimitTuning:
     """rad/s, likewise. A gyro would feel that."""
     min_angle: float = 0.2
     """Radians that a late stamp may hide in a fast turn."""
+    outvoting_sigmas: float = 4.0
+    """Deviations from where wheels and an IMU both put the robot, beyond which a scan is off."""
+    min_departure: float = 1 / 3
+    """Tolerances. A local map is itself off by so much."""
+    outvoting_time: float = 0.5
+    """Seconds after which a scan that still departs is believed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,8 +238,12 @@ class KeyframeTuning:
 class ImuTuning:
     max_gap: float = 0.07
     """Seconds without a sample that can be bridged: a 20 Hz IMU with some jitter."""
-    max_silence: float = 0.5
-    """Seconds without a sample, after which it has stopped and is not merely late."""
+    steady_gap_ratio: float = 1.7
+    """Of the mean period. Jitter makes no longer gap, and a lost sample does."""
+    max_lateness: float = 0.25
+    """Seconds by which samples may lag a sweep's middle. They say little of what comes later."""
+    max_unused: float = 0.5
+    """Seconds for which an IMU may go unused before that is reported."""
     max_gyro_sigma: float = 0.5
     """rad/s from one sample to the next. No body's own motion is so rough."""
     min_range: tuple[float, ...] = (1.7, 1.7, 1.7, 19.0, 19.0, 19.0)
@@ -248,6 +266,12 @@ class ImuTuning:
     """Of a turn rate's innovation, that an unrefined mount and delay may account for."""
     min_rate_span: float = 0.01
     """Seconds. Over less, a mean turn rate is mostly noise."""
+    floor_sigma: float = 0.01
+    """Radians by which a floor that is meant to be level is not."""
+    floor_time: float = 2.0
+    """Seconds for which a floor keeps its slope under a robot."""
+    tilt_noise: float = 0.01
+    """rad^2 that a laser's tilt gains in a second without an IMU: the foot of a ramp."""
     settled_scans: int = 15
     """Scans predicted, by when the filter has refined the delay and the mount."""
     max_smoothed_scans: int = 200
@@ -298,6 +322,12 @@ class CalibrationTuning:
     """m/s^2: that of an uncalibrated MEMS part."""
     gravity_sigma: float = 0.3
     """m/s^2: the fit cannot tell gravity from that bias."""
+    min_tilt_sigma: float = 0.01
+    """Radians of a laser's tilt at the start of fusion, if nothing suggests that it has any."""
+    tilt_time: float = 0.5
+    """Seconds for which a swaying laser keeps up its rates of roll and pitch."""
+    lean_allowance: float = 0.04
+    """Radians by which the IMU's mount and bias may make a level laser seem to lean."""
     given_mount_sigma: float = 0.02
     """Radians, and metres, of a mount from TF."""
     found_mount_sigma: float = 0.05

@@ -41,18 +41,53 @@ EXPORTED int count_before(In<ImuEntry> entries, double stamp) {
 
 EXPORTED double oldest_stamp(In<ImuEntry> entries) { return entries.size ? entries[0].stamp : INFINITY; }
 
-// The integral up to any time. Beyond the first and last samples, their slope is taken to hold.
-inline Vector6 integral_at(In<ImuEntry> entries, double time) {
-  constexpr double MIN_PERIOD = 0.002;  // seconds; a slope between closer samples is too noisy to extend
-  if (entries.size < 2) return {};
+EXPORTED double newest_stamp(In<ImuEntry> entries) { return entries.size ? entries[entries.size - 1].stamp : -INFINITY; }
+
+// The integral up to a time that is not after the last sample. Before the first, its value holds.
+inline Vector6 integral_within(In<ImuEntry> entries, double time) {
   int index = clamp(count_before(entries, time) - 1, 0, entries.size - 2);
   const ImuEntry& before = entries[index];
   const ImuEntry& after = entries[index + 1];
-  double period = after.stamp - before.stamp;
   double dt = time - before.stamp;
-  bool is_between = dt >= 0 && dt <= period;
-  Vector6 slope = (after.values - before.values) / (is_between ? period : greater(period, MIN_PERIOD));
+  Vector6 slope = dt > 0 ? (after.values - before.values) / (after.stamp - before.stamp) : Vector6{};
   return before.integral + before.values * dt + slope * (dt * dt / 2);
+}
+
+// What the samples up to `time` suggest for the integral over the next `dt` seconds. The last two
+// windows give a value and a slope, and that slope fades as exp(-t / tau):
+//   value dt + slope tau (dt - tau (1 - exp(-dt / tau))).
+inline Vector6 extrapolated_integral(In<ImuEntry> entries, double time, double dt) {
+  constexpr double WINDOW = 0.02;  // seconds, which average out the shaking of motors
+  constexpr double TAU = 0.06;  // seconds for which a hand keeps up a change of rate
+  Vector6 middle = integral_within(entries, time - WINDOW);
+  Vector6 later_mean = (integral_within(entries, time) - middle) / WINDOW;
+  Vector6 earlier_mean = (middle - integral_within(entries, time - 2 * WINDOW)) / WINDOW;
+  Vector6 slope = (later_mean - earlier_mean) / WINDOW;
+  Vector6 value = later_mean + slope * (WINDOW / 2);
+  return value * dt + slope * (TAU * (dt + TAU * expm1(-dt / TAU)));
+}
+
+// The integral up to any time.
+inline Vector6 integral_at(In<ImuEntry> entries, double time) {
+  if (entries.size < 2) return {};
+  const ImuEntry& last = entries[entries.size - 1];
+  if (time <= last.stamp) return integral_within(entries, time);
+  return last.integral + extrapolated_integral(entries, last.stamp, time - last.stamp);
+}
+
+// The mean square error of that integral, `horizon` seconds beyond the last sample. It is found by
+// extrapolating as far from several earlier times, for which the truth has since come.
+EXPORTED Vector6 extrapolation_variance(In<ImuEntry> entries, double horizon) {
+  constexpr int TRIALS = 8;
+  constexpr double SPACING = 0.04;  // seconds
+  Vector6 squares{};
+  for (int k = 0; k < TRIALS && horizon > 0 && entries.size >= 2; ++k) {
+    double end = newest_stamp(entries) - k * SPACING;
+    Vector6 truth = integral_within(entries, end) - integral_within(entries, end - horizon);
+    Vector6 error = extrapolated_integral(entries, end - horizon, horizon) - truth;
+    squares = squares + times(error, error);
+  }
+  return squares / TRIALS;
 }
 
 EXPORTED void integrals_at(In<ImuEntry> entries, In<double> times, Out<Vector6> integrals) {
@@ -62,7 +97,7 @@ EXPORTED void integrals_at(In<ImuEntry> entries, In<double> times, Out<Vector6> 
 // What the samples of a span show of the IMU's health. tracking/imu/buffer.py judges it.
 RECORD ImuInspection {
   int samples;
-  double silence;  // seconds from the last sample of all to the span's end
+  double period;  // the mean of the seconds between two samples
   double longest_gap;  // seconds between two samples
   double gyro_sigma;  // the largest deviation of one sample of a rate
   Vector6 noise_density;  // the variance of one sample, times the period
@@ -78,7 +113,6 @@ EXPORTED ImuInspection inspect_samples(In<ImuEntry> entries, double start, doubl
   int first = greater(lesser(count_before(entries, start) - 1, count_before(entries, end) - MIN_SAMPLES), 0);
   ImuInspection found{};
   found.samples = last - first + 1;
-  found.silence = entries.size ? end - entries[entries.size - 1].stamp : INFINITY;
   if (found.samples < 3) return found;
 
   Vector6 squares{};
@@ -97,8 +131,8 @@ EXPORTED ImuInspection inspect_samples(In<ImuEntry> entries, double start, doubl
     }
   }
   Vector6 variance = squares / (6 * (found.samples - 2));
-  double period = (entries[last].stamp - entries[first].stamp) / (found.samples - 1);
+  found.period = (entries[last].stamp - entries[first].stamp) / (found.samples - 1);
   found.gyro_sigma = sqrt(greater(greater(variance[0], variance[1]), variance[2]));
-  found.noise_density = variance * period;
+  found.noise_density = variance * found.period;
   return found;
 }

@@ -45,7 +45,7 @@ EXPORTED State update_by_scan(const State& prior, const Solution& solution) {
   Vector12 e = vector_of<12>([&](int i) { return solution.error[i] / (solution.inflation[i] * solution.inflation[i]); });
   ErrorVector error{};
   error.rows(IMU_STATES) = G * e;
-  posterior.imu = corrected(prior.imu, error);
+  posterior.imu = corrected(prior, error);
   return posterior;
 }
 

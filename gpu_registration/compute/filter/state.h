@@ -12,6 +12,9 @@ CONSTANT Range<21, 3> MOUNT{};
 CONSTANT Range<24, 3> LEVER_ARM{};
 CONSTANT Range<27, 1> TIME_OFFSET{};
 CONSTANT Range<12, 16> IMU_STATES{};
+// A planar state's odom is level, so gravity is known. Those rows hold the error of its tilt instead:
+//   R_level_base_true = Exp(dtilt) R_level_base,   where dtilt has no part along z.
+CONSTANT Range<18, 3> TILT{};
 constexpr int ERROR_SIZE = 28;
 
 using ErrorVector = Vector<ERROR_SIZE>;
@@ -21,6 +24,7 @@ RECORD ImuStates {
   Vector3 gyro_bias;  // rad/s, along the base's axes
   Vector3 accel_bias;  // m/s^2, along the base's axes
   Vector3 gravity;  // m/s^2, in odom; it points down
+  Matrix3 R_level_base;  // the roll and pitch that a planar state's pose leaves out
   Matrix3 R_base_imu;
   Vector3 lever_arm;  // metres from the base to the IMU
   double time_offset;  // seconds by which the IMU's stamps are late
@@ -52,10 +56,12 @@ Matrix<SIZE, ERROR_SIZE> selector(Range<FIRST, SIZE> block) {
   return rows;
 }
 
-inline ImuStates corrected(ImuStates imu, const ErrorVector& error) {
+inline ImuStates corrected(const State& state, const ErrorVector& error) {
+  ImuStates imu = state.imu;
   imu.gyro_bias = imu.gyro_bias + error.rows(GYRO_BIAS);
   imu.accel_bias = imu.accel_bias + error.rows(ACCEL_BIAS);
-  imu.gravity = imu.gravity + error.rows(GRAVITY);
+  if (state.is_planar) imu.R_level_base = exp_so3(error.rows(TILT)) * imu.R_level_base;
+  else imu.gravity = imu.gravity + error.rows(GRAVITY);
   imu.R_base_imu = exp_so3(error.rows(MOUNT)) * imu.R_base_imu;
   imu.lever_arm = imu.lever_arm + error.rows(LEVER_ARM);
   imu.time_offset += error[TIME_OFFSET.first];
@@ -67,7 +73,7 @@ EXPORTED State with_error_added(const State& state, const ErrorVector& error) {
   State result = state;
   result.pose = state.pose * exp_se3(error.rows(POSE));
   result.twist = state.twist + error.rows(TWIST);
-  result.imu = corrected(state.imu, error);
+  result.imu = corrected(state, error);
   return result;
 }
 
@@ -82,6 +88,12 @@ EXPORTED State update(const State& prior, const Measurement& measurement) {
   return posterior;
 }
 
+// The normalised innovation squared, residual^T (H P H^T + R)^-1 residual.
+EXPORTED double normalised_innovation(const State& prior, const Measurement& measurement) {
+  Matrix6 S = sandwich(measurement.H, prior.covariance) + measurement.R;
+  return dot(measurement.residual, solve(S, measurement.residual));
+}
+
 EXPORTED Matrix6 pose_covariance(const State& state) { return state.covariance.block(POSE, POSE); }
 
 EXPORTED Matrix6 twist_covariance(const State& state) { return state.covariance.block(TWIST, TWIST); }
@@ -89,6 +101,12 @@ EXPORTED Matrix6 twist_covariance(const State& state) { return state.covariance.
 EXPORTED State with_pose_noise(const State& state, const Matrix6& covariance) {
   State result = state;
   result.covariance.block(POSE, POSE) += covariance;
+  return result;
+}
+
+EXPORTED State with_twist_noise(const State& state, const Vector6& variance) {
+  State result = state;
+  result.covariance.block(TWIST, TWIST) += diagonal_matrix(variance);
   return result;
 }
 
@@ -108,6 +126,7 @@ RECORD ImuSigmas {
   double gyro_bias;
   double accel_bias;
   double gravity;
+  double tilt;  // in place of that, if the state is planar
   double mount;
   Vector3 heading;  // a further deviation of the mount, about this vector and of its length
   double lever_arm;
@@ -119,7 +138,8 @@ EXPORTED State with_imu(const State& state, const ImuStates& imu, const ImuSigma
   ErrorVector sigma{};
   sigma.rows(GYRO_BIAS) = constant<3>(sigmas.gyro_bias);
   sigma.rows(ACCEL_BIAS) = constant<3>(sigmas.accel_bias);
-  sigma.rows(GRAVITY) = constant<3>(sigmas.gravity);
+  if (state.is_planar) sigma.rows(TILT) = Vector3{{sigmas.tilt, sigmas.tilt, 0}};
+  else sigma.rows(GRAVITY) = constant<3>(sigmas.gravity);
   sigma.rows(MOUNT) = constant<3>(sigmas.mount);
   sigma.rows(LEVER_ARM) = constant<3>(sigmas.lever_arm);
   sigma.rows(TIME_OFFSET) = constant<1>(sigmas.time_offset);

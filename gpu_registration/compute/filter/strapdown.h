@@ -2,10 +2,11 @@
 //
 // A name that starts with `d_` is the derivative of that quantity with respect to the state's error,
 // and so a row of blocks. Times are on the IMU's own clock, before the state's time offset is added.
+// States are 3D unless a function says otherwise; tilt.h makes a planar one so.
 #pragma once
 #include "imu_samples.h"
 #include "noise.h"
-#include "state.h"
+#include "tilt.h"
 
 // The values, with their units and reasons, are in tracking/tuning.py.
 RECORD StrapdownTuning {
@@ -41,8 +42,7 @@ struct Readings {
 
   Reading mean(double start, double end) const {
     Vector6 values = biased_mean(start, end);
-    return {free_rates() * (values.rows(GYRO) - state.imu.gyro_bias),
-            free_forces() * (values.rows(ACCEL) - state.imu.accel_bias)};
+    return {values.rows(GYRO) - state.imu.gyro_bias, values.rows(ACCEL) - state.imu.accel_bias};
   }
 
   ReadingJacobian jacobian(double start, double end) const {
@@ -51,22 +51,18 @@ struct Readings {
     double span = is_empty(start, end) ? knot : end - start;
     Vector6 slope = (biased_mean(start + span, start + span) - biased_mean(start, start)) / span;
     ReadingJacobian J{};
-    J.d_omega.columns(GYRO_BIAS) = -free_rates();
-    J.d_omega.columns(MOUNT) = -free_rates() * skew(values.rows(GYRO));
-    J.d_omega.columns(TIME_OFFSET) = free_rates() * slope.rows(GYRO);
-    J.d_f.columns(ACCEL_BIAS) = -free_forces();
-    J.d_f.columns(MOUNT) = -free_forces() * skew(values.rows(ACCEL));
-    J.d_f.columns(TIME_OFFSET) = free_forces() * slope.rows(ACCEL);
+    J.d_omega.columns(GYRO_BIAS) = -identity<3>();
+    J.d_omega.columns(MOUNT) = -skew(values.rows(GYRO));
+    J.d_omega.columns(TIME_OFFSET) = slope.rows(GYRO);
+    J.d_f.columns(ACCEL_BIAS) = -identity<3>();
+    J.d_f.columns(MOUNT) = -skew(values.rows(ACCEL));
+    J.d_f.columns(TIME_OFFSET) = slope.rows(ACCEL);
     return J;
   }
 
   // The value at an instant is the mean over a knot to either side.
   Reading at(double time) const { return mean(time - knot, time + knot); }
   ReadingJacobian jacobian_at(double time) const { return jacobian(time - knot, time + knot); }
-
-  // A planar robot turns only about z, and is pushed only along x and y.
-  Matrix3 free_rates() const { return diagonal_matrix(free_axes(state.is_planar).rows(ANGULAR)); }
-  Matrix3 free_forces() const { return diagonal_matrix(free_axes(state.is_planar).rows(LINEAR)); }
 
  private:
   static bool is_empty(double start, double end) { return fabs(end - start) < 1e-9; }
@@ -130,7 +126,7 @@ struct StartConditions {
   StartConditions(const Readings& readings, double time) {
     const State& state = readings.state;
     u = state.twist.rows(LINEAR) + skew(readings.at(time).omega) * state.imu.lever_arm;
-    g = readings.free_forces() * transpose(state.pose.R) * state.imu.gravity;
+    g = transpose(state.pose.R) * state.imu.gravity;
   }
 };
 
@@ -165,8 +161,8 @@ EXPORTED StrapdownStep strapdown(const State& state, In<ImuEntry> entries, doubl
   // Here gravity enters the covariance: an error of attitude tips it into the acceleration.
   Matrix3 R_base_odom = transpose(state.pose.R);
   Derivative d_g{};
-  d_g.columns(ATTITUDE) = readings.free_forces() * skew(R_base_odom * state.imu.gravity);
-  d_g.columns(GRAVITY) = readings.free_forces() * R_base_odom;
+  d_g.columns(ATTITUDE) = skew(R_base_odom * state.imu.gravity);
+  d_g.columns(GRAVITY) = R_base_odom;
 
   Preintegration delta;
   PreintegrationJacobian J;
@@ -197,7 +193,7 @@ EXPORTED StrapdownStep strapdown(const State& state, In<ImuEntry> entries, doubl
   result.F.rows(ATTITUDE) = to_new_axes * selector(ATTITUDE) + J.d_R;
   result.F.rows(VELOCITY) = d_new_u + skew(r) * d_omega - skew(omega) * selector(LEVER_ARM);
   result.F.rows(ANGULAR_VELOCITY) = d_omega;
-  result.pose = state.is_planar ? flattened(state.pose * step) : state.pose * step;
+  result.pose = state.pose * step;
   result.twist = stacked(v, omega);
   result.mean_twist = stacked((state.twist.rows(LINEAR) + v) / 2, fabs(t) < 1e-9 ? omega : delta.angle / t);
   return result;
@@ -217,23 +213,47 @@ EXPORTED State propagate(const State& state, const StrapdownStep& step, double d
   Q.rows(ACCEL_BIAS) = constant<3>(tuning.accel_bias_walk * tuning.accel_bias_walk * t);
   Q.rows(GRAVITY) = constant<3>(tuning.gravity_walk * tuning.gravity_walk * t);
 
-  ErrorVector is_free = constant<ERROR_SIZE>(1);
-  is_free.rows(MOTION) = stacked(free_axes(state.is_planar), free_axes(state.is_planar));
   State result = state;
   result.pose = step.pose;
-  result.twist = times(step.twist, free_axes(state.is_planar));
+  result.twist = step.twist;
   // The IMU's own states stay as they are, so only the motion's rows of F need multiplying.
   Matrix<12, ERROR_SIZE> F = step.F.rows(MOTION);
   ErrorMatrix& P = result.covariance;
   P.rows(MOTION) = F * P;
   P.columns(MOTION) = P * transpose(F);
-  P = scaled(P + diagonal_matrix(Q), is_free);
+  P = P + diagonal_matrix(Q);
+  return result;
+}
+
+// What is added to the variances where the samples end before they are needed, at the `middle` of a
+// sweep or within `half_sweep` after it. Their continuation is as wrong as it has lately been.
+EXPORTED State with_extrapolation_noise(const State& state, In<ImuEntry> entries, double middle, double half_sweep) {
+  double beyond = middle + state.imu.time_offset - newest_stamp(entries);
+  auto variances = [&](double horizon) {
+    Vector6 in_si = times(times(state.imu.to_si, state.imu.to_si), extrapolation_variance(entries, horizon));
+    return stacked(constant<3>(sum<3>(in_si.rows(GYRO)) / 3), constant<3>(sum<3>(in_si.rows(ACCEL)) / 3));
+  };
+  Vector6 at_middle = variances(beyond);
+  Vector6 at_end = variances(beyond + half_sweep);
+  double sweep = greater(half_sweep, beyond / 2);  // over which an error of the integral is one of the rate
+  ErrorVector Q{};
+  Q.rows(POSITION) = at_middle.rows(ACCEL) * (beyond * beyond / 4);
+  Q.rows(ATTITUDE) = at_middle.rows(GYRO);
+  Q.rows(VELOCITY) = at_middle.rows(ACCEL);
+  if (sweep > 0) Q.rows(ANGULAR_VELOCITY) = at_end.rows(GYRO) / (4 * sweep * sweep);
+  State result = state;
+  result.covariance = state.covariance + diagonal_matrix(Q);
   return result;
 }
 
 // The base's pose `dt` seconds after `time`, which the state describes, as seen from the state's.
+// For a planar state both are level frames.
 EXPORTED Transform pose_after(const State& state, In<ImuEntry> entries, double time, double dt,
                               const StrapdownTuning& tuning) {
+  if (state.is_planar) {
+    Transform T_level_base{state.imu.R_level_base, {}};
+    return flattened(T_level_base * pose_after(tilted(state), entries, time, dt, tuning));
+  }
   Readings readings{entries, state, tuning.knot};
   int knots = knots_within(dt, tuning);
   double knot = dt / knots;
@@ -242,11 +262,14 @@ EXPORTED Transform pose_after(const State& state, In<ImuEntry> entries, double t
   return relative_pose(state, StartConditions(readings, time), delta);
 }
 
-// For deskewing: how far that pose T(t) departs from the state's constant twist,
+// For deskewing: how far the base's pose T(t) departs from the state's constant twist,
 //   D(t) = Exp(-twist t) T(t),   at an odd number of times, evenly spread from -half_sweep to half_sweep.
+// For a planar state T(t) is seen from the level frame, so D(t) also levels the points.
 EXPORTED void departures_through_sweep(const State& state, In<ImuEntry> entries, double time, double half_sweep,
                                        const StrapdownTuning& tuning, Out<Pose> departures) {
-  Readings readings{entries, state, tuning.knot};
+  State base = state.is_planar ? tilted(state) : state;
+  Transform T_state_base{state.is_planar ? state.imu.R_level_base : identity<3>(), {}};
+  Readings readings{entries, base, tuning.knot};
   StartConditions start(readings, time);
   int middle = (departures.size - 1) / 2;
   for (int direction : {-1, 1}) {
@@ -254,7 +277,7 @@ EXPORTED void departures_through_sweep(const State& state, In<ImuEntry> entries,
     Preintegration delta;
     for (int k = 0; k <= middle && departures.size; ++k) {
       if (k > 0) delta.add(readings.mean(time + (k - 1) * dt, time + k * dt), dt);
-      Transform T = relative_pose(state, start, delta);
+      Transform T = T_state_base * relative_pose(base, start, delta);
       departures[middle + direction * k] = single(exp_se3(state.twist * -delta.seconds) * T);
     }
   }

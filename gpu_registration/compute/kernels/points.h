@@ -76,7 +76,7 @@ MAP(16384) move_points(int i, In<Vec3> points, Pose pose, Out<Vec3> moved) {
 MAP(4096) move_along_path(int i, In<Vec3> points, In<float> times, float instant, float half, In<Pose> knots,
                           Out<Vec3> moved) {
   float middle = (knots.size - 1) / 2.f;
-  float at = middle + (times[i] - instant) * (middle / half);
+  float at = times.size ? middle + (times[i] - instant) * (middle / half) : middle;
   int k = int(clamp(at, 0.f, knots.size - 2.f));
   Vec3 before = knots[k] * points[i];
   Vec3 after = knots[k + 1] * points[i];

@@ -84,18 +84,27 @@ class Predictor:
         # Once it is calibrated, it replaces the motion model.
         tuning = self._tuning.strapdown
         predicted, mean_twist = propagate(state, self._buffer, span, sweep.half, imu_noise, tuning)
+        if predicted.is_planar:
+            imu_tuning = self._tuning.imu
+            level_floor = algebra.level_floor_prior(
+                predicted, imu_tuning.floor_sigma, share=seconds / imu_tuning.floor_time
+            )
+            predicted = algebra.update(predicted, level_floor)
         path = sweep_path(predicted, self._buffer, span.end, sweep, tuning)
         twist_above_mean = predicted.twist - mean_twist
+        is_corroborated = False
         if wheels.twist is not None:
-            predicted = algebra.update(
-                predicted, wheels.measurement(mean_twist, self._tuning.wheels)
-            )
+            measurement = wheels.measurement(mean_twist, self._tuning.wheels)
+            innovation = algebra.normalised_innovation(predicted, measurement)
+            max_innovation = self._tuning.sensor_limits.sigmas**2
+            is_corroborated = prior.has_sound_wheels and innovation < max_innovation
+            predicted = algebra.update(predicted, measurement)
         if span.coasted:
             predicted = algebra.update(
                 predicted, algebra.velocity_prior(predicted, motion, seconds)
             )
         return models, prior._replace(
-            state=predicted, uses_imu=True, twist_above_mean=twist_above_mean, sweep_path=path
+            state=predicted, is_corroborated=is_corroborated, uses_imu=True, twist_above_mean=twist_above_mean, sweep_path=path
         )
 
     def learn(self, models: Models, prior: Prior, posterior: State, is_observed: bool) -> Models:
@@ -139,4 +148,6 @@ class Predictor:
             state = algebra.update(
                 state, models.wheels.measurement(state.twist, self._tuning.wheels)
             )
+        if state.is_planar and state.has_imu_states:
+            state = algebra.with_tilt_noise(state, self._tuning.imu.tilt_noise * abs(span.seconds))
         return algebra.predict_pose(state, models.motion, span.seconds)

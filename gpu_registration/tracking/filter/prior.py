@@ -43,6 +43,8 @@ class Prior(NamedTuple):
     wheel_speed: float = 0.0
     """m/s by the wheels, whether or not they are trusted."""
     has_sound_wheels: bool = False
+    is_corroborated: bool = False
+    """Sound wheels and an IMU have each measured this step, and agree."""
     uses_imu: bool = False
     """An IMU has had a part in `state`, if only by its turn rate."""
     twist_above_mean: Array | None = None

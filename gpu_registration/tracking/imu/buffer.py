@@ -3,6 +3,7 @@
 import collections
 import enum
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,9 @@ class Fault(enum.Enum):
     """Each value completes the sentence "the IMU ..."."""
 
     STOPPED = "has stopped"
+    LATE = "arrives too late: over a quarter of a second after the scans that need it"
+    UNMATCHED = "cannot be matched with the scans: their stamps are irregular, or its own are off"
+    SLOW = "gives too few samples a second: it takes 15 to follow a scan"
     BURSTS = "comes in bursts or with gaps"
     CLIPS = "clips: the motion is beyond its range"
     NOISE = "gives little but noise"
@@ -40,6 +44,8 @@ class ImuBuffer:
         """T_base_imu, as the latest sample gave it."""
         self.count = 0
         """Of all the samples that have been taken in."""
+        self.last_heard = -math.inf
+        """The end of the latest sweep before which a new sample had come."""
         self.clock = SampleClock()
         self._storage: Array = np.zeros((0, 0))
         self.entries = self._storage
@@ -65,7 +71,12 @@ class ImuBuffer:
             values = tuple(values[index] for index in kept)
         if kept:
             self._append(stamps, values, now)
-        self.clock.align(now, algebra.oldest_stamp(self.entries))
+            self.clock.align(now, algebra.oldest_stamp(self.entries))
+            self.last_heard = now
+
+    @property
+    def newest_time(self) -> float:
+        return algebra.newest_stamp(self.entries) - self.clock.offset
 
     def covers(self, time: float) -> bool:
         """Whether the samples reach back so far."""
@@ -84,18 +95,16 @@ class ImuBuffer:
         first, last = self.integrals(np.array([start, end]))
         return np.asarray((last - first) / (end - start))
 
-    def inspect(
-        self, start: float, end: float, to_si: Array, tuning: ImuTuning
-    ) -> Fault | Array | None:
-        """What spoils a span, else its samples' noise density. None if they are yet to come."""
+    def inspect(self, start: float, end: float, to_si: Array, tuning: ImuTuning) -> Fault | Array:
+        """What spoils a span, else its samples' noise density. The last ones stand in for any that
+        are yet to come."""
         offset = self.clock.offset
         found = algebra.inspect_samples(self.entries, start + offset, end=end + offset, to_si=to_si)
-        if found.silence > tuning.max_silence:
-            return Fault.STOPPED
-        if found.silence > tuning.max_gap or found.samples < 3:
-            return None
+        if found.samples < 3:
+            return Fault.UNMATCHED
         if found.longest_gap > tuning.max_gap:
-            return Fault.BURSTS
+            is_steady = found.longest_gap < tuning.steady_gap_ratio * found.period
+            return Fault.SLOW if is_steady else Fault.BURSTS
         if found.gyro_sigma > tuning.max_gyro_sigma:
             return Fault.NOISE
         axes = zip(

@@ -46,6 +46,8 @@ class Calibration(NamedTuple):
     """rad/s."""
     gravity: Array
     """In odom."""
+    tilt_sigma: float = 0.0
+    """Radians by which a laser may be off level."""
 
 
 class _Path:
@@ -129,7 +131,7 @@ def calibrate(
     if heading_sigma <= tuning.max_heading_sigma and gravity_error > tuning.max_gravity_error:
         return Fault.WEIGHTLESS if len(stamped) > 2 * tuning.min_poses else None
 
-    return Calibration(
+    calibration = Calibration(
         to_si=np.repeat([fit.unit, accel_unit], 3),
         R_base_imu=R_base_imu,
         is_mount_given=fit.is_mount_given,
@@ -140,6 +142,26 @@ def calibrate(
         gyro_bias=R_base_imu @ fit.mean_rate - path.mean_rate,
         gyro_residual=math.sqrt(fit.cost),
         gravity=gravity,
+    )
+    if all_tuning.is_planar:
+        return _with_roll_and_pitch(calibration, buffer, path, tuning)
+    return calibration
+
+
+def _with_roll_and_pitch(
+    calibration: Calibration, buffer: ImuBuffer, path: _Path, tuning: CalibrationTuning
+) -> Calibration:
+    """A laser's path shows neither. They come and go, so the mean of their rates is the bias."""
+    integrals = buffer.integrals(path.times + calibration.time_offset) * calibration.to_si
+    along_base = calibration.R_base_imu[:2].T
+    rates = np.diff(integrals[:, GYRO], axis=0) @ along_base / path.steps
+    sway = tuning.tilt_time * np.linalg.norm(rates.std(axis=0))
+    mean_force = (integrals[-1, ACCEL] - integrals[0, ACCEL]) / path.steps.sum()
+    lean = np.linalg.norm(mean_force @ along_base) / GRAVITY
+    variance = tuning.min_tilt_sigma**2 + sway**2 + max(lean**2 - tuning.lean_allowance**2, 0)
+    return calibration._replace(
+        gyro_bias=np.append(rates.mean(axis=0), calibration.gyro_bias[2]),
+        tilt_sigma=math.sqrt(variance),
     )
 
 

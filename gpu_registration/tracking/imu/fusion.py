@@ -7,7 +7,7 @@ import numpy as np
 
 from ...compute import algebra
 from ...compute.algebra import ImuStates, State
-from ...geometry import Array
+from ...geometry import GRAVITY, Array
 from ...sensors.time_base import stamps_hold
 from ..filter.prior import Prior, Span
 from ..tuning import Tuning
@@ -17,6 +17,7 @@ from .calibration import Calibration, StampedPose, calibrate
 # Before its units are known an IMU has the benefit of the doubt: its rates may be in degrees.
 _SMALLEST_UNITS = np.repeat([math.pi / 180, 1], 3)
 _ALONG_GRAVITY = 0.9995  # the cosine of two degrees
+_TIMING_FAULTS = Fault.STOPPED, Fault.LATE, Fault.UNMATCHED
 _STEP_BACK = 1.0  # seconds; a pose that much older than the last is of another clock
 
 
@@ -33,6 +34,8 @@ class ImuModel(NamedTuple):
     outliers: float = 0.0
     """A leaky count of the scans that it predicted plainly wrongly."""
     predicted_scans: int = 0
+    unused_seconds: float = 0.0
+    """Since its samples last came in time for a scan."""
 
 
 class ImuFusion:
@@ -54,27 +57,44 @@ class ImuFusion:
         self, model: ImuModel, state: State, span: Span, half_sweep: float
     ) -> tuple[ImuModel, Array | None]:
         """Note any fault in the samples up to the sweep's end. If usable, give their noise."""
+        tuning = self._tuning.imu
+        buffer = self._buffer
         if not stamps_hold(span.end - span.start, span.seconds):
-            return model, None
-        start = min(span.start, span.end - half_sweep)
-        end = span.end + half_sweep
-        self._buffer.take_in(end)
+            return self._unused(model, span, Fault.UNMATCHED), None
+        now = span.end + half_sweep
+        buffer.take_in(now)
 
         calibration = model.calibration
         to_si = _SMALLEST_UNITS
+        offset = 0.0
         if calibration is not None:
             offset = state.imu.time_offset if state.has_imu_states else calibration.time_offset
-            start += offset
-            end += offset
             to_si = calibration.to_si
-        if not self._buffer.covers(start) or end - start >= self._tuning.imu.max_span:
-            return model._replace(path=()), None
-        found = self._buffer.inspect(start, end, to_si, self._tuning.imu)
+        start = min(span.start, span.end - half_sweep) + offset
+        end = now + offset
+
+        # Samples that are merely late are extrapolated, but only while more keep coming.
+        if end - buffer.newest_time > tuning.max_gap and now - buffer.last_heard > tuning.max_gap:
+            has_stopped = now - buffer.last_heard > tuning.max_unused
+            return self._unused(model, span, Fault.STOPPED if has_stopped else Fault.BURSTS), None
+        if span.end + offset - buffer.newest_time > tuning.max_lateness:
+            return self._unused(model, span, Fault.LATE), None
+        if not buffer.covers(start) or end - start >= tuning.max_span:
+            return self._unused(model._replace(path=()), span, Fault.UNMATCHED), None
+        if model.unused_seconds:
+            fault = None if model.fault in _TIMING_FAULTS else model.fault
+            model = model._replace(unused_seconds=0.0, fault=fault)
+
+        found = buffer.inspect(start, end, to_si, tuning)
         if isinstance(found, Fault):
             return model._replace(fault=found, path=()), None
-        if found is None or calibration is None:
-            return model, None
-        return model, model.noise + found
+        return model, None if calibration is None else model.noise + found
+
+    def _unused(self, model: ImuModel, span: Span, fault: Fault) -> ImuModel:
+        """A scan has gone without the IMU. That is a `fault` only if it lasts, or comes again."""
+        if model.unused_seconds > self._tuning.imu.max_unused:
+            model = model._replace(fault=fault, path=())
+        return model._replace(unused_seconds=model.unused_seconds + abs(span.interval))
 
     def adapted(self, model: ImuModel, prior: Prior, posterior: State) -> ImuModel:
         """Learn from how far a scan was from where the IMU predicted it."""
@@ -82,7 +102,8 @@ class ImuFusion:
         pose = posterior.pose
         error = algebra.angle_between(prior.state.pose, pose)
         turned = algebra.angle_between(prior.last_pose_and_expected_twist.pose, pose)
-        if error > tuning.outlier_angle + tuning.outlier_share * turned:
+        limit = tuning.outlier_angle + tuning.outlier_share * turned
+        if error > limit and error > limit + _attitude_sigma(prior.state):
             return self._with_outlier(model)
         noise = algebra.adapted_imu_noise(
             model.noise, prior.state, found=posterior, tuning=self._tuning.strapdown
@@ -116,8 +137,12 @@ class ImuFusion:
         if len(path) < tuning.min_poses or model.poses_until_fit > 0:
             return model, state
 
-        # The latest sweep is left out, since its samples may be yet to come if the IMU is late.
-        found = calibrate(self._buffer, path[:-1], self._tuning)
+        # Sweeps are left out whose samples may be yet to come: the latest, and more if they are late.
+        newest_time = self._buffer.newest_time
+        covered = [each for each in path[:-1] if each.time + each.half_sweep < newest_time]
+        if len(covered) < tuning.min_poses - 1:
+            return model, state
+        found = calibrate(self._buffer, covered, self._tuning)
         period = int(tuning.max_refit_period * (len(path) / tuning.max_poses) ** 2)
         model = model._replace(poses_until_fit=period)
         if found is None:
@@ -139,9 +164,13 @@ class ImuFusion:
             lever_arm = sensor_origin
             mount_sigma = tuning.found_mount_sigma
             lever_arm_sigma = tuning.found_lever_arm_sigma
+        gravity = found.gravity
+        if state.is_planar:  # the laser's z may point down
+            gravity = np.array([0, 0, math.copysign(GRAVITY, gravity[2])])
         states = ImuStates(
             gyro_bias=found.gyro_bias,
-            gravity=found.gravity,
+            gravity=gravity,
+            R_level_base=np.eye(3),
             R_base_imu=found.R_base_imu,
             lever_arm=lever_arm.tolist(),
             time_offset=found.time_offset,
@@ -151,12 +180,17 @@ class ImuFusion:
             gyro_bias=tuning.gyro_bias_sigma + found.gyro_residual / 3,
             accel_bias=tuning.accel_bias_sigma,
             gravity=tuning.gravity_sigma,
+            tilt=found.tilt_sigma,
             mount=mount_sigma,
             heading=2 * found.heading_sigma * found.turn_axis,
             lever_arm=lever_arm_sigma,
             time_offset=tuning.min_offset_sigma + found.time_offset_sigma,
         )
         return algebra.with_imu(state, states, sigmas)
+
+
+def _attitude_sigma(state: State) -> float:
+    return math.sqrt(abs(algebra.pose_covariance(state)[3:, 3:].trace()))
 
 
 def up_direction(model: ImuModel, state: State) -> Array | None:

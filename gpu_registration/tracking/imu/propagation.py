@@ -13,6 +13,8 @@ from ..tuning import ImuTuning
 from .buffer import GYRO, ImuBuffer
 from .calibration import Calibration
 
+_PLANAR_AXES = np.array([1, 1, 0, 0, 0, 1.0])
+
 
 def propagate(
     state: State,
@@ -27,34 +29,42 @@ def propagate(
     `noise` is the variance that attitude and velocity gain in a second.
     """
     offset = buffer.clock.offset
-    step = algebra.strapdown(
-        state, buffer.entries, start=span.start + offset, end=span.end + offset, tuning=tuning
-    )
+    end = span.end + offset
+    base = algebra.tilted(state) if state.is_planar else state
+    step = algebra.strapdown(base, buffer.entries, start=span.start + offset, end=end, tuning=tuning)
     predicted = algebra.propagate(
-        state, step, dt=span.end - span.start, half_sweep=half_sweep, noise=noise, tuning=tuning
+        base, step, dt=span.end - span.start, half_sweep=half_sweep, noise=noise, tuning=tuning
     )
-    return predicted, step.mean_twist
+    if span.end + half_sweep > buffer.newest_time:
+        predicted = algebra.with_extrapolation_noise(
+            predicted, buffer.entries, middle=end, half_sweep=half_sweep
+        )
+    if not state.is_planar:
+        return predicted, step.mean_twist
+
+    # Wheels measure along the floor, and do not know that it slopes.
+    mean_twist = step.mean_twist * _PLANAR_AXES
+    return algebra.levelled(predicted), mean_twist
 
 
 def sweep_path(
     state: State, buffer: ImuBuffer, time: float, sweep: Sweep, tuning: StrapdownTuning
 ) -> SweepPath | None:
-    """The motion within a sweep whose middle, at `time`, the state describes."""
-    if not (sweep.half and sweep.order):
+    """The motion within a sweep whose middle, at `time`, the state describes.
+
+    A laser gets one even without point times, since it holds the tilt.
+    """
+    half = sweep.half if sweep.order else 0.0
+    if not (half or state.is_planar):
         return None
     time += buffer.clock.offset
-    knots_to_either_side = math.ceil(sweep.half / tuning.knot)
+    knots_to_either_side = max(math.ceil(half / tuning.knot), 1)
     departures = np.empty((2 * knots_to_either_side + 1, 3, 4), np.float32)
     algebra.departures_through_sweep(
-        state,
-        buffer.entries,
-        time=time,
-        half_sweep=sweep.half,
-        tuning=tuning,
-        departures=departures,
+        state, buffer.entries, time=time, half_sweep=half, tuning=tuning, departures=departures
     )
     # A stamp outside the sweep is reached from its nearer end, at a constant twist.
-    to_stamp = -min(max(sweep.middle, -sweep.half), sweep.half)
+    to_stamp = -min(max(sweep.middle, -half), half)
     by_imu = algebra.pose_after(state, buffer.entries, time=time, dt=to_stamp, tuning=tuning)
     return SweepPath(departures, algebra.between(algebra.exp_se3(to_stamp * state.twist), by_imu))
 

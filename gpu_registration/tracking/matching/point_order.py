@@ -1,6 +1,7 @@
 """Whether a lidar's points were taken at their times, or in the reverse order."""
 
 import math
+from collections.abc import Callable
 
 from ...compute import algebra
 from ...geometry import Array
@@ -14,11 +15,7 @@ _TINY = 1e-12  # square metres, so that two perfect fits are equal
 
 
 def may_test_order(lidar: Lidar, sweep: Sweep, seconds: float) -> bool:
-    if lidar.is_order_settled:
-        return False
-    is_plainly_deskewed = bool(sweep.order) and sweep.imu_path is None
-    is_step_long_enough = sweep.half < 2 * seconds
-    return is_plainly_deskewed and is_step_long_enough
+    return not lidar.is_order_settled and bool(sweep.order) and sweep.half < 2 * seconds
 
 
 def with_order_tested(
@@ -26,6 +23,7 @@ def with_order_tested(
     *,
     matcher: Matcher,
     sweep: Sweep,
+    reversed_sweep: Callable[[], Sweep],
     prior: Prior,
     match: MatchResult,
     twist: Array,
@@ -44,6 +42,6 @@ def with_order_tested(
     # The likelihood ratio of two Gaussians whose variances are unknown: n / 2 log(cost' / cost).
     held = prior._replace(state=algebra.with_twist_held(prior.state, match.pose, twist))
     cost = matcher.mean_cost(sweep, held) + _TINY
-    other_cost = matcher.mean_cost(sweep._replace(order=-sweep.order), held) + _TINY
+    other_cost = matcher.mean_cost(reversed_sweep(), held) + _TINY
     points = min(len(sweep.keypoints.points), tuning.independent_points)
     return lidar.with_order_evidence(points / 2 * math.log(other_cost / cost), tuning)

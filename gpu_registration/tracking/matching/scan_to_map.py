@@ -122,12 +122,18 @@ class ScanToMap(Matcher):
         )
 
     def _without_jump(self, match: MatchResult, sweep: Sweep, prior: Prior) -> MatchResult:
-        """A jump is no motion, so neither the twist nor an IMU's states may learn from it."""
+        """A jump is no motion, so neither the twist nor an IMU's states may learn from it.
+
+        But a wrong twist would look like a jump in every step, so the twist becomes less sure.
+        """
         if not match.is_jump:
             return match
         moved = prior._replace(state=prior.state.replace(pose=match.pose))
         (solution,) = self._map.solve(sweep, moved, [Start(match.pose, 0)])
         state = algebra.update_by_scan(moved.state, solution)
+        jump = algebra.twist_between(prior.state.pose, match.pose) / max(prior.seconds, 1e-3)
+        possible = algebra.max_twist_change(prior.motion, prior.seconds)
+        state = algebra.with_twist_noise(state, np.minimum(np.abs(jump), possible) ** 2)
         return match._replace(state=state, pose=state.pose)
 
     def _may_be_pinned(self, match: MatchResult, prior: Prior, last_pose: Pose) -> bool:

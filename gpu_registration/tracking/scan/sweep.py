@@ -45,6 +45,8 @@ class Sweep(NamedTuple):
     """Those that are matched."""
     sensor_origin: Array
     """In the base frame."""
+    height: float
+    """The z of the sensor in the base frame, which a laser's points and origin have lost."""
     middle: float
     """Seconds from the stamp to the middle of the sweep, which is what the state describes."""
     half: float
@@ -58,6 +60,12 @@ class Sweep(NamedTuple):
     furthest_range: float
     imu_path: Buffer | None = None
     """If there is one, the keypoints have been moved along it. The map points are when needed."""
+    is_levelled: bool = False
+    """All of a laser's points have been moved along an IMU's path, and onto the level plane."""
+
+    @property
+    def is_imu_deskewed(self) -> bool:
+        return self.is_levelled or self.imu_path is not None
 
     def with_imu_path(self, departures: Array) -> "Sweep":
         """Without the motion that an IMU shows beyond a constant twist.
@@ -66,7 +74,7 @@ class Sweep(NamedTuple):
         refine the twist.
         """
         path = self.device.upload(departures[:: self.order])
-        return self._replace(keypoints=self._along(path, self.keypoints), imu_path=path)
+        return self._replace(keypoints=self.along(path, self.keypoints), imu_path=path)
 
     def deskewed_map_points(self, twist: Array) -> Buffer:
         """As seen from the middle of the sweep, by a base that moves with `twist`."""
@@ -74,18 +82,19 @@ class Sweep(NamedTuple):
             return self.map_points.points
         timed = self.map_points
         if self.imu_path is not None:
-            timed = self._along(self.imu_path, timed)
+            timed = self.along(self.imu_path, timed)
         angle = math.hypot(*twist[3:].tolist()) * self.half
         believed = twist * (self.order * _MAX_SCREW_ANGLE / max(angle, _MAX_SCREW_ANGLE))
         return deskew(self.device, timed.points, timed.times, self.middle, believed)
 
-    def _along(self, path: Buffer, timed: TimedPoints) -> TimedPoints:
+    def along(self, path: Buffer, timed: TimedPoints) -> TimedPoints:
+        """Each point moved by the pose that `path` has at its time, or else at the middle."""
         points = self.device.empty((len(timed.points), 3))
         self.device.map(
             "move_along_path",
             len(points),
             timed.points,
-            timed.times,
+            self.device.empty(0) if timed.times is None else timed.times,
             self.middle,
             self.half,
             path,
@@ -158,6 +167,7 @@ class Preprocessor:
             map_points=map_points,
             keypoints=keypoints,
             sensor_origin=_ORIGIN if scan.mount is None else to_base[:3, 3],
+            height=0.0 if scan.mount is None else float(scan.mount[2, 3]),
             middle=middle,
             half=half,
             order=lidar.order if deskews and half else 0,
