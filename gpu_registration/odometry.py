@@ -1,5 +1,6 @@
 """The public `Odometry`: it checks a caller's arrays, and feeds them to the pipeline."""
 
+import math
 import numbers
 import os
 from pathlib import Path
@@ -15,9 +16,11 @@ from .files.maps.results import Results
 from .geometry import Array
 from .mapping.trajectory import Trajectory
 from .pipeline.estimate import Estimate
+from .pipeline.forecast import Prediction
 from .pipeline.pipeline import Pipeline
 from .pipeline.summary import summary_of
 from .registration.api import as_pose
+from .sensors.time_base import MAX_LATENESS
 from .settings import Settings
 
 
@@ -69,6 +72,22 @@ class Odometry:
             self._imu_mount = as_pose(mount, "mount").copy()
         given = None if mount is None else self._imu_mount
         self._pipeline.add_imu(ImuSample(_as_stamp(stamp), values, given))
+
+    def predict(self, stamp: float) -> Prediction:
+        """The `pose` and `twist` at a time after the latest scan. It changes no later result.
+
+        They follow the IMU's samples as far as there are any, and a constant twist from there on.
+        """
+        stamp = _as_stamp(stamp)
+        forecast = self._pipeline.forecast
+        if forecast is None:
+            raise InputError("there is no pose to predict from, since no scan has been usable yet")
+        latest = forecast.estimate.stamp
+        if not latest - MAX_LATENESS < stamp < math.inf:
+            raise InputError(
+                f"stamp must be a time after the latest scan's, {latest:.3f} s, not {stamp:.3f} s"
+            )
+        return forecast.at(stamp)
 
     def trajectory(self) -> Trajectory:
         """The stamps, poses and lost flags of all scans so far, with loops closed."""

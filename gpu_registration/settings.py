@@ -145,6 +145,9 @@ class Settings:
         is_list=True,
     )
     imu_topic: str = _setting("", "The IMU's topic; empty for the usual or only one.")
+    wheel_topic: str = _setting(
+        "", "The wheels' Odometry topic; empty for TF, or else a topic with a usual name."
+    )
 
     tf_mode: str = _setting(
         "auto",

@@ -110,4 +110,4 @@ def test_a_long_run_keeps_only_the_latest_samples_and_their_means_stay_exact():
         buffer.take_in(second + 1.0)
     assert buffer.count == 30_000 and len(buffer.entries) < 9000
     assert buffer.covers(265) and not buffer.covers(200)
-    assert buffer.mean(290.0, 291.0) == pytest.approx([290.5, 0, 0, 0, 0, G])
+    assert buffer.stored.mean(290.0, 291.0) == pytest.approx([290.5, 0, 0, 0, 0, G])

@@ -30,6 +30,14 @@ class Packets(Protocol):
         """The point, zero where there is none, and the time of every so many beams."""
 
 
+class WheelPose(NamedTuple):
+    """A pose by wheel odometry."""
+
+    pose: Pose
+    is_of_base: bool
+    """Otherwise it is that of some frame of the robot, whose place on the base is unknown."""
+
+
 @dataclasses.dataclass
 class Scan:
     """Never changed once it is made. Freezing it would take a fiftieth of a laser scan's time."""
@@ -55,6 +63,8 @@ class Scan:
     """Tells lidars apart that share a frame: the topic, and a Livox's number."""
     packets: "Packets | None" = None
     """All of the scan, where it is yet to be decoded. `points` is then only a sample."""
+    unlinked_wheel_pose: Pose | None = None
+    """The robot's pose according to wheel odometry, where no transform links it to the sensor."""
 
     @property
     def size(self) -> int:
@@ -75,11 +85,13 @@ class Scan:
         return self.source + self.frame
 
     @property
-    def wheels(self) -> Pose | None:
-        """The base's pose according to wheel odometry."""
-        if self.wheel_pose is None or self.mount is None:
-            return self.wheel_pose
-        return self.wheel_pose @ inverse(self.mount)
+    def wheels(self) -> WheelPose | None:
+        if self.wheel_pose is not None:
+            pose = self.wheel_pose if self.mount is None else self.wheel_pose @ inverse(self.mount)
+            return WheelPose(pose, is_of_base=True)
+        if self.unlinked_wheel_pose is not None:
+            return WheelPose(self.unlinked_wheel_pose, is_of_base=False)
+        return None
 
 
 class ImuSample(NamedTuple):
@@ -169,13 +181,15 @@ def like(first: Scan, scan: Scan, planar: bool) -> Scan:
     with np.errstate(invalid="ignore"):
         kept = np.abs(points @ mount[2, :3] + mount[2, 3] - level) < _SLICE
     flat, times = points[kept] @ mount[:2, :3].T, scan.point_times
+    level_mount = translation(mount[:3, 3])
+    wheel_pose = scan.wheel_pose
     return dataclasses.replace(
         scan,
         points=flat,
         point_times=None if times is None else times[kept],
-        mount=translation(mount[:3, 3]),
+        mount=level_mount,
         mount_twist=None,
-        wheel_pose=None if scan.wheels is None else scan.wheels @ translation(mount[:3, 3]),
+        wheel_pose=None if wheel_pose is None else wheel_pose @ inverse(mount) @ level_mount,
     )
 
 

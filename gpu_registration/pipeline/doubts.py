@@ -1,6 +1,7 @@
 """What the tracker was unsure of, in words for the user, with what would help."""
 
 import dataclasses
+from typing import NamedTuple
 
 from ..tracking.status import TrackingStatus
 
@@ -14,26 +15,45 @@ _CAUSES = {
     TrackingStatus.UNEXPLAINED: "nothing explains the scans",
     TrackingStatus.BLIND: "scans have no usable returns",
 }
-_REMEDIES = {
-    TrackingStatus.UNOBSERVED: "a longer range or a wider view",
-    TrackingStatus.UNSURE: "more scans a second or a wider view",
-    TrackingStatus.AMBIGUOUS: "shorter gaps between scans",
-    TrackingStatus.UNEXPLAINED: "more scans a second, or fewer moving things in view",
-}
+_AMPLE_RATE = 15.0  # scans a second, above which more would not help
 _MAX_STRETCHES = 100  # that are listed for each status
+
+
+class Sensors(NamedTuple):
+    """What a robot has, whether or not it is of use."""
+
+    has_wheels: bool
+    has_imu: bool
+    scan_rate: float
+    """Scans a second."""
 
 
 def cause(status: TrackingStatus) -> str:
     return _CAUSES[status]
 
 
-def remedy(status: TrackingStatus, has_wheels: bool) -> str:
+def remedy(status: TrackingStatus, sensors: Sensors) -> str:
+    """It asks for nothing that the robot already has."""
     if status is TrackingStatus.BLIND:
         return "check that the lidar is not covered, and min_range and max_range"
     if status is TrackingStatus.DISPUTED:
         return "that happens in a lift, when wheels spin, or when the lidar sees little but a load"
-    wheels = "" if has_wheels else "wheel odometry, "
-    return f"{wheels}{_REMEDIES[status]} would help"
+
+    remedies = []
+    if not sensors.has_wheels:
+        remedies.append("wheel odometry")
+    if not sensors.has_imu:
+        remedies.append("an IMU")
+    if status is TrackingStatus.UNOBSERVED:
+        remedies.append("a longer range")
+    elif sensors.scan_rate < _AMPLE_RATE:
+        remedies.append("more scans a second")
+    if status is TrackingStatus.UNEXPLAINED:
+        remedies.append("fewer moving things in view")
+    else:
+        remedies.append("more things in view that differ from place to place")
+    *others, last = remedies
+    return f"{', '.join(others)} or {last} would help" if others else f"{last} would help"
 
 
 @dataclasses.dataclass

@@ -15,9 +15,9 @@ from ..registration.match import HELD_VARIANCE, UNOBSERVED_VARIANCE
 class Estimate:
     stamp: float
     pose: Pose
-    """T_odom_base at `stamp`. Loop closure never moves it; a recovery or a restart can."""
+    """T_odom_base at `stamp`. It never jumps: after a loss it catches up with the scans."""
     map_pose: Pose
-    """T_map_base: `pose` with the corrections of loop closure so far."""
+    """T_map_base: `pose` with the corrections of recovery and loop closure so far."""
     twist: Array
     """Linear, then angular velocity, in the base frame."""
     overlap: float
@@ -35,6 +35,8 @@ class Estimate:
     """`map_pose` is verified in the map that was opened."""
     _state: State = dataclasses.field(repr=False)
     _drift: Array = dataclasses.field(repr=False)
+    _lag: Array | None = dataclasses.field(default=None, repr=False)
+    """By how much `pose` has yet to catch up with that of `_state`."""
 
     @functools.cached_property
     def covariance(self) -> Array:
@@ -43,8 +45,10 @@ class Estimate:
         It is the uncertainty against the surroundings, plus all that doubtful stretches have left.
         It does not grow with the distance, so it suits the pose's steps and not its absolute value.
         """
-        against_map = in_own_axes(algebra.pose_covariance(self._state), self._state.pose.T)
-        return _bounded(against_map + self._drift)
+        against_map = algebra.pose_covariance(self._state)
+        if self._lag is not None:
+            against_map = against_map + np.outer(self._lag, self._lag)
+        return _bounded(in_own_axes(against_map, self._state.pose.T) + self._drift)
 
     @functools.cached_property
     def twist_covariance(self) -> Array:

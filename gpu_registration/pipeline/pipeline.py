@@ -28,8 +28,10 @@ from ..tracking.imu.findings import imu_findings
 from ..tracking.imu.smoothing import AttitudeSmoother, UncorrectedScan
 from ..tracking.state import Tracked, TrackerState
 from ..tracking.tracker import Tracker
-from .doubts import Doubts
+from .catch_up import CatchUp
+from .doubts import Doubts, Sensors
 from .estimate import Estimate
+from .forecast import Forecast
 from .handover import Handover
 from .mapping_queue import MappingQueue
 
@@ -58,10 +60,13 @@ class Pipeline:
         """The tracker's. It is replaced whole, so any thread may read it."""
         self._smoother = AttitudeSmoother(self._imu, self._tracker.tuning.imu)
         self._handover = Handover(has_opened_map=opened is not None)
+        self._catch_up = CatchUp(self._tracker.tuning.catch_up)
         self._queue = MappingQueue(self.device, settings, opened, background)
         self.mapper = self._queue.mapper
 
         self.latest: tuple[Scan, Tracked] | None = None
+        self.forecast: Forecast | None = None
+        """From the latest scan, once one has been usable. Any thread may ask it."""
         self._first_scan: Scan | None = None
         self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
         if opened is not None:
@@ -98,12 +103,14 @@ class Pipeline:
         if self._imu.is_heard:
             self._smooth_attitudes(scan, tracked)
             self._report_imu()
+        for subject, trouble in self.sensor_troubles().items():
+            self._warn(subject, trouble)
 
         correction = self.mapper.correction
         status = tracked.status
         estimate = Estimate(
             stamp=scan.stamp,
-            pose=tracked.state.pose,
+            pose=self._catch_up.pose(state, tracked, interval),
             map_pose=algebra.composed(correction.T_map_odom, entry.pose),
             twist=tracked.state.twist,
             overlap=tracked.overlap,
@@ -113,7 +120,10 @@ class Pipeline:
             localised=correction.covers(entry) and not status.is_lost,
             _state=tracked.state,
             _drift=handover.total_drift,
+            _lag=self._catch_up.lag,
         )
+        if state.matcher is not None:
+            self.forecast = Forecast(estimate, state, self._imu, self._tracker.tuning)
         self._count(estimate, tracked)
         return estimate
 
@@ -121,6 +131,10 @@ class Pipeline:
         """Safe from any thread."""
         if self.settings.imu and math.hypot(sample.stamp, *sample.values) < _ABSURD:
             self._imu.add(sample)
+
+    def time_of(self, sample: ImuSample) -> float:
+        """When an IMU's sample was taken, on the scans' clock."""
+        return sample.stamp - self._imu.clock.offset
 
     def ask(self, question: Callable[[Mapper], _T]) -> "concurrent.futures.Future[_T]":
         """Put a question to the mapper, in turn after the scans so far. Safe from any thread."""
@@ -130,18 +144,37 @@ class Pipeline:
         self._queue.set_pose(T_map_base @ inverse(self._handover.pose))
 
     def aligned_points(self) -> Array:
-        """The latest scan, downsampled, in the odom frame."""
+        """The latest scan, downsampled, in the map frame."""
         if self.latest is None or (sweep := self.latest[1].sweep) is None:
             return np.zeros((0, 3))
         state = self.state.filter
         # A laser is tracked at z = 0, and is shown at its own height.
         height = sweep.height - sweep.sensor_origin[2]
         points = self.device.download(sweep.deskewed_map_points(state.twist))
-        return transform(translation((0, 0, height)) @ state.pose, points)
+        T_map_odom = self.mapper.correction.T_map_odom
+        return transform(T_map_odom @ translation((0, 0, height)) @ state.pose, points)
 
     @property
     def has_wheels(self) -> bool:
         return self.state.models.wheels.steps > 0
+
+    @property
+    def sensors(self) -> Sensors:
+        return Sensors(
+            has_wheels=self.state.models.wheels.pose is not None
+            or self.has_wheels
+            or not self.settings.wheel_odometry,
+            has_imu=self._imu.is_heard or not self.settings.imu,
+            scan_rate=1 / self._time_base.period,
+        )
+
+    def sensor_troubles(self) -> dict[str, str]:
+        """By subject, what is now wrong with a sensor that the others can do without."""
+        troubles = {}
+        fault = self.state.models.imu.fault
+        if fault is not None:
+            troubles["imu"] = f"the IMU {fault.value}; the lidar goes on alone meanwhile"
+        return troubles
 
     def findings(self) -> dict[str, object]:
         """What has been found out about the sensors."""
@@ -152,6 +185,9 @@ class Pipeline:
             "point_times_reversed": state.lidar.order < 0,
             **self._queue.findings(),
         }
+        mount = state.models.wheels.mount
+        if mount is not None and mount.is_fitted:
+            findings["wheel_mount"] = mount.findings()
         if self._imu.is_heard:
             findings["imu"] = imu_findings(self._imu, state.models.imu, state.filter)
         return findings
@@ -249,14 +285,11 @@ class Pipeline:
             self._mention("order", "the lidar sweeps against the order of its point times")
 
     def _report_imu(self) -> None:
-        """One warning however often it fails, and one mention for each stage of its calibration."""
+        """One mention for each stage of its calibration."""
         model = self.state.models.imu
         state = self.state.filter
-        if model.fault is not None:
-            self._warn("imu", f"the IMU {model.fault.value}; the lidar goes on alone meanwhile")
-        elif (
-            model.calibration is not None and state.has_imu_states not in self._imu_stages_mentioned
-        ):
+        is_used = model.fault is None and model.calibration is not None
+        if is_used and state.has_imu_states not in self._imu_stages_mentioned:
             self._imu_stages_mentioned.add(state.has_imu_states)
             findings = imu_findings(self._imu, model, state)
             words = ", ".join(f"{name} {value}" for name, value in findings.items())

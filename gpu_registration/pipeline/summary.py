@@ -15,7 +15,7 @@ def summary_of(pipeline: Pipeline) -> dict[str, Any]:
             {
                 "kind": "lost" if doubt.is_lost else "degenerate",
                 "cause": cause(doubt),
-                "remedy": remedy(doubt, pipeline.has_wheels),
+                "remedy": remedy(doubt, pipeline.sensors),
                 **dataclasses.asdict(tally),
             }
             for doubt, tally in sorted(pipeline.doubts.copy().items(), reverse=True)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from rclpy.node import Node
 
-from ..cloud.scan import Scan
+from ..cloud.scan import ImuSample, Scan
 from ..errors import RegistrationError, one_line
 from ..pipeline.doubts import cause, remedy
 from ..pipeline.estimate import Estimate
+from ..pipeline.forecast import Forecast
 from ..pipeline.pipeline import Pipeline
 from ..sensors.messages import PACKET, modern_type
 from ..sensors.receiver import Receiver
@@ -22,6 +23,8 @@ from .inputs.imu import ImuInput
 from .inputs.inbox import Arrival, Inbox
 from .inputs.lidars import LidarInputs
 from .inputs.polling import Report
+from .inputs.wheels import WheelInput
+from .outputs.fast_odometry import FastOdometry
 from .outputs.frames import Frames
 from .outputs.map_saver import MapSaver
 from .outputs.topics import Outputs
@@ -64,10 +67,9 @@ class Worker(threading.Thread):
         self.inputs = LidarInputs(
             node, receiver, self.inbox, report=report, adapts_reliability=adapts_reliability
         )
-        # A reset replaces the pipeline, so each sample must look it up anew.
-        self._imu = ImuInput(
-            node, receiver, on_sample=lambda sample: self.pipeline.add_imu(sample), report=report
-        )
+        self._imu = ImuInput(node, receiver, on_sample=self._on_imu_sample, report=report)
+        self._wheels = WheelInput(node, receiver, report)
+        self._fast_odometry = FastOdometry(node, pipeline.settings.odom_frame, self._imu.drain)
         self.map_saver = MapSaver(node.get_fully_qualified_name(), pipeline.settings)
 
         self.figures: dict[str, object] = {}
@@ -76,6 +78,7 @@ class Worker(threading.Thread):
         self.latest: LatestEstimate | None = None
 
     def run(self) -> None:
+        self._fast_odometry.start()
         while arrival := self.inbox.take():
             try:
                 with self.busy:
@@ -96,7 +99,9 @@ class Worker(threading.Thread):
         inputs.discover()
         if topic := inputs.followed:
             self._imu.discover(topic, modern_type(inputs.topics[topic]))
+            self._wheels.discover(topic)
         self._imu.drain()
+        self._wheels.drain()
         self.frames.listen()
         with self._replacing_pipeline:
             self.map_saver.on_timer(self.pipeline)
@@ -116,9 +121,15 @@ class Worker(threading.Thread):
         self.inputs.close()
         self.inbox.close()
         self.join()
+        self._fast_odometry.close()
         self.frames.close()
         self.map_saver.retire(self.pipeline)
         self.map_saver.close()
+
+    def _on_imu_sample(self, sample: ImuSample) -> None:
+        pipeline = self.pipeline  # A reset replaces it.
+        pipeline.add_imu(sample)
+        self._fast_odometry.on_measurement(pipeline.time_of(sample))
 
     def _register(self, arrival: Arrival) -> None:
         topic = arrival.lidar.topic
@@ -126,19 +137,27 @@ class Worker(threading.Thread):
         self._reset_if_due(scan, topic)
         self.frames.listen()
         self._imu.drain()
+        self._wheels.drain()
         estimate = self.pipeline.add(self._receiver.attach_transforms(scan))
-        if doubt := self.pipeline.doubts.latest:
-            state = "lost" if doubt.is_lost else "degenerate"
-            advice = remedy(doubt, self.pipeline.has_wheels)
-            self._report(doubt.name, f"{state}: {cause(doubt)}; {advice}")
-        if estimate.lost and self.inputs.followed is None:
+        self._report_troubles()
+        forecast = self.pipeline.forecast
+        if forecast is None:
             self._receiver.rig.first = None
             return  # There is no pose yet, so another lidar may still become the first.
         self.inputs.followed = self.inputs.followed or topic
-        self._publish(arrival, estimate)
+        self._publish(arrival, forecast)
         self._record(arrival, estimate)
 
-    def _publish(self, arrival: Arrival, estimate: Estimate) -> None:
+    def _report_troubles(self) -> None:
+        pipeline = self.pipeline
+        if doubt := pipeline.doubts.latest:
+            state = "lost" if doubt.is_lost else "degenerate"
+            self._report(doubt.name, f"{state}: {cause(doubt)}; {remedy(doubt, pipeline.sensors)}")
+        for subject, trouble in pipeline.sensor_troubles().items():
+            self._report(subject, trouble)
+
+    def _publish(self, arrival: Arrival, forecast: Forecast) -> None:
+        estimate = forecast.estimate
         if arrival.kind == PACKET:
             stamp = ros_time(arrival.stamp)
         else:
@@ -149,7 +168,8 @@ class Worker(threading.Thread):
         has_map_pose = (
             not self.pipeline.settings.map or self.pipeline.mapper.correction.was_ever_localised
         )
-        self.frames.publish(estimate, stamp, frame=frame, has_map_pose=has_map_pose)
+        self.frames.publish(forecast, stamp, frame=frame, has_map_pose=has_map_pose)
+        self._fast_odometry.on_scan(forecast, frame)
 
     def _record(self, arrival: Arrival, estimate: Estimate) -> None:
         """Keep what the diagnostics report of this scan."""

@@ -29,8 +29,9 @@ from .point_cloud import as_bytes, decode_cloud, decode_livox
 from .rig import Rig
 from .time_base import MAX_LATENESS
 from .topics import namespace_of
-from .transforms import MissingTransform, TransformTree
+from .transforms import TransformTree
 from .velodyne import VelodyneDecoder
+from .wheel_odometry import WheelOdometry
 
 _log = logging.getLogger(__name__)
 
@@ -44,8 +45,7 @@ class Receiver:
         self.rig = Rig(self.transforms, settings.base_frame)
         self.assemblers: dict[str, Assembler] = {}
         """Of each Ouster, by the namespace of its topics."""
-        self.uses_wheels = settings.wheel_odometry
-        """The node turns this off when what is on TF is its own odometry, come back."""
+        self.wheels = WheelOdometry(self.transforms, settings, history)
         self._metadata_errors: dict[str, str] = {}
         """Why an Ouster's metadata was of no use, by the namespace of its topics."""
         self._velodynes: dict[str, VelodyneDecoder] = {}
@@ -129,11 +129,13 @@ class Receiver:
         mount, mount_twist = self.rig.mount(scan)
         if self._imu_frame is not None:
             self._imu_mount = self._mount_of(frame_of(self._imu_frame), scan.stamp)
+        wheels = self.wheels.poses_at(scan.stamp, scan.frame)
         return dataclasses.replace(
             scan,
             mount=mount,
             mount_twist=mount_twist,
-            wheel_pose=self._wheel_pose(scan) if self.uses_wheels else None,
+            wheel_pose=wheels.of_sensor,
+            unlinked_wheel_pose=wheels.unlinked,
             height=self._height(scan) if scan.points.shape[1] == 3 else None,
         )
 
@@ -141,17 +143,6 @@ class Receiver:
         if not self.transforms.are_linked(self.rig.base, frame):
             return None
         return self.transforms.lookup(self.rig.base, frame, stamp, hold=True)
-
-    def _wheel_pose(self, scan: Scan) -> Pose | None:
-        """T_odom_sensor, from `odom_frame` or an ancestor named like it, such as robot1/odom."""
-        ancestors = self.transforms.ancestry(scan.frame)[1:]
-        odom: str | None = self.settings.odom_frame
-        if odom not in ancestors:
-            odom = next((frame for frame in ancestors if "odom" in frame.lower()), None)
-        try:
-            return None if odom is None else self.transforms.lookup(odom, scan.frame, scan.stamp)
-        except MissingTransform:
-            return None
 
     def _height(self, scan: Scan) -> float | None:
         """By REP 120 base_footprint is on the floor. Any other base is at least not below it."""

@@ -114,7 +114,7 @@ class _LidarClock:
         """The time base's own time at this lidar's last scan."""
         self._stamp_before_last = math.nan
         self._count = 0
-        self._period = DEFAULT_PERIOD
+        self.period = DEFAULT_PERIOD
         self._steps: collections.deque[float] = collections.deque(maxlen=STEP_WINDOW)
         self._bunched_scans: collections.deque[int] = collections.deque(
             maxlen=MAX_BUNCHED_STEPS + 1
@@ -130,12 +130,12 @@ class _LidarClock:
         self._count += 1
 
         if not -WILD_STEP < step < WILD_STEP:
-            return self._period  # This stamp is wild, or it is the first.
+            return self.period  # This stamp is wild, or it is the first.
         last_was_wild = two_steps > 0.0 and (two_steps < step / 2 or step < -MAX_STEP)
         if last_was_wild and self._count >= self._on_arrival_until:
-            return self._period
+            return self.period
 
-        min_step = MIN_STEP_RATIO * self._period if self._steps else 0.0
+        min_step = MIN_STEP_RATIO * self.period if self._steps else 0.0
         verdict = classify(step, MAX_STEP, min_step if min_step > MIN_PERIOD else MIN_PERIOD)
         is_bunched = verdict is _LATE or verdict is _JUMP_BACK
         if is_bunched:
@@ -148,17 +148,17 @@ class _LidarClock:
         if (self._count < _MEDIAN_INTERVAL or self._count % _MEDIAN_INTERVAL == 0) and self._steps:
             self._update_period(statistics.median(self._steps))
         if is_bunched:
-            return self._period
+            return self.period
         return step if verdict is _NEXT else MAX_STEP
 
     def _step_if_stamped_on_arrival(self, step: float) -> float:
         """The mean period, unless the step is too long for a scan that was merely held back."""
-        is_gap = step > MIN_STALL_RATIO * max(*self._steps, MAX_LATENESS, self._period)
+        is_gap = step > MIN_STALL_RATIO * max(*self._steps, MAX_LATENESS, self.period)
         if abs(step) < MAX_STEP and not is_gap:
             self._steps.append(step)
         if self._steps:
             self._update_period(sum(self._steps) / len(self._steps))
-        return min(step, MAX_STEP) if is_gap else self._period
+        return min(step, MAX_STEP) if is_gap else self.period
 
     def _count_bunched(self) -> None:
         self._bunched_scans.append(self._count)
@@ -167,7 +167,7 @@ class _LidarClock:
 
     def _update_period(self, estimate: float) -> None:
         if estimate > MIN_PERIOD:
-            self._period = estimate
+            self.period = estimate
 
 
 class TimeBase:
@@ -196,6 +196,13 @@ class TimeBase:
         self._elapsed += step
         clock.elapsed = self._elapsed
         return step
+
+    @property
+    def period(self) -> float:
+        """Seconds between two scans of the lidar that was heard last."""
+        if self._last_lidar is None:
+            return DEFAULT_PERIOD
+        return self._clocks[self._last_lidar].period
 
     def _last_stamp(self) -> float:
         return math.nan if self._last_lidar is None else self._clocks[self._last_lidar].last_stamp

@@ -8,6 +8,11 @@ from .messages import IMU, LIVOX, PACKET, SCAN_TYPES, TOPICS, VELODYNE
 USUAL_LIDARS = {LIVOX: "livox/lidar", VELODYNE: "velodyne_packets", **TOPICS}
 _USUAL_IMUS = "imu", "imu/data", "imu/data_raw"
 _OWN_OUTPUTS = "/aligned_points", "/cloud_map"
+_WHEELS = re.compile(r"wheel|encoder|(^|/)(raw_)?odom(etry)?([_/](raw|unfiltered))?$")
+# Odometry topics also hold ground truth, and what other programs have made of the lidar.
+_NO_WHEELS = re.compile(
+    r"gpu_registration/|truth|(^|/)gt[_/]|mocap|slam|rf2o|(^|[/_])(d?lio|icp)[/_]"
+)
 _VENDORS = {
     r"pandar|hesai": "Hesai",
     r"rslidar|robosense": "RoboSense",
@@ -57,6 +62,19 @@ def usual_imu(offered: Mapping[str, str], lidar: str, kind: str) -> str | None:
     # An Ouster's IMU packets can be decoded only beside its lidar packets.
     usable = [name for name in offered if offered[name] == IMU or kind == PACKET]
     return min(usable, key=rank, default=None)
+
+
+def usual_wheels(offered: Iterable[str], lidar: str) -> str | None:
+    """Of some Odometry topics, the one whose name says that it is the wheels' of this robot."""
+    robot = lidar.strip("/").partition("/")[0]
+
+    def rank(name: str) -> tuple[object, ...]:
+        """The lowest wins, and False is lower than True."""
+        is_of_same_robot = name.strip("/").partition("/")[0] == robot
+        return not is_of_same_robot, "wheel" not in name, len(name), name
+
+    named = [name for name in offered if _WHEELS.search(name) and not _NO_WHEELS.search(name)]
+    return min(named, key=rank, default=None)
 
 
 def foreign_packets(kinds: Iterable[str]) -> str:

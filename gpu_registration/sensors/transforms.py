@@ -120,6 +120,11 @@ class TransformTree:
     def has_parent(self, frame: str) -> bool:
         return frame in self._links
 
+    def moving_links(self) -> dict[str, str]:
+        """The parent of each frame whose transform is not static."""
+        links = self._links.copy()
+        return {child: link.parent for child, link in links.items() if not link.static}
+
     def ancestry(self, frame: str) -> list[str]:
         """`frame`, its parent, and so on up to the root."""
         frames = [frame]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .messages import IMU, LIVOX, PACKET, TRANSFORMS, VELODYNE
+from .messages import IMU, LIVOX, ODOMETRY, PACKET, TRANSFORMS, VELODYNE
 
 _LIVOX_POINT = {"names": ["offset_time", "xyz"], "formats": ["u4", "3f4"], "offsets": [0, 4]}
 _VELODYNE_BYTES = 1206
@@ -92,7 +92,23 @@ def _transforms(reader: _Reader) -> Fields:
     return Fields(transforms=transforms)
 
 
-READERS = {TRANSFORMS: _transforms, PACKET: _packet, IMU: _imu, LIVOX: _livox, VELODYNE: _velodyne}
+def _odometry(reader: _Reader) -> Fields:
+    """The covariance and the twist come after the pose, and are not read."""
+    header = reader.header()
+    child = reader.text()
+    x, y, z, qx, qy, qz, qw = reader.take("7d", align=8)
+    pose = Fields(position=Fields(x=x, y=y, z=z), orientation=Fields(x=qx, y=qy, z=qz, w=qw))
+    return Fields(header=header, child_frame_id=child, pose=Fields(pose=pose))
+
+
+READERS = {
+    ODOMETRY: _odometry,
+    TRANSFORMS: _transforms,
+    PACKET: _packet,
+    IMU: _imu,
+    LIVOX: _livox,
+    VELODYNE: _velodyne,
+}
 
 
 def from_bytes(kind: str, data: bytes, is_ros1: bool = False) -> Fields:

@@ -1,8 +1,6 @@
 """The front end. `Tracker.step` takes a state and a scan, and gives a new state and a pose."""
 
-import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +16,10 @@ from ..settings import Settings
 from .filter.prediction import Predictor
 from .filter.prior import Prior, Span
 from .imu.buffer import ImuBuffer
-from .matching.matcher import LocalKeyframe, Matcher, MatchResult
-from .matching.outvoting import outvoted
-from .matching.point_order import may_test_order, with_order_tested
+from .matching.matcher import LocalKeyframe, Matcher
 from .matching.scan_to_map import ScanToMap
 from .matching.scan_to_scan import ScanToScan
-from .scan.levelling import levelled
+from .registering import Registration, register
 from .scan.lidar import Lidar
 from .scan.sweep import Preprocessor, Sweep
 from .state import Outage, Tracked, TrackerState
@@ -32,14 +28,6 @@ from .tuning import tuning_for
 
 Step = tuple[TrackerState, Tracked]
 _NO_OUTAGE = Outage()
-
-
-class Registration(NamedTuple):
-    """A match, with the prior and the sweep that it was found from."""
-
-    prior: Prior
-    sweep: Sweep
-    match: MatchResult
 
 
 class Tracker:
@@ -108,7 +96,9 @@ class Tracker:
             return self._coast(state, prior, span, TrackingStatus.BLIND)
 
         # Match, judge, and search where there is doubt.
-        state, registration = self._register(state, matcher, prior, sweep, span)
+        lidar, registration = register(state, sweep, span=span, prior=prior, tuning=self.tuning)
+        if lidar is not state.lidar:
+            state = state._replace(lidar=lidar)
         if state.bootstrap:
             state, replayed = self._bootstrap(state, matcher, scan, interval, registration)
             if replayed is not None:
@@ -116,54 +106,12 @@ class Tracker:
 
         # Update, or coast and say so.
         if registration.match.status.is_lost:
-            return self._coast_or_restart(state, matcher, scan, span, registration)
+            return self._coast_or_restart(state, matcher, scan, registration)
         return self._update(state, matcher, registration)
-
-    def _register(
-        self, state: TrackerState, matcher: Matcher, prior: Prior, raw_sweep: Sweep, span: Span
-    ) -> tuple[TrackerState, Registration]:
-        """Match; and again, if that shows the point times to run backwards."""
-        lidar = state.lidar
-        last_pose = state.registered_pose
-
-        def in_order(order: int) -> Sweep:
-            return self._deskewed_by_imu(raw_sweep._replace(order=order), prior)
-
-        sweep = self._deskewed_by_imu(raw_sweep, prior)
-        match = matcher.register(sweep, prior, lidar.baseline, last_pose)
-        is_step_sure = state.match_status is match.status is TrackingStatus.TRACKED
-        if is_step_sure and may_test_order(lidar, sweep, span.seconds):
-            twist = prior.state.twist
-            if not prior.is_imu_predicted:
-                twist = algebra.twist_between(last_pose, match.pose) / span.seconds
-            lidar = with_order_tested(
-                lidar,
-                matcher=matcher,
-                sweep=sweep,
-                reversed_sweep=functools.partial(in_order, -sweep.order),
-                prior=prior,
-                match=match,
-                twist=twist,
-                tuning=self.tuning.point_order,
-            )
-            state = state._replace(lidar=lidar)
-            if lidar.order != sweep.order:
-                sweep = in_order(lidar.order)
-                match = matcher.register(sweep, prior, lidar.baseline, last_pose)
-        if prior.is_corroborated:
-            match = outvoted(match, prior, matcher.scales, self.tuning.sensor_limits)
-        return state, Registration(prior, sweep, match)
-
-    def _deskewed_by_imu(self, sweep: Sweep, prior: Prior) -> Sweep:
-        if prior.sweep_path is None:
-            return sweep
-        if self.planar:
-            return levelled(sweep, prior.sweep_path.departures, prior.state, self.tuning.scan)
-        return sweep.with_imu_path(prior.sweep_path.departures)
 
     def _update(self, state: TrackerState, matcher: Matcher, registration: Registration) -> Step:
         """Take the match's posterior, learn from it, and insert a keyframe if one is due."""
-        prior, sweep, match = registration
+        span, prior, sweep, match = registration
         posterior = match.state
         evidence = match.evidence
         models = state.models
@@ -181,7 +129,12 @@ class Tracker:
             if models.motion.has_observed_twist:
                 baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)
             lidar = lidar._replace(baseline=baseline, noise=match.rmse)
+        is_fixed = is_firm and not match.status.is_unsure
+        models = self._predictor.learn_wheel_mount(models, match.pose if is_fixed else None)
         if self._predictor.has_imu_samples and not state.bootstrap:
+            models = self._predictor.follow_lift(models, prior, posterior, span)
+            if models.imu.lift.ride is not None:
+                reported_status = TrackingStatus.DISPUTED
             models, posterior = self._predictor.calibrate_imu(
                 models, posterior, time=state.time, sweep=sweep, is_sure=not match.status.is_unsure
             )
@@ -234,7 +187,7 @@ class Tracker:
         doorway all scores are lower, and a baseline that learnt nothing from them would never
         follow.
         """
-        prior, _, match = registration
+        _, prior, _, match = registration
         scales = matcher.scales
         if match.is_disputed:
             return TrackingStatus.DISPUTED
@@ -286,7 +239,10 @@ class Tracker:
     def _coast(self, state: TrackerState, prior: Prior, span: Span, status: TrackingStatus) -> Step:
         """Take the prediction as the pose, and leave the local map alone."""
         outage = state.outage._replace(seconds=state.outage.seconds + abs(span.interval))
-        state = state._replace(filter=prior.state, match_status=status, outage=outage, bootstrap=())
+        models = self._predictor.learn_wheel_mount(state.models, by_scans=None)
+        state = state._replace(
+            filter=prior.state, models=models, match_status=status, outage=outage, bootstrap=()
+        )
         return state, Tracked(_at_stamp(state, prior), status)
 
     def _coast_or_restart(
@@ -294,11 +250,10 @@ class Tracker:
         state: TrackerState,
         matcher: Matcher,
         scan: Scan,
-        span: Span,
         registration: Registration,
     ) -> Step:
         """Coast; and when that has lasted, start afresh where the scan was likeliest taken."""
-        prior, _, match = registration
+        span, prior, _, match = registration
         state, coasted = self._coast(state, prior, span, match.status)
         outage = state.outage
         outage = outage._replace(
@@ -378,7 +333,7 @@ class Tracker:
 
         Gives the answer for this scan if there was a replay.
         """
-        _, sweep, match = registration
+        _, _, sweep, match = registration
         scans = (*state.bootstrap, (scan, interval))
         first_scan = scans[0][0]
         # Only two sweeps of one lidar are skewed alike, and so show the twist.

@@ -166,6 +166,9 @@ class SensorLimitTuning:
     """rad/s, likewise. A gyro would feel that."""
     min_angle: float = 0.2
     """Radians that a late stamp may hide in a fast turn."""
+    max_voting_distrust: float = 2.0
+    """The same, up to which they can outvote a scan. An IMU gets its velocity partly from them,
+    and so agrees even with wheels that are slowly going wrong."""
     outvoting_sigmas: float = 4.0
     """Deviations from where wheels and an IMU both put the robot, beyond which a scan is off."""
     min_departure: float = 1 / 3
@@ -242,6 +245,8 @@ class ImuTuning:
     """Of the mean period. Jitter makes no longer gap, and a lost sample does."""
     max_lateness: float = 0.25
     """Seconds by which samples may lag a sweep's middle. They say little of what comes later."""
+    max_extrapolation: float = 0.1
+    """Seconds beyond the last sample for which it says more than the twist does."""
     max_unused: float = 0.5
     """Seconds for which an IMU may go unused before that is reported."""
     max_gyro_sigma: float = 0.5
@@ -276,6 +281,62 @@ class ImuTuning:
     """Scans predicted, by when the filter has refined the delay and the mount."""
     max_smoothed_scans: int = 200
     """Earlier scans whose attitudes are then corrected; well within the samples that are kept."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiftTuning:
+    min_speed: float = 0.25
+    """m/s. Passenger lifts are at least twice as fast, and a scan's error is a fifth of it."""
+    start_time: float = 1.2
+    """Seconds in which a lift gains that speed."""
+    min_reference_time: float = 2.0
+    """Seconds before the start, over which gravity is measured."""
+    max_reference_time: float = 5.0
+    """Seconds, likewise. A bias wanders over more."""
+    mark_period: float = 0.15
+    """Seconds between two tests, which bounds their cost at any scan rate."""
+    max_tilt_rate: float = 0.3
+    """rad/s. Whoever waits in a lift holds the sensor steadier than this."""
+    cabin_size: float = 2.5
+    """Metres. A robot that has moved further has left the lift."""
+    max_ride_time: float = 90.0
+    """Seconds: the longest ride in a tall building."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WheelMountTuning:
+    """Learning where the lidar sits on a robot whose TF does not say."""
+
+    arc_length: float = 0.25
+    """Metres or radians. Over a shorter arc, the scans' noise hides its direction."""
+    arc_sigma: float = 0.025
+    """Metres or radians by which sound wheels and scans differ over one arc."""
+    rotation_sigma: float = 1.0
+    """Radians, before any arc: lasers are mounted facing any way."""
+    lever_arm_sigma: float = 0.5
+    """Metres, likewise: about the length of a robot."""
+    kept_arcs: int = 32
+    """Of the straight ones, and as many of the turns, so that a corridor displaces no turn."""
+    refit_share: float = 0.25
+    """Of the arcs so far, that must be new before the fit is repeated."""
+    iterations: int = 4
+    """Of Gauss-Newton, which starts from the closed form without a lever arm."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CatchUpTuning:
+    """How `pose` takes up a correction that is too large to have been motion."""
+
+    min_jump: float = 0.15
+    """Metres beyond what a body can do. Smaller corrections are the noise of doubtful scans."""
+    min_jump_angle: float = 0.1
+    """Radians, likewise."""
+    speed: float = 0.3
+    """m/s at which it is taken up. A controller follows that as it does a slipping wheel."""
+    speed_share: float = 0.1
+    """Of the robot's own speed, on top of that."""
+    turn_rate: float = 0.3
+    """rad/s, likewise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -431,7 +492,10 @@ class Tuning:
     motion: MotionTuning = _MOTION
     wheels: WheelTuning = _WHEELS
     strapdown: StrapdownTuning = _STRAPDOWN
+    wheel_mount: WheelMountTuning = WheelMountTuning()
+    catch_up: CatchUpTuning = CatchUpTuning()
     imu: ImuTuning = ImuTuning()
+    lift: LiftTuning = LiftTuning()
     calibration: CalibrationTuning = CalibrationTuning()
 
 

@@ -101,7 +101,9 @@ EXPORTED State predict_twist(const State& state, const MotionModel& model, doubl
   Vector6 k = vector_of<6>([&](int i) { return 2 * stationary[i] / (2 * stationary[i] + model.process_noise[i] * dt); });
   Vector6 mean = stacked(model.cruise_velocity, Vector3{});
   Vector6 twist = mean + times(k, state.twist - mean);
-  Vector6 Q = times(k, model.process_noise) * dt;
+  // However rough the last steps have seemed, the deviation stays within what any body can do.
+  Vector6 max_change = max_twist_change(model, dt);
+  Vector6 Q = vector_of<6>([&](int i) { return lesser(k[i] * model.process_noise[i] * dt, max_change[i] * max_change[i]); });
 
   // A blind robot must not sail on for ever. Past the coasting time its twist falls as 1 / time, and
   // what is taken off becomes variance.

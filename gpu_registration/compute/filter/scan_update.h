@@ -10,14 +10,17 @@ EXPORTED MotionPrior motion_prior(const State& state, const MotionModel& model, 
   return {state.pose, state.twist, covariance, max_twist_change(model, seconds), is_imu_predicted};
 }
 
-// The same uncertainty about another pose, and exactly this twist.
-EXPORTED State with_twist_held(const State& state, const Transform& pose, const Vector6& twist) {
-  constexpr double HELD = 1e-9;
+// Exactly this twist, and a pose that may move its points by about a voxel.
+EXPORTED State with_twist_held(const State& state, const Transform& pose, const Vector6& twist, double voxel,
+                               double typical_range) {
+  constexpr double HELD = 1e-6;
+  Vector6 is_free = free_axes(state.is_planar);
+  Vector6 pose_sigmas = stacked(constant<3>(voxel), constant<3>(voxel / typical_range));
+  Vector12 sigmas = stacked(times(pose_sigmas, is_free), is_free * HELD);
   State result = without_imu(state);
   result.pose = pose;
   result.twist = twist;
-  Vector12 variance = diagonal(state.covariance.block(MOTION, MOTION));
-  result.covariance.block(MOTION, MOTION) = diagonal_matrix(times(variance, stacked(constant<6>(1), constant<6>(HELD))));
+  result.covariance.block(MOTION, MOTION) = diagonal_matrix(times(sigmas, sigmas));
   return result;
 }
 

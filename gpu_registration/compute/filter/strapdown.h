@@ -199,6 +199,15 @@ EXPORTED StrapdownStep strapdown(const State& state, In<ImuEntry> entries, doubl
   return result;
 }
 
+// The time offset shows by how the turn rate changes over a step, which is its column of F. Noise changes
+// the rate too, and a filter that took that for motion would grow sure of the offset while at rest. So
+// the column is scaled by   1 - (3 sigma / change)^2,   and by nothing where that is negative.
+inline double share_above_noise(const Vector3& rate_change, const Vector6& noise, const StrapdownTuning& tuning) {
+  constexpr double SIGMAS = 3;
+  double variance = sum<3>(noise.rows(GYRO)) / tuning.knot;  // of the difference of two means over two knots
+  return greater(1 - SIGMAS * SIGMAS * variance / (dot(rate_change, rate_change) + 1e-18), 0.0);
+}
+
 // P' = F P F^T + Q over `dt` seconds. `noise` is the variance that attitude and velocity gain in a
 // second. The angular velocity is known as well as its mean over `half_sweep` is.
 EXPORTED State propagate(const State& state, const StrapdownStep& step, double dt, double half_sweep,
@@ -218,6 +227,7 @@ EXPORTED State propagate(const State& state, const StrapdownStep& step, double d
   result.twist = step.twist;
   // The IMU's own states stay as they are, so only the motion's rows of F need multiplying.
   Matrix<12, ERROR_SIZE> F = step.F.rows(MOTION);
+  F.columns(TIME_OFFSET) = F.columns(TIME_OFFSET) * share_above_noise(F.block(ATTITUDE, TIME_OFFSET), noise, tuning);
   ErrorMatrix& P = result.covariance;
   P.rows(MOTION) = F * P;
   P.columns(MOTION) = P * transpose(F);
@@ -246,6 +256,14 @@ EXPORTED State with_extrapolation_noise(const State& state, In<ImuEntry> entries
   return result;
 }
 
+inline Preintegration preintegrated(const Readings& readings, double time, double dt, const StrapdownTuning& tuning) {
+  int knots = knots_within(dt, tuning);
+  double knot = dt / knots;
+  Preintegration delta;
+  for (int k = 0; k < knots; ++k) delta.add(readings.mean(time + k * knot, time + (k + 1) * knot), knot);
+  return delta;
+}
+
 // The base's pose `dt` seconds after `time`, which the state describes, as seen from the state's.
 // For a planar state both are level frames.
 EXPORTED Transform pose_after(const State& state, In<ImuEntry> entries, double time, double dt,
@@ -255,11 +273,21 @@ EXPORTED Transform pose_after(const State& state, In<ImuEntry> entries, double t
     return flattened(T_level_base * pose_after(tilted(state), entries, time, dt, tuning));
   }
   Readings readings{entries, state, tuning.knot};
-  int knots = knots_within(dt, tuning);
-  double knot = dt / knots;
-  Preintegration delta;
-  for (int k = 0; k < knots; ++k) delta.add(readings.mean(time + k * knot, time + (k + 1) * knot), knot);
-  return relative_pose(state, StartConditions(readings, time), delta);
+  return relative_pose(state, StartConditions(readings, time), preintegrated(readings, time, dt, tuning));
+}
+
+// The base's twist at that time, as in `strapdown`. For a planar state it is that of the level frame.
+EXPORTED Vector6 twist_after(const State& state, In<ImuEntry> entries, double time, double dt,
+                             const StrapdownTuning& tuning) {
+  State base = state.is_planar ? tilted(state) : state;
+  Readings readings{entries, base, tuning.knot};
+  StartConditions start(readings, time);
+  Preintegration delta = preintegrated(readings, time, dt, tuning);
+  Vector3 u = transpose(delta.delta_R) * (start.u + start.g * dt + delta.delta_v);
+  Vector3 omega = readings.at(time + dt).omega;
+  base.pose.R = base.pose.R * delta.delta_R;
+  base.twist = stacked(u - skew(omega) * state.imu.lever_arm, omega);
+  return state.is_planar ? levelled(base).twist : base.twist;
 }
 
 // For deskewing: how far the base's pose T(t) departs from the state's constant twist,

@@ -14,6 +14,36 @@ RECORD WheelTuning {
   NoiseAdaptation adaptation;
 };
 
+// A twist of the wheels' frame, as that of the base. The mount T_wheels_base has been learnt, with an
+// error e on its right whose covariance is given.
+RECORD MountedTwist {
+  Vector6 twist;
+  Vector6 variance;  // that the mount's error adds along each axis
+};
+
+// The derivative of   Ad((T Exp(e))^-1) twist_wheels   with respect to e is ad(twist_base).
+EXPORTED Matrix6 mounted_twist_jacobian(const Vector6& twist) {
+  Matrix6 J{};
+  J.block(LINEAR, LINEAR) = skew(twist.rows(ANGULAR));
+  J.block(LINEAR, ANGULAR) = skew(twist.rows(LINEAR));
+  J.block(ANGULAR, ANGULAR) = skew(twist.rows(ANGULAR));
+  return J;
+}
+
+// To first order a rotation moves a vector only sideways. To second order it shortens it, by the share
+// angle^2 / 2, which is what allows for a laser that is mounted backwards or upside down.
+EXPORTED MountedTwist mounted_twist(const Vector6& of_wheels, const Transform& mount, const Matrix6& covariance) {
+  Vector6 twist = adjoint(inverse(mount)) * of_wheels;
+  Vector6 variance = diagonal(sandwich(mounted_twist_jacobian(twist), covariance));
+  Matrix3 P = covariance.block(ANGULAR, ANGULAR);
+  auto shortening = [&](const Vector3& v) {
+    double angle2 = trace(P) - dot(v, P * v) / (dot(v, v) + 1e-18);  // about the axes across v
+    return v * angle2;
+  };
+  Vector6 along = stacked(shortening(twist.rows(LINEAR)), shortening(twist.rows(ANGULAR)));
+  return {twist, variance + times(along, along)};
+}
+
 // `distrust` is the variance along each axis over that of sound wheels.
 inline Vector6 wheel_variance(const Vector6& twist, const Vector6& distrust, const WheelTuning& tuning) {
   Vector6 sigma = tuning.sigma_at_rest + tuning.sigma_per_speed * norm(twist.rows(LINEAR)) +
@@ -23,17 +53,17 @@ inline Vector6 wheel_variance(const Vector6& twist, const Vector6& distrust, con
 
 // An axis that is distrusted too far is left out, since its error is no noise.
 EXPORTED Measurement wheel_measurement(const Vector6& twist, const Vector6& expected, const Vector6& distrust,
-                                       const WheelTuning& tuning) {
+                                       const Vector6& mount_variance, const WheelTuning& tuning) {
   constexpr double LEFT_OUT = 1e9;
   Vector6 factors = vector_of<6>([&](int i) { return distrust[i] < tuning.ignored_distrust ? distrust[i] : LEFT_OUT; });
-  return twist_measurement(twist, expected, wheel_variance(twist, factors, tuning));
+  return twist_measurement(twist, expected, wheel_variance(twist, factors, tuning) + mount_variance);
 }
 
 // After a scan has `found` the mean twist of the step that the wheels gave as `twist`.
 EXPORTED Vector6 adapted_distrust(const Vector6& distrust, const Vector6& twist, const State& found,
-                                  const WheelTuning& tuning) {
+                                  const Vector6& mount_variance, const WheelTuning& tuning) {
   Vector6 adapted = adapted_noise(distrust, found.twist - twist, diagonal(twist_covariance(found)),
-                                  wheel_variance(twist, distrust, tuning), tuning.adaptation);
+                                  wheel_variance(twist, distrust, tuning) + mount_variance, tuning.adaptation);
   return vector_of<6>([&](int i) { return clamp(adapted[i], 1.0, tuning.max_distrust); });
 }
 

@@ -7,6 +7,9 @@ from rclpy.qos import ReliabilityPolicy
 
 from ...sensors.messages import modern_type
 
+DISCOVERY_PERIOD = 0.7
+"""Seconds between two searches of the graph for one kind of sensor."""
+
 
 def offered(node: Node, is_wanted: Callable[[str, str], bool]) -> dict[str, str]:
     """The topics that have a publisher, with their types. `is_wanted` judges a name and a type."""

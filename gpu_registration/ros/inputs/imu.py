@@ -11,11 +11,10 @@ from ...cloud.scan import ImuSample
 from ...sensors.messages import modern_type
 from ...sensors.receiver import Receiver
 from ...sensors.topics import is_imu, namespace_of, usual_imu
-from .graph import offered
+from .graph import DISCOVERY_PERIOD, offered
 from .polling import PolledSubscription, Report, queue_of
 
 _log = logging.getLogger(__name__)
-_DISCOVERY_PERIOD = 0.7  # This many seconds pass between two searches of the graph.
 _QUEUE_DEPTH = 2000  # This holds two seconds of an IMU at 1 kHz.
 
 
@@ -46,7 +45,7 @@ class ImuInput:
         self._lidar_topic = lidar_topic
         if self._has_samples or not settings.imu or time.monotonic() < self._next_discovery:
             return
-        self._next_discovery = time.monotonic() + _DISCOVERY_PERIOD
+        self._next_discovery = time.monotonic() + DISCOVERY_PERIOD
 
         named_topic = node.resolve_topic_name(settings.imu_topic or "imu")
         own_namespace = node.get_namespace().rstrip("/") + "/"

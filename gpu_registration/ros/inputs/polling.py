@@ -51,6 +51,8 @@ class PolledSubscription:
             callback_group=_NeverExecuted(),
             raw=True,
         )
+        self._node = node
+        self._is_closed = False
         self._kind = modern_type(type_name)
         self._topic = topic
         self._depth = qos.depth
@@ -60,9 +62,18 @@ class PolledSubscription:
 
     def drain(self) -> int:
         """Handle the messages that wait, and return how many there were. Safe from any thread."""
+        with self._lock:
+            return 0 if self._is_closed else self._take_all()
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+            self._node.destroy_subscription(self._subscription)
+
+    def _take_all(self) -> int:
         handle = self._subscription.handle
         message_type = self._subscription.msg_type
-        with self._lock, handle:
+        with handle:
             for count in range(self._depth):
                 if not (taken := handle.take_message(message_type, True)):
                     return count

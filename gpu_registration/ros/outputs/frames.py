@@ -1,7 +1,7 @@
 """TF: listening to everyone else's transforms, and publishing ours without contradicting them.
 
 Nav2 looks transforms up at the present, and a scan is from the past. So ours are also sent at a
-steady rate and dated ahead: `map → odom` as it stands, and `odom → base` as the twist predicts it.
+steady rate and dated ahead: `map → odom` as it stands, and `odom → base` as it is predicted.
 """
 
 import functools
@@ -16,8 +16,9 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from tf2_msgs.msg import TFMessage
 
-from ...geometry import Pose, exp, inverse
+from ...geometry import Pose, inverse
 from ...pipeline.estimate import Estimate
+from ...pipeline.forecast import Forecast
 from ...sensors.messages import TRANSFORMS
 from ...sensors.receiver import Receiver
 from ...sensors.transforms import MissingTransform
@@ -51,18 +52,18 @@ class Link(NamedTuple):
     def is_odometry(self) -> bool:
         return self.T_base_robot_frame is not None
 
-    def predicted(self, estimate: Estimate, seconds: float) -> Pose:
-        """T_parent_child some seconds after the scan: T_odom_base Exp(twist t) T_base_frame."""
+    def predicted(self, forecast: Forecast, stamp: float) -> Pose:
+        """T_parent_child at a time after the scan."""
         if self.T_base_robot_frame is None:
             return self.pose
-        pose = estimate.pose @ exp((seconds * estimate.twist).tolist()) @ self.T_base_robot_frame
+        pose = forecast.at(stamp).pose @ self.T_base_robot_frame
         return inverse(pose) if self.is_inverted else pose
 
 
 class _Published(NamedTuple):
     time: float
     """On the monotonic clock."""
-    estimate: Estimate
+    forecast: Forecast
     links: list[Link]
 
 
@@ -101,16 +102,17 @@ class Frames:
         for subscription in self._subscriptions:
             subscription.drain()
 
-    def publish(self, estimate: Estimate, stamp: Any, frame: str, has_map_pose: bool) -> None:
-        """`estimate` gives the pose of `frame`. The link to `map` waits for `has_map_pose`."""
+    def publish(self, forecast: Forecast, stamp: Any, frame: str, has_map_pose: bool) -> None:
+        """`forecast` gives the pose of `frame`. The link to `map` waits for `has_map_pose`."""
+        estimate = forecast.estimate
         with self._sending:
             previous = self._latest
-            is_repeat = previous is not None and previous.estimate.stamp == estimate.stamp
+            is_repeat = previous is not None and previous.forecast.estimate.stamp == estimate.stamp
             if self._settings.tf_mode == "off" or is_repeat:
                 return
             if self._is_still_listening():
                 self._postponed = functools.partial(
-                    self.publish, estimate, stamp, frame=frame, has_map_pose=has_map_pose
+                    self.publish, forecast, stamp, frame=frame, has_map_pose=has_map_pose
                 )
                 return
             self._postponed = None
@@ -121,7 +123,7 @@ class Frames:
                 return
             self._announce(links)
             links = [link for link in links if link.is_odometry or has_map_pose]
-            self._latest = _Published(time.monotonic(), estimate, links)
+            self._latest = _Published(time.monotonic(), forecast, links)
 
             # Odometry goes out under the scan's stamp. So does the very first link to `map`,
             # so that this scan can be looked up in the map.
@@ -153,13 +155,13 @@ class Frames:
         """Send the latest links again, dated ahead. Returns the seconds until the next time."""
         if self._latest is None or time.monotonic() - self._latest.time > _MAX_SCAN_AGE:
             return _MAX_REPEAT_PERIOD
-        _, estimate, links = self._latest
+        _, forecast, links = self._latest
+        estimate = forecast.estimate
         if (age := self._age(estimate)) is not None:
             messages = []
             for link in links:
-                seconds = age + self._seconds_ahead(link)
-                stamp = ros_time(estimate.stamp + seconds)
-                messages.append(_stamped(link, link.predicted(estimate, seconds), stamp))
+                stamp = estimate.stamp + age + self._seconds_ahead(link)
+                messages.append(_stamped(link, link.predicted(forecast, stamp), ros_time(stamp)))
             self._send(messages)
         period = min(map(self._seconds_ahead, links), default=1) / _REPEATS
         return min(max(period, _MIN_REPEAT_PERIOD), _MAX_REPEAT_PERIOD)

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from ...geometry import in_own_axes, inverse, transform
+from ...geometry import Array, Pose, in_own_axes
 from ...mapping.grid.occupancy import GridMap
 from ...mapping.mapper import Mapper
 from ...pipeline.estimate import Estimate
@@ -48,14 +48,10 @@ class Outputs:
         self._next_map_time = 0.0
 
     def publish_scan(self, pipeline: Pipeline, estimate: Estimate, stamp: Any, frame: str) -> None:
-        message = Odometry(child_frame_id=frame)
+        message = odometry_message(estimate, pose=estimate.pose, twist=estimate.twist)
+        message.child_frame_id = frame
         message.header.stamp = stamp
         message.header.frame_id = self._settings.odom_frame
-        set_pose(message.pose.pose.position, message.pose.pose.orientation, estimate.pose)
-        linear, angular = message.twist.twist.linear, message.twist.twist.angular
-        linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = estimate.twist.tolist()
-        message.pose.covariance = estimate.covariance.ravel()
-        message.twist.covariance = estimate.twist_covariance.ravel()
         self._odom.publish(message)
         self._header = Header(stamp=stamp, frame_id=self._settings.map_frame)
         if estimate.localised and (covariance := pipeline.mapper.correction.covariance) is not None:
@@ -64,9 +60,7 @@ class Outputs:
             in_map.pose.covariance = in_own_axes(covariance, estimate.map_pose.T).ravel()
             self._pose.publish(in_map)
         if self._aligned.get_subscription_count():
-            T_map_odom = estimate.map_pose @ inverse(estimate.pose)
-            points = transform(T_map_odom, pipeline.aligned_points())
-            self._aligned.publish(create_cloud_xyz32(self._header, points))
+            self._aligned.publish(create_cloud_xyz32(self._header, pipeline.aligned_points()))
 
     def publish_maps(self, pipeline: Pipeline) -> None:
         """Have the mapper's thread publish them, if they have changed or have a new subscriber."""
@@ -101,6 +95,17 @@ class Outputs:
         self._next_map_time = started + max(
             _MIN_MAP_PERIOD, _MAP_PERIOD_FACTOR * (time.monotonic() - started)
         )
+
+
+def odometry_message(estimate: Estimate, pose: Pose, twist: Array) -> Odometry:
+    """With the covariances of `estimate`, and as yet no stamp or frames."""
+    message = Odometry()
+    set_pose(message.pose.pose.position, message.pose.pose.orientation, pose)
+    linear, angular = message.twist.twist.linear, message.twist.twist.angular
+    linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = twist.tolist()
+    message.pose.covariance = estimate.covariance.ravel()
+    message.twist.covariance = estimate.twist_covariance.ravel()
+    return message
 
 
 def _grid_message(header: Header, grid: GridMap) -> OccupancyGrid:

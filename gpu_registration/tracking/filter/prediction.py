@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+from ...cloud.scan import WheelPose
 from ...compute import algebra
 from ...compute.algebra import MotionModel, State
 from ...geometry import Pose
 from ..imu.buffer import ImuBuffer
 from ..imu.calibration import StampedPose
 from ..imu.fusion import ImuFusion, ImuModel
+from ..imu.lift import Lift
 from ..imu.propagation import measure_turn_rate, propagate, sweep_path
 from ..scan.sweep import Sweep
 from ..tuning import Tuning
@@ -39,22 +41,20 @@ class Predictor:
         motion = algebra.initial_motion_model(self._tuning.is_planar, self._tuning.motion)
         return Models(motion, Wheels(), self._fusion.initial_model())
 
-    def for_new_map(self, models: Models, T_wheelodom_base: Pose | None) -> Models:
+    def for_new_map(self, models: Models, by_wheels: WheelPose | None) -> Models:
         """An IMU's calibration holds gravity in odom, so it is found anew with each local map."""
-        wheels = models.wheels._replace(pose=T_wheelodom_base, twist=None)
+        wheels = models.wheels.restarted(by_wheels, self._tuning.wheel_mount)
         return Models(models.motion, wheels, self._fusion.uncalibrated(models.imu))
 
     def predict(
-        self, models: Models, state: State, span: Span, sweep: Sweep, T_wheelodom_base: Pose | None
+        self, models: Models, state: State, span: Span, sweep: Sweep, by_wheels: WheelPose | None
     ) -> tuple[Models, Prior]:
         motion, wheels, imu = models
         seconds = abs(span.seconds)
         expected = algebra.predict_twist(state, motion, dt=seconds, coasted=span.coasted)
 
-        if T_wheelodom_base is not None or wheels.pose is not None:
-            wheels = wheels.read(
-                T_wheelodom_base, span.interval, expected, motion, self._tuning.wheels
-            )
+        if by_wheels is not None or wheels.pose is not None:
+            wheels = wheels.read(by_wheels, span.interval, expected, motion, self._tuning)
             models = Models(motion, wheels, imu)
         prior = Prior(
             state=expected,
@@ -96,15 +96,20 @@ class Predictor:
         if wheels.twist is not None:
             measurement = wheels.measurement(mean_twist, self._tuning.wheels)
             innovation = algebra.normalised_innovation(predicted, measurement)
-            max_innovation = self._tuning.sensor_limits.sigmas**2
-            is_corroborated = prior.has_sound_wheels and innovation < max_innovation
+            limits = self._tuning.sensor_limits
+            has_good_record = wheels.is_sound(limits.max_voting_distrust)
+            is_corroborated = has_good_record and innovation < limits.sigmas**2
             predicted = algebra.update(predicted, measurement)
         if span.coasted:
             predicted = algebra.update(
                 predicted, algebra.velocity_prior(predicted, motion, seconds)
             )
         return models, prior._replace(
-            state=predicted, is_corroborated=is_corroborated, uses_imu=True, twist_above_mean=twist_above_mean, sweep_path=path
+            state=predicted,
+            is_corroborated=is_corroborated,
+            uses_imu=True,
+            twist_above_mean=twist_above_mean,
+            sweep_path=path,
         )
 
     def learn(self, models: Models, prior: Prior, posterior: State, is_observed: bool) -> Models:
@@ -128,6 +133,21 @@ class Predictor:
         if prior.uses_imu:
             imu = self._fusion.adapted(imu, prior, posterior)
         return Models(motion, wheels, imu)
+
+    def learn_wheel_mount(self, models: Models, by_scans: Pose | None) -> Models:
+        """`by_scans` is the base's pose, if the latest scan has firmly shown all of it."""
+        if models.wheels.mount is None:
+            return models
+        wheels = models.wheels.with_mount_learnt(by_scans, self._tuning.wheel_mount)
+        return models._replace(wheels=wheels)
+
+    def follow_lift(self, models: Models, prior: Prior, posterior: State, span: Span) -> Models:
+        """Compare the vertical motion that the IMU has felt with that of the scans."""
+        if prior.uses_imu:
+            return models._replace(imu=self._fusion.with_lift_followed(models.imu, posterior, span))
+        if models.imu.lift.seconds:
+            return models._replace(imu=models.imu._replace(lift=Lift()))
+        return models
 
     def calibrate_imu(
         self, models: Models, state: State, *, time: float, sweep: Sweep, is_sure: bool

@@ -1,5 +1,6 @@
 """What is expected of a scan before it is matched."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -69,10 +70,10 @@ class Prior(NamedTuple):
         step, turn = separation(last_pose, self.state.pose)
         expected = self.last_pose_and_expected_twist.twist * self.seconds
         sigmas = tuning.sigmas * np.sqrt(np.abs(algebra.pose_covariance(self.state).diagonal()))
-        max_distance = margin + max(step, np.linalg.norm(expected[:3])) + np.linalg.norm(sigmas[:3])
+        max_distance = margin + max(step, math.hypot(*expected[:3])) + math.hypot(*sigmas[:3])
         max_distance += tuning.carry_speed * self.seconds
-        max_angle = tuning.min_angle + max(turn, np.linalg.norm(expected[3:]))
-        max_angle += np.linalg.norm(sigmas[3:])
+        max_angle = tuning.min_angle + max(turn, math.hypot(*expected[3:]))
+        max_angle += math.hypot(*sigmas[3:])
         if not self.is_imu_predicted:
             max_angle += tuning.carry_turn_rate * self.seconds
         distance, angle = separation(self.state.pose, pose)

@@ -5,16 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...cloud.scan import WheelPose
 from ...compute import algebra
 from ...compute.algebra import Measurement, MotionModel, State, WheelTuning
 from ...geometry import Array, Pose
+from ..tuning import Tuning, WheelMountTuning
+from .wheel_mount import WheelMount
 
 _STILL = 1e-9  # m/s and rad/s that are only rounding
 
 
 class Wheels(NamedTuple):
     pose: Pose | None = None
-    """The base's, by the wheels, at the last scan."""
+    """By the wheels, at the last scan."""
+    mount: WheelMount | None = None
+    """Where that pose is not the base's, what has been learnt of how the two are linked."""
+    mount_variance: Array = np.zeros(6)
+    """What the error of that mount adds to the variance of `twist`."""
     age: float = 0.0
     """Seconds since `pose`, where the last scan followed it too closely to give a twist."""
     twist: Array | None = None
@@ -30,35 +37,64 @@ class Wheels(NamedTuple):
 
     def read(
         self,
-        pose: Pose | None,
+        reading: WheelPose | None,
         interval: float,
         expected: State,
         motion: MotionModel,
-        tuning: WheelTuning,
+        tuning: Tuning,
     ) -> "Wheels":
-        """Take their `pose` at a scan that came `interval` seconds after the last."""
-        if pose is None or self.pose is None:
-            return self._replace(pose=pose, age=0.0, twist=None)
+        """Take their `reading` at a scan that came `interval` seconds after the last."""
+        if reading is None or self.pose is None or reading.is_of_base != (self.mount is None):
+            return self.restarted(reading, tuning.wheel_mount)
+        pose = reading.pose
         seconds = interval + self.age
-        if seconds < tuning.min_step:
+        if seconds < tuning.wheels.min_step:
             return self._replace(age=seconds, twist=None)
 
         twist = algebra.twist_between(self.pose, pose) / seconds
         # A stand-in transform that never moves is no wheels.
         if not self.steps and not np.abs(twist).max() > _STILL:
             return self._replace(pose=pose, age=0.0, twist=None)
+        mount_variance = self.mount_variance
+        if self.mount is not None:
+            mounted = algebra.mounted_twist(twist, self.mount.pose, self.mount.covariance)
+            twist = mounted.twist
+            mount_variance = mounted.variance
         is_possible = algebra.is_possible_twist(
             twist,
             last_twist=self.last_believed,
             expected=expected,
-            max_change=algebra.max_twist_change(motion, seconds),
-            tuning=tuning,
+            max_change=algebra.max_twist_change(motion, seconds) + np.sqrt(mount_variance),
+            tuning=tuning.wheels,
         )
         if not is_possible:
             return self._replace(pose=pose, age=0.0, twist=None, glitches=self.glitches + 1)
         return self._replace(
-            pose=pose, age=0.0, twist=twist, last_believed=twist, steps=self.steps + 1
+            pose=pose,
+            mount_variance=mount_variance,
+            age=0.0,
+            twist=twist,
+            last_believed=twist,
+            steps=self.steps + 1,
         )
+
+    def restarted(self, reading: WheelPose | None, tuning: WheelMountTuning) -> "Wheels":
+        """At a reading that no step leads to."""
+        wheels = self._replace(pose=None, age=0.0, twist=None)
+        if reading is None:
+            return wheels
+        if reading.is_of_base:
+            return wheels._replace(pose=reading.pose, mount=None, mount_variance=np.zeros(6))
+        mount = self.mount or WheelMount.unknown(tuning)
+        return wheels._replace(pose=reading.pose, mount=mount.interrupted())
+
+    def with_mount_learnt(self, by_scans: Pose | None, tuning: WheelMountTuning) -> "Wheels":
+        """`by_scans` is the base's pose, if the latest scan has fixed it without their help."""
+        if self.mount is None or self.age:
+            return self
+        if by_scans is None or self.pose is None or self.twist is None:
+            return self._replace(mount=self.mount.interrupted())
+        return self._replace(mount=self.mount.after_step(self.pose, by_scans, tuning))
 
     @property
     def speed(self) -> float:
@@ -72,11 +108,21 @@ class Wheels(NamedTuple):
         """Of the latest step, over which the prediction has the twist `expected_mean`."""
         assert self.twist is not None
         return algebra.wheel_measurement(
-            self.twist, expected=expected_mean, distrust=self.distrust, tuning=tuning
+            self.twist,
+            expected=expected_mean,
+            distrust=self.distrust,
+            mount_variance=self.mount_variance,
+            tuning=tuning,
         )
 
     def adapted(self, found: State, tuning: WheelTuning) -> "Wheels":
         """After a scan has `found` the mean twist of the latest step."""
         assert self.twist is not None
-        distrust = algebra.adapted_distrust(self.distrust, self.twist, found=found, tuning=tuning)
+        distrust = algebra.adapted_distrust(
+            self.distrust,
+            self.twist,
+            found=found,
+            mount_variance=self.mount_variance,
+            tuning=tuning,
+        )
         return self._replace(distrust=distrust)

@@ -152,7 +152,7 @@ def _with_roll_and_pitch(
     calibration: Calibration, buffer: ImuBuffer, path: _Path, tuning: CalibrationTuning
 ) -> Calibration:
     """A laser's path shows neither. They come and go, so the mean of their rates is the bias."""
-    integrals = buffer.integrals(path.times + calibration.time_offset) * calibration.to_si
+    integrals = buffer.stored.integrals(path.times + calibration.time_offset) * calibration.to_si
     along_base = calibration.R_base_imu[:2].T
     rates = np.diff(integrals[:, GYRO], axis=0) @ along_base / path.steps
     sway = tuning.tilt_time * np.linalg.norm(rates.std(axis=0))
@@ -168,7 +168,7 @@ def _with_roll_and_pitch(
 def _accel_unit(buffer: ImuBuffer, now: float) -> float | None:
     """Over a second, gravity outweighs whatever else an accelerometer feels."""
     seconds = 1.0 if buffer.covers(now - 1) else 0.3
-    force = np.linalg.norm(buffer.mean(now - seconds, now)[ACCEL])
+    force = np.linalg.norm(buffer.stored.mean(now - seconds, now)[ACCEL])
     for unit in _ACCEL_UNITS:
         if 0.6 < force * unit / GRAVITY < 1.5:
             return unit
@@ -187,10 +187,10 @@ class _RateComparison:
 
         # A sweep's pose is the mean of those that it was taken from, by Simpson's rule.
         middles = path.times + self._offsets[:, None]
-        integrals = buffer.integrals(middles)
+        integrals = buffer.stored.integrals(middles)
         if path.half_sweeps.any():
-            starts = buffer.integrals(middles - path.half_sweeps)
-            ends = buffer.integrals(middles + path.half_sweeps)
+            starts = buffer.stored.integrals(middles - path.half_sweeps)
+            ends = buffer.stored.integrals(middles + path.half_sweeps)
             integrals = (starts + 4 * integrals + ends) / 6
         gyro = np.diff(integrals[..., GYRO], axis=1) / path.steps
         if planar:  # a laser sees only the turn about the vertical
@@ -266,7 +266,7 @@ def _specific_forces(buffer: ImuBuffer, path: _Path, time_offset: float) -> Arra
     share = 0.7  # a box this wide has the variance of a second difference's triangular window
     starts = path.times[1:-1] + time_offset - share * path.steps[:-1, 0]
     ends = path.times[1:-1] + time_offset + share * path.steps[1:, 0]
-    areas = (buffer.integrals(ends) - buffer.integrals(starts))[:, ACCEL]
+    areas = (buffer.stored.integrals(ends) - buffer.stored.integrals(starts))[:, ACCEL]
     return np.asarray(areas / (ends - starts)[:, None])
 
 

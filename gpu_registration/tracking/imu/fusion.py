@@ -13,6 +13,7 @@ from ..filter.prior import Prior, Span
 from ..tuning import Tuning
 from .buffer import Fault, ImuBuffer
 from .calibration import Calibration, StampedPose, calibrate
+from .lift import Lift
 
 # Before its units are known an IMU has the benefit of the doubt: its rates may be in degrees.
 _SMALLEST_UNITS = np.repeat([math.pi / 180, 1], 3)
@@ -36,6 +37,7 @@ class ImuModel(NamedTuple):
     predicted_scans: int = 0
     unused_seconds: float = 0.0
     """Since its samples last came in time for a scan."""
+    lift: Lift = Lift()
 
 
 class ImuFusion:
@@ -115,6 +117,25 @@ class ImuFusion:
             predicted_scans=model.predicted_scans + 1,
         )
 
+    def with_lift_followed(self, model: ImuModel, state: State, span: Span) -> ImuModel:
+        """After a step in which the IMU was used, and at whose end the scans give `state`."""
+        up = up_direction(model, state)
+        if model.calibration is None or up is None:
+            return model._replace(lift=Lift())
+        if not span.end > span.start:  # another lidar's sweep has overtaken this one
+            return model
+        offset = state.imu.time_offset if state.has_imu_states else model.calibration.time_offset
+        values = self._buffer.stored.mean(span.start + offset, span.end + offset)
+        pose = state.pose
+        lift = model.lift.after_step(
+            values * model.calibration.to_si,
+            span.end - span.start,
+            v_up=float(up @ pose[:3, :3] @ state.twist[:3]),
+            position=pose[:3, 3],
+            tuning=self._tuning.lift,
+        )
+        return model._replace(lift=lift)
+
     def _with_outlier(self, model: ImuModel) -> ImuModel:
         if model.outliers + 1 < self._tuning.imu.max_outliers:
             return model._replace(outliers=model.outliers + 1)
@@ -137,7 +158,7 @@ class ImuFusion:
         if len(path) < tuning.min_poses or model.poses_until_fit > 0:
             return model, state
 
-        # Sweeps are left out whose samples may be yet to come: the latest, and more if they are late.
+        # Sweeps whose samples may be yet to come are left out: the latest, or more.
         newest_time = self._buffer.newest_time
         covered = [each for each in path[:-1] if each.time + each.half_sweep < newest_time]
         if len(covered) < tuning.min_poses - 1:

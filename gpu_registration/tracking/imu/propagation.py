@@ -31,7 +31,9 @@ def propagate(
     offset = buffer.clock.offset
     end = span.end + offset
     base = algebra.tilted(state) if state.is_planar else state
-    step = algebra.strapdown(base, buffer.entries, start=span.start + offset, end=end, tuning=tuning)
+    step = algebra.strapdown(
+        base, buffer.entries, start=span.start + offset, end=end, tuning=tuning
+    )
     predicted = algebra.propagate(
         base, step, dt=span.end - span.start, half_sweep=half_sweep, noise=noise, tuning=tuning
     )
@@ -82,7 +84,7 @@ def measure_turn_rate(
     if seconds < tuning.min_rate_span:
         return state
     offset = calibration.time_offset
-    gyro = (buffer.mean(span.start + offset, span.end + offset) * calibration.to_si)[GYRO]
+    gyro = (buffer.stored.mean(span.start + offset, span.end + offset) * calibration.to_si)[GYRO]
     omega = calibration.R_base_imu @ gyro - calibration.gyro_bias
     innovation = omega - state.twist[3:]
     variance = calibration.gyro_residual**2 + noise[GYRO][0] / seconds

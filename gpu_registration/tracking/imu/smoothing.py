@@ -59,7 +59,7 @@ class AttitudeSmoother:
         """R(stamp) = R(mean) Exp(angle(stamp) - mean angle), where angle is the gyro's integral."""
         imu = state.imu
         times = np.append(scan.middle.time + scan.middle.half_sweep * _SWEEP_SAMPLES, scan.stamp)
-        raw_angles = (self._buffer.integrals(times + imu.time_offset) * imu.to_si)[:, GYRO]
+        raw_angles = (self._buffer.stored.integrals(times + imu.time_offset) * imu.to_si)[:, GYRO]
         angles = raw_angles @ imu.R_base_imu.T - np.outer(times - scan.stamp, imu.gyro_bias)
         within_sweep = angles[:-1]
         mean_angle = (within_sweep[:-1] + within_sweep[1:]).mean(axis=0) / 2

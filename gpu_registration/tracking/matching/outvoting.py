@@ -30,7 +30,9 @@ def outvoted(
     # With R = Sigma + e e^T the gain along e is sigma^2 / (sigma^2 + |e|^2), as for Cauchy's tails.
     spread = np.outer(departure, departure)
     covariance = algebra.pose_covariance(match.state) + spread + 1e-12 * np.eye(6)
-    state = algebra.update(prior.state, algebra.pose_measurement(prior.state, match.pose, covariance))
+    state = algebra.update(
+        prior.state, algebra.pose_measurement(prior.state, match.pose, covariance)
+    )
 
     # A departure that lasts is no outlier. This noise lets it pass after `outvoting_time`.
     share = prior.seconds / tuning.outvoting_time / tuning.outvoting_sigmas**2

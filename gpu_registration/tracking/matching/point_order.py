@@ -40,8 +40,15 @@ def with_order_tested(
         return lidar
 
     # The likelihood ratio of two Gaussians whose variances are unknown: n / 2 log(cost' / cost).
-    held = prior._replace(state=algebra.with_twist_held(prior.state, match.pose, twist))
+    # The pose is left free, or it would favour the order that it was found with.
+    held_state = algebra.with_twist_held(
+        prior.state, match.pose, twist, voxel=scales.voxel, typical_range=scales.typical_range
+    )
+    held = prior._replace(state=held_state)
     cost = matcher.mean_cost(sweep, held) + _TINY
     other_cost = matcher.mean_cost(reversed_sweep(), held) + _TINY
     points = min(len(sweep.keypoints.points), tuning.independent_points)
-    return lidar.with_order_evidence(points / 2 * math.log(other_cost / cost), tuning)
+    advantage = points / 2 * math.log(other_cost / cost)
+    # A laser's own small errors repeat from scan to scan, and would outweigh a faint distortion.
+    clarity = min(sweep.distortion(change, scales) / scales.tolerance, 1) ** 2
+    return lidar.with_order_evidence(clarity * advantage, tuning)

@@ -22,6 +22,7 @@ def levelled(sweep: Sweep, departures: Array, state: State, tuning: ScanTuning) 
     onto_plane[:, 2] = 0
     path = device.upload(onto_plane[:: sweep.order or 1])
     points = sweep.along(path, sweep.map_points)
+    with_floor = None
 
     tilt = algebra.tilt_of(state)
     doubt = tuning.tilt_sigmas * tilt.sigma
@@ -35,8 +36,12 @@ def levelled(sweep: Sweep, departures: Array, state: State, tuning: ScanTuning) 
             floor_depth=max(up * sweep.height, tuning.min_floor_depth),
             tuning=tuning,
         )
-        points = points.selected(device, device.upload(np.flatnonzero(is_on_wall), np.int32))
-    return sweep._replace(map_points=points, keypoints=points, is_levelled=True)
+        if not is_on_wall.all():
+            with_floor = points
+            points = points.selected(device, device.upload(np.flatnonzero(is_on_wall), np.int32))
+    return sweep._replace(
+        map_points=points, keypoints=points, is_levelled=True, with_floor=with_floor
+    )
 
 
 def _is_on_floor_or_ceiling(

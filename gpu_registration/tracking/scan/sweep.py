@@ -62,6 +62,8 @@ class Sweep(NamedTuple):
     """If there is one, the keypoints have been moved along it. The map points are when needed."""
     is_levelled: bool = False
     """All of a laser's points have been moved along an IMU's path, and onto the level plane."""
+    with_floor: TimedPoints | None = None
+    """Its points with those that were taken for hits on the floor or the ceiling, if any were."""
 
     @property
     def is_imu_deskewed(self) -> bool:

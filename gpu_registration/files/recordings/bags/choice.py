@@ -5,7 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ....errors import InputError
-from ....sensors.topics import foreign_packets, is_imu, is_lidar, usual_imu, usual_lidar
+from ....sensors.messages import ODOMETRY
+from ....sensors.topics import (
+    foreign_packets,
+    is_imu,
+    is_lidar,
+    usual_imu,
+    usual_lidar,
+    usual_wheels,
+)
 from ....settings import Settings
 from .storage import Topic
 
@@ -48,6 +56,24 @@ def imu_topic(
         return name
     others = f"imu_topic can be {', '.join(offered)}" if offered else "it has none at all"
     raise InputError(f"{path} has no IMU on {settings.imu_topic}; {others}")
+
+
+def wheel_topic(
+    path: Path, topics: Mapping[str, Topic], lidar: str, settings: Settings
+) -> str | None:
+    offered = odometry_topics(topics)
+    if not settings.wheel_odometry:
+        return None
+    if not settings.wheel_topic:
+        return usual_wheels(offered, lidar)
+    if name := _as_offered(settings.wheel_topic, offered):
+        return name
+    others = f"wheel_topic can be {', '.join(offered)}" if offered else "it has none at all"
+    raise InputError(f"{path} has no Odometry on {settings.wheel_topic}; {others}")
+
+
+def odometry_topics(topics: Mapping[str, Topic]) -> dict[str, str]:
+    return {n: t.type for n, t in topics.items() if t.messages and t.type == ODOMETRY}
 
 
 def _as_offered(wanted: str, offered: Mapping[str, str]) -> str:

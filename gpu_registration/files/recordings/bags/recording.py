@@ -5,7 +5,6 @@ import copy
 import heapq
 import itertools
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
@@ -35,14 +34,12 @@ from ....throttle import Throttle
 from ...text import read_text
 from ..recording import Recording, Skipped
 from .bag import Bag
-from .choice import imu_topic, lidar_topics
+from .choice import imu_topic, lidar_topics, odometry_topics, wheel_topic
 from .storage import Record
 
 _log = logging.getLogger(__name__)
 _HOLD_SECONDS = 0.3  # A scan waits this long for its IMU samples, and for other lidars.
 _MAX_HELD_SCANS = 64
-# Other Odometry topics may hold ground truth, or the output of a filter or of ourselves.
-_WHEEL_TOPIC = re.compile(r"(^|/)(?<!gpu_registration/)odom$|wheel")
 
 
 class _HeldScan(NamedTuple):
@@ -61,6 +58,7 @@ class BagRecording(Recording):
         topics = self._bag.topics
         self._lidars = lidar_topics(path, topics, settings)
         self._imu = imu_topic(path, topics, lidar=self._lidars[0], settings=settings)
+        self._wheels = wheel_topic(path, topics, lidar=self._lidars[0], settings=settings)
         self._ousters = [name for name in self._lidars if topics[name].type == PACKET]
         self.count = None if self._ousters else sum(topics[n].messages for n in self._lidars)
         self._tf = [name for name, topic in topics.items() if topic.type == TRANSFORMS]
@@ -73,13 +71,13 @@ class BagRecording(Recording):
 
     def messages(self) -> Iterator[Message]:
         """One lidar goes where the node listens unasked; several keep their topics."""
-        topics = self._bag.topics
-        has_odometry = any(topic.type == ODOMETRY for topic in topics.values())
-        wheels = self._wheel_topics(self._receiver_with_tf()) if has_odometry else []
-        records = self._bag.records({*self._lidars, *self._tf, *wheels, self._imu or ""})
+        topics = {*self._lidars, *self._tf, self._imu or ""}
+        receiver = self._receiver_with_tf() if self._wheels else Receiver(self.settings)
+        if self._wheels and not self._are_wheels_on_tf(receiver):
+            topics.add(self._wheels)
+        records = self._bag.records(topics)
         if (first := next(records, None)) is not None:
             yield from self._metadata_messages(first.nanoseconds * 1e-9)
-            receiver = Receiver(self.settings)
             for record in itertools.chain([first], records):
                 with contextlib.suppress(InputError):
                     yield self._message(record, receiver)
@@ -97,8 +95,10 @@ class BagRecording(Recording):
         kind = self._bag.topics[record.topic].type
         body = self._bag.deserialise(record)
         if kind == ODOMETRY:
-            kind = TRANSFORMS
-            body = SimpleNamespace(transforms=[transform_of(body)])
+            frame = frame_of(body.child_frame_id)
+            if frame and not receiver.transforms.has_parent(frame):  # RViz needs it on TF.
+                kind = TRANSFORMS
+                body = SimpleNamespace(transforms=[transform_of(body)])
         elif record.topic in self._lidars and kind not in TOPICS:
             # As a PointCloud2, it can be played without the vendor's message package.
             body = point_cloud(receiver.decode(kind, body, record.topic))
@@ -112,6 +112,8 @@ class BagRecording(Recording):
             return "/tf_static" if recorded_topic.endswith("_static") else "/tf"
         if kind == IMU:
             return "imu"
+        if kind == ODOMETRY:
+            return "odom"
         if len(self._lidars) > 1:
             return recorded_topic.lstrip("/")
         return "imu_packets" if recorded_topic == self._imu else TOPICS[kind]
@@ -122,13 +124,16 @@ class BagRecording(Recording):
         warn = Throttle(_log.warning)
         first_error = None
         is_any_mounted = False
+        has_wheels = False
         for reading in self._in_order(self._decoded(receiver, skipped, imu), imu):
             if not isinstance(reading, Scan):
                 yield reading
                 continue
             try:
-                yield receiver.attach_transforms(reading)
+                scan = receiver.attach_transforms(reading)
                 is_any_mounted = True
+                has_wheels = has_wheels or scan.wheels is not None
+                yield scan
             except MissingTransform as error:
                 if not isinstance(error, UnusableLidar) and len(self._lidars) == 1:
                     raise
@@ -136,6 +141,8 @@ class BagRecording(Recording):
                 warn(reading.lidar, str(error))
         if first_error and not is_any_mounted:
             raise first_error
+        if not has_wheels:
+            self._mention_unused_odometry()
         skipped.report(self.path)
         self._bag.report_damage()
 
@@ -195,11 +202,10 @@ class BagRecording(Recording):
         for name in self._ousters:
             if text := self._metadata(name):
                 receiver.take_metadata(text, name)
-        if wheels := self._wheel_topics(receiver):
-            for record in self._bag.records(wheels):
+        if self._wheels and (self.settings.wheel_topic or not self._are_wheels_on_tf(receiver)):
+            for record in self._bag.records([self._wheels]):
                 with contextlib.suppress(InputError):
-                    odometry = self._bag.deserialise(record)
-                    receiver.transforms.add(transform_of(odometry), static=False)
+                    receiver.wheels.take(self._bag.deserialise(record))
         if len(self._lidars) > 1:
             # Poses are those of the first topic, even if another's scans come earlier.
             with contextlib.suppress(InputError, StopIteration):
@@ -222,17 +228,19 @@ class BagRecording(Recording):
                         receiver.transforms.add(transform, static=record.topic.endswith("_static"))
         return receiver
 
-    def _wheel_topics(self, receiver: Receiver) -> list[str]:
-        """The topic of wheel odometry, if the bag has one that says what its TF does not."""
-        if not self.settings.wheel_odometry:
-            return []
-        for name, topic in self._bag.topics.items():
-            if topic.type == ODOMETRY and topic.messages and _WHEEL_TOPIC.search(name):
-                with contextlib.suppress(InputError, StopIteration):
-                    odometry = self._bag.deserialise(next(self._bag.records([name])))
-                    if not receiver.transforms.has_parent(frame_of(odometry.child_frame_id)):
-                        return [name]
-        return []
+    def _are_wheels_on_tf(self, receiver: Receiver) -> bool:
+        """Whether TF already has an odom above the frame whose pose the wheels' topic gives."""
+        assert self._wheels is not None
+        with contextlib.suppress(InputError, StopIteration):
+            odometry = self._bag.deserialise(next(self._bag.records([self._wheels])))
+            frames = receiver.transforms.ancestry(frame_of(odometry.child_frame_id))
+            return any("odom" in frame.lower() for frame in frames[1:])
+        return False
+
+    def _mention_unused_odometry(self) -> None:
+        names = ", ".join(odometry_topics(self._bag.topics))
+        if names and self.settings.wheel_odometry and self._wheels is None:
+            _log.warning("no wheel odometry was found; if it is on %s, set wheel_topic", names)
 
     def _metadata(self, topic: str) -> str:
         if self.settings.ouster_metadata:

@@ -1,0 +1,73 @@
+"""`odom` never jumps (REP 105), though the tracker's pose does when it recovers from a loss.
+
+Such a correction goes into `map → odom` at once. The pose in odom is held back by as much, and then
+catches up at a pace that a controller can follow.
+"""
+
+import math
+
+import numpy as np
+
+from ..compute import algebra
+from ..geometry import Array, Pose, separation
+from ..tracking.state import Tracked, TrackerState
+from ..tracking.status import TrackingStatus
+from ..tracking.tuning import CatchUpTuning
+
+
+class CatchUp:
+    def __init__(self, tuning: CatchUpTuning) -> None:
+        self.lag: Array | None = None
+        """The translation and rotation vector from the tracker's pose to the published one."""
+        self._tuning = tuning
+        self._last: Tracked | None = None
+        self._pose: Pose = np.eye(4)
+
+    def pose(self, state: TrackerState, tracked: Tracked, interval: float) -> Pose:
+        """The pose to publish for a scan that came `interval` seconds after the last."""
+        last = self._last
+        self._last = tracked
+        if last is None or (self.lag is None and not _may_jump(last, tracked)):
+            self._pose = tracked.state.pose
+            return self._pose
+
+        if _may_jump(last, tracked) and self._is_jump(last, tracked, state, interval):
+            continued = self._pose @ algebra.exp_se3(interval * tracked.state.twist)
+            self.lag = algebra.twist_between(tracked.state.pose, continued)
+        elif self.lag is not None:
+            step = algebra.between(last.state.pose, tracked.state.pose)
+            lag = algebra.twist_between(tracked.state.pose, self._pose @ step)
+            self.lag = self._shortened(lag, tracked.state.twist, abs(interval))
+        self._pose = tracked.state.pose
+        if self.lag is not None:
+            self._pose = self._pose @ algebra.exp_se3(self.lag)
+        return self._pose
+
+    def _is_jump(
+        self, last: Tracked, tracked: Tracked, state: TrackerState, interval: float
+    ) -> bool:
+        """Whether the step is further from what its twist gives than any body can stray."""
+        expected = last.state.pose @ algebra.exp_se3(interval * tracked.state.twist)
+        distance, angle = separation(expected, tracked.state.pose)
+        stray = algebra.max_twist_change(state.models.motion, abs(interval)) * abs(interval) / 2
+        return bool(
+            distance > self._tuning.min_jump + stray[:3].max()
+            or angle > self._tuning.min_jump_angle + stray[3:].max()
+        )
+
+    def _shortened(self, lag: Array, twist: Array, seconds: float) -> Array | None:
+        tuning = self._tuning
+        speed = tuning.speed + tuning.speed_share * math.hypot(*twist[:3].tolist())
+        translation = _shortened_by(lag[:3], speed * seconds)
+        rotation = _shortened_by(lag[3:], tuning.turn_rate * seconds)
+        shortened = np.concatenate([translation, rotation])
+        return shortened if shortened.any() else None
+
+
+def _may_jump(last: Tracked, tracked: Tracked) -> bool:
+    """Between two sure poses, any step is the robot's own: the stamps may hide a gap."""
+    return last.status is not TrackingStatus.TRACKED or tracked.status.is_unsure
+
+
+def _shortened_by(vector: Array, length: float) -> Array:
+    return vector * (1 - length / max(math.hypot(*vector.tolist()), length, 1e-12))

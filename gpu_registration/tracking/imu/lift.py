@@ -1,0 +1,97 @@
+"""A ride in a closed lift, which the IMU feels and the scans cannot show.
+
+The integral of the specific force, less the vertical velocity by the scans,
+
+    S(t) = integral of |f| dt - v_up(t),
+
+grows at the steady rate of gravity for as long as the two agree. What it has gained beyond that is
+the vertical velocity of the surroundings themselves. The rate is measured just before, so neither
+the accelerometer's bias nor its scale enters. The filter is not asked, since it would explain the
+ride as a bias.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...geometry import Array
+from ..tuning import LiftTuning
+from .buffer import ACCEL, GYRO
+
+
+class _Mark(NamedTuple):
+    seconds: float
+    integral: float
+    """S at that time."""
+    position: Array
+
+
+class _Ride(NamedTuple):
+    start: _Mark
+    gravity: float
+    """The rate at which S grew before the start."""
+    direction: float
+    """1 for up, and -1 for down."""
+
+    def velocity(self, now: _Mark) -> float:
+        gained = now.integral - self.start.integral
+        return gained - self.gravity * (now.seconds - self.start.seconds)
+
+
+class Lift(NamedTuple):
+    """The default is that of an IMU which has not been followed so far."""
+
+    seconds: float = 0.0
+    force_integral: float = 0.0
+    marks: tuple[_Mark, ...] = ()
+    """The latest, since the IMU was last tilted quickly."""
+    ride: _Ride | None = None
+
+    def after_step(
+        self, values: Array, dt: float, *, v_up: float, position: Array, tuning: LiftTuning
+    ) -> "Lift":
+        """`values` are the IMU's means over a step of `dt` seconds, in SI units."""
+        omega = values[GYRO]
+        f = values[ACCEL]
+        force = math.sqrt(f @ f)
+        lift = self._replace(
+            seconds=self.seconds + dt, force_integral=self.force_integral + force * dt
+        )
+        now = _Mark(lift.seconds, lift.force_integral - v_up, position)
+        if self.ride is not None:
+            return Lift() if _has_ended(self.ride, now, tuning) else lift
+
+        # An IMU that is swung about feels its own lever arm, and its bias turns with it.
+        turn_rate_squared = (omega @ f) ** 2 / max(force**2, 1e-12)
+        if omega @ omega - turn_rate_squared > tuning.max_tilt_rate**2:
+            return Lift()
+        if self.marks and now.seconds - self.marks[-1].seconds < tuning.mark_period:
+            return lift
+        oldest = now.seconds - tuning.start_time - tuning.max_reference_time
+        marks = (*(mark for mark in self.marks if mark.seconds > oldest), now)
+        return lift._replace(marks=marks, ride=_ride_shown_by(marks, tuning))
+
+
+def _ride_shown_by(marks: tuple[_Mark, ...], tuning: LiftTuning) -> _Ride | None:
+    now = marks[-1]
+    before = [mark for mark in marks if mark.seconds <= now.seconds - tuning.start_time]
+    if not before or before[-1].seconds - before[0].seconds < tuning.min_reference_time:
+        return None
+    first, start = before[0], before[-1]
+    if math.dist(start.position, now.position) > tuning.cabin_size / 2:
+        return None
+    gravity = (start.integral - first.integral) / (start.seconds - first.seconds)
+    velocity = _Ride(start, gravity, direction=0.0).velocity(now)
+    if abs(velocity) < tuning.min_speed:
+        return None
+    return _Ride(start, gravity, direction=float(np.sign(velocity)))
+
+
+def _has_ended(ride: _Ride, now: _Mark, tuning: LiftTuning) -> bool:
+    """The velocity drifts during a long ride, so leaving the cabin also ends one."""
+    return (
+        ride.direction * ride.velocity(now) < tuning.min_speed / 2
+        or math.dist(ride.start.position, now.position) > tuning.cabin_size
+        or now.seconds - ride.start.seconds > tuning.max_ride_time
+    )
