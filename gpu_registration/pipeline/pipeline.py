@@ -37,6 +37,7 @@ from .mapping_queue import MappingQueue
 
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
+_LOST_SCANS_TO_REPORT = 3  # in a row, of one lidar among several
 _ABSURD = 1e18  # no stamp or reading is this large, and squares of larger ones would overflow
 
 
@@ -174,6 +175,13 @@ class Pipeline:
         fault = self.state.models.imu.fault
         if fault is not None:
             troubles["imu"] = f"the IMU {fault.value}; the lidar goes on alone meanwhile"
+        if self.state.other_lidars and not self.state.match_status.is_lost:
+            for lidar in (self.state.lidar, *self.state.other_lidars.values()):
+                if lidar.lost_scans >= _LOST_SCANS_TO_REPORT:
+                    troubles[f"lidar {lidar.name}"] = (
+                        f"the lidar {lidar.name} is covered, or its scans fit nowhere; "
+                        "the others go on without it"
+                    )
         return troubles
 
     def findings(self) -> dict[str, object]:

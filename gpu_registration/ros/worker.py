@@ -133,7 +133,7 @@ class Worker(threading.Thread):
 
     def _register(self, arrival: Arrival) -> None:
         topic = arrival.lidar.topic
-        scan = self._receiver.decode(arrival.kind, arrival.message, topic)
+        scan = self._receiver.decode(arrival.kind, arrival.message, topic, arrival.lidar.unit)
         self._reset_if_due(scan, topic)
         self.frames.listen()
         self._imu.drain()

@@ -1,6 +1,7 @@
 """PointCloud2 of any layout, and Livox's own message, to Scan, through strided views of bytes."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..cloud.scan import MOST_SCAN_POINTS, Scan, usable
 from ..errors import InputError
 from ..geometry import Array
-from .messages import frame_of, stamp_of
+from .messages import CLOUD, LIVOX, frame_of, stamp_of
 from .time_base import MAX_LATENESS
 
 TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time", "stamps", "timestamps")
@@ -48,6 +49,22 @@ def decode_livox(message: Any) -> Scan:
         frame=frame_of(message.header.frame_id),
     )
     return dataclasses.replace(scan, source=f"#{message.lidar_id}")
+
+
+def livox_sweep_seconds(kind: str, message: Any) -> float | None:
+    """How long the sweep of a Livox has taken; None for another lidar's, or if unknown."""
+    if kind == LIVOX:
+        return 1e-9 * float(message.points["offset_time"].max(initial=0))
+    if kind != CLOUD or not message.height * message.width:
+        return None
+    fields = {field.name.lower(): field for field in message.fields}
+    is_livox = {"tag", "line"} <= set(fields) or "livox" in message.header.frame_id
+    time_field = next((fields[name] for name in TIME_FIELDS if name in fields), None)
+    if not is_livox or time_field is None:
+        return None
+    times = _column(message, time_field)
+    span = float(times.max()) - float(times.min())
+    return span * time_unit_of(times, "auto") if math.isfinite(span) else None
 
 
 def timed_scan(

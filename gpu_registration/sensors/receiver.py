@@ -11,6 +11,7 @@ from ..geometry import Pose
 from ..settings import Settings
 from ..throttle import Throttle
 from .laser import decode_echoes, decode_laser
+from .livox_units import LivoxImus, LivoxLidars
 from .messages import (
     CLOUD,
     ECHOES,
@@ -25,7 +26,7 @@ from .messages import (
 from .ouster import Assembler, Revolution
 from .ouster_metadata import parse_metadata
 from .ouster_packets import LIDAR_FRAME, imu_sample, to_scan
-from .point_cloud import as_bytes, decode_cloud, decode_livox
+from .point_cloud import as_bytes, decode_cloud, decode_livox, livox_sweep_seconds
 from .rig import Rig
 from .time_base import MAX_LATENESS
 from .topics import namespace_of
@@ -49,6 +50,9 @@ class Receiver:
         self._metadata_errors: dict[str, str] = {}
         """Why an Ouster's metadata was of no use, by the namespace of its topics."""
         self._velodynes: dict[str, VelodyneDecoder] = {}
+        self._livox_lidars: dict[str, LivoxLidars] = {}
+        """By topic."""
+        self._livox_imus = LivoxImus()
         self._imu_frame: str | None = None
         self._imu_mount: Pose | None = None
         self._log_once = Throttle(_log.info)
@@ -80,7 +84,15 @@ class Receiver:
             )
         return revolutions
 
-    def decode(self, kind: str, message: Any, topic: str = "") -> Scan:
+    def unit_of(self, kind: str, message: Any, topic: str) -> int:
+        """Which of several lidars with the same name has sent a scan. Ask once, as it arrives."""
+        seconds = livox_sweep_seconds(kind, message)
+        if seconds is None:
+            return 0
+        lidars = self._livox_lidars.setdefault(topic, LivoxLidars())
+        return lidars.unit_of(getattr(message, "lidar_id", 0), stamp_of(message.header), seconds)
+
+    def decode(self, kind: str, message: Any, topic: str = "", unit: int = 0) -> Scan:
         """`message` is of the type `kind`; for Ouster packets it is a Revolution."""
         settings = self.settings
         if kind == LASER:
@@ -100,7 +112,8 @@ class Receiver:
             scan = dataclasses.replace(scan, frame=self._ouster_frame(topic))
         if scan.point_times is None and settings.deskew and len(scan.points):
             self._log_once("times", "the scans have no point times, so they are not deskewed")
-        return dataclasses.replace(scan, source=topic + scan.source) if topic else scan
+        source = topic + scan.source + (f".{unit}" if unit else "")
+        return scan if source == scan.source else dataclasses.replace(scan, source=source)
 
     def decode_imu(self, kind: str, message: Any, topic: str = "") -> ImuSample | None:
         """None for a packet whose lidar has not set the clock yet, and for a second IMU's."""
@@ -113,7 +126,12 @@ class Receiver:
             w = message.angular_velocity
             a = message.linear_acceleration
             values = w.x, w.y, w.z, a.x, a.y, a.z
-            return ImuSample(stamp_of(message.header), values, self._imu_mount)
+            stamp = stamp_of(message.header)
+            if self._livox_lidars and "livox" in frame:
+                units = max(each.count for each in list(self._livox_lidars.values()))
+                if not self._livox_imus.is_of_first(stamp, values, units):
+                    return None
+            return ImuSample(stamp, values, self._imu_mount)
         assembler = self.assemblers.get(namespace_of(topic))
         if assembler is None or (delay := assembler.delay) is None:
             return None

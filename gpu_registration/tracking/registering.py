@@ -4,11 +4,12 @@ import functools
 from typing import NamedTuple
 
 from ..compute import algebra
+from ..geometry import Array
 from ..registration.judgement import MARGIN
 from .filter.prior import Prior, Span
 from .matching.matcher import MatchResult
 from .matching.outvoting import outvoted
-from .matching.point_order import may_test_order, with_order_tested
+from .matching.point_order import with_order_tested
 from .scan.levelling import levelled
 from .scan.lidar import Lidar
 from .scan.sweep import Sweep
@@ -42,11 +43,8 @@ def register(
     match = matcher.register(sweep, prior, lidar.baseline, last_pose)
 
     # The point times may run backwards.
-    is_step_sure = state.match_status is match.status is TrackingStatus.TRACKED
-    if is_step_sure and may_test_order(lidar, sweep, span.seconds):
-        twist = prior.state.twist
-        if not prior.is_imu_predicted:
-            twist = algebra.twist_between(last_pose, match.pose) / span.seconds
+    twist = _twist_for_order_test(state, Registration(span, prior, sweep, match))
+    if twist is not None:
         lidar = with_order_tested(
             lidar,
             matcher=matcher,
@@ -72,6 +70,24 @@ def register(
     if prior.is_corroborated:
         match = outvoted(match, prior, matcher.scales, tuning.sensor_limits)
     return lidar, Registration(span, prior, sweep, match)
+
+
+def _twist_for_order_test(state: TrackerState, registration: Registration) -> Array | None:
+    """The twist by something other than this sweep's own distortion, if the test is due.
+
+    Two lidars always disagree a little, so it is the step from the same lidar's last scan.
+    """
+    span, prior, sweep, match = registration
+    lidar = state.lidar
+    if lidar.is_order_settled or not sweep.order or lidar.last_tracked is None:
+        return None
+    last_time, last_state = lidar.last_tracked
+    seconds = prior.seconds if state.registered_lidar == lidar.name else span.end - last_time
+    if match.status is not TrackingStatus.TRACKED or not sweep.half < 2 * seconds:
+        return None
+    if prior.is_imu_predicted:
+        return prior.state.twist
+    return algebra.twist_between(last_state.pose, match.pose) / seconds
 
 
 def _deskewed_by_imu(sweep: Sweep, prior: Prior, tuning: Tuning) -> Sweep:

@@ -12,6 +12,9 @@ from .scan.lidar import Lidar
 from .scan.sweep import Sweep
 from .status import TrackingStatus
 
+Bootstrap = tuple[tuple[Scan, float], ...]
+"""Scans, each with the seconds since the one before it."""
+
 
 class Outage(NamedTuple):
     """The time since a scan was last registered."""
@@ -41,6 +44,12 @@ class TrackerState(NamedTuple):
     other_lidars: Mapping[str, Lidar]
     registered_pose: Pose
     """Where a scan was last registered."""
+    registered_lidar: str = ""
+    """Whose scan that was."""
+    reported_status: TrackingStatus = TrackingStatus.TRACKED
+    """What the user was told of it."""
+    first_lidar: str = ""
+    """The one that began the local map, and with which the others are kept in agreement."""
     time: float = 0.0
     """Of `filter`, by the stamps."""
     sweep_middle: float = 0.0
@@ -54,8 +63,8 @@ class TrackerState(NamedTuple):
     outage: Outage = Outage()
     drifting_steps: int = 0
     """How often in a row the local map has had to follow a doubtful pose."""
-    bootstrap: tuple[tuple[Scan, float], ...] = ()
-    """A new local map's first scans and their intervals, while the twist is still unknown."""
+    bootstrap: Bootstrap = ()
+    """A new local map's first scans, while the twist is still unknown."""
 
 
 class Tracked(NamedTuple):

@@ -1,6 +1,7 @@
 """The front end. `Tracker.step` takes a state and a scan, and gives a new state and a pose."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,15 +14,23 @@ from ..geometry import Array, Pose, error_between
 from ..registration.judgement import FIRM_INFORMATION
 from ..registration.methods import check_method
 from ..settings import Settings
-from .filter.prediction import Predictor
+from .filter.prediction import Models, Predictor
 from .filter.prior import Prior, Span
 from .imu.buffer import ImuBuffer
-from .matching.matcher import LocalKeyframe, Matcher
+from .matching.matcher import LocalKeyframe, Matcher, MatchResult
 from .matching.scan_to_map import ScanToMap
 from .matching.scan_to_scan import ScanToScan
 from .registering import Registration, register
-from .scan.lidar import Lidar
+from .scan.lidar import Lidar, TimedState
 from .scan.sweep import Preprocessor, Sweep
+from .several_lidars import (
+    expected_by_same_lidar,
+    status_by_other_lidar,
+    waits_for_first_lidar,
+    with_lidar,
+    with_mounts_corrected,
+    without_waiting_scans,
+)
 from .state import Outage, Tracked, TrackerState
 from .status import TrackingStatus
 from .tuning import tuning_for
@@ -64,7 +73,7 @@ class Tracker:
         """Register a scan whose stamp is `interval` seconds after the last, of whichever lidar."""
         is_same_lidar = scan.lidar == state.lidar.name
         if not is_same_lidar:
-            state = self._switch_lidar(state, scan.lidar)
+            state = with_lidar(state, scan.lidar, self.tuning.rig)
         if state.matcher is None:
             return self._start_map(state, scan, state.filter.pose)
         matcher = self._rescaled(state, state.matcher)
@@ -92,6 +101,10 @@ class Tracker:
         state = state._replace(
             models=models, matcher=matcher, lidar=lidar, time=span.end, sweep_middle=middle
         )
+        if waits_for_first_lidar(state, self.tuning.rig):
+            bootstrap = (*state.bootstrap, (scan, interval))
+            state, coasted = self._coast(state, prior, span, TrackingStatus.UNOBSERVED)
+            return state._replace(bootstrap=bootstrap), coasted
         if is_blind:
             return self._coast(state, prior, span, TrackingStatus.BLIND)
 
@@ -111,33 +124,17 @@ class Tracker:
 
     def _update(self, state: TrackerState, matcher: Matcher, registration: Registration) -> Step:
         """Take the match's posterior, learn from it, and insert a keyframe if one is due."""
-        span, prior, sweep, match = registration
-        posterior = match.state
+        _, prior, sweep, match = registration
         evidence = match.evidence
-        models = state.models
-        lidar = state.lidar
-
         is_firm = evidence.min_information > FIRM_INFORMATION
         is_twist_open = evidence.is_degenerate or (state.is_twist_open and not is_firm)
-        is_suspect = match.log_odds < lidar.baseline.suspect_log_odds
-        reported_status = self._reported_status(state, matcher, registration, is_suspect)
+        is_suspect = match.log_odds < state.lidar.baseline.suspect_log_odds
 
-        if not match.status.is_unsure:
-            models = self._predictor.learn(models, prior, posterior, is_observed=is_firm)
-            # Until the twist has been observed, a usual score may be that of a pose that is stuck.
-            baseline = lidar.baseline
-            if models.motion.has_observed_twist:
-                baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)
-            lidar = lidar._replace(baseline=baseline, noise=match.rmse)
-        is_fixed = is_firm and not match.status.is_unsure
-        models = self._predictor.learn_wheel_mount(models, match.pose if is_fixed else None)
-        if self._predictor.has_imu_samples and not state.bootstrap:
-            models = self._predictor.follow_lift(models, prior, posterior, span)
-            if models.imu.lift.ride is not None:
-                reported_status = TrackingStatus.DISPUTED
-            models, posterior = self._predictor.calibrate_imu(
-                models, posterior, time=state.time, sweep=sweep, is_sure=not match.status.is_unsure
-            )
+        models, posterior = self._learnt_models(state, registration, is_firm)
+        lidar, other_lidars = self._learnt_lidars(state, models, match, matcher.scales)
+        reported_status = self._reported_status(state, matcher, registration, is_suspect)
+        if models.imu.lift.ride is not None:
+            reported_status = TrackingStatus.DISPUTED
 
         keyframe = None
         typical_range = state.typical_range
@@ -160,7 +157,10 @@ class Tracker:
             models=models,
             keyframes=matcher.keyframes,
             lidar=lidar,
+            other_lidars=other_lidars,
             registered_pose=posterior.pose,
+            registered_lidar=lidar.name,
+            reported_status=reported_status,
             typical_range=typical_range,
             match_status=match.status,
             is_twist_open=is_twist_open,
@@ -177,6 +177,52 @@ class Tracker:
             drift=drift,
             is_suspect=is_suspect,
         )
+
+    def _learnt_models(
+        self, state: TrackerState, registration: Registration, is_firm: bool
+    ) -> tuple[Models, State]:
+        """The motion model, wheels and IMU after a match; and its posterior with the IMU's states.
+
+        `is_firm` says that the scan has firmly shown every direction of the pose.
+        """
+        span, prior, sweep, match = registration
+        predictor = self._predictor
+        models = state.models
+        is_sure = not match.status.is_unsure
+        if is_sure:
+            expected = expected_by_same_lidar(state, prior)
+            models = predictor.learn(
+                models, prior, match.state, expected=expected, is_observed=is_firm
+            )
+        models = predictor.learn_wheel_mount(models, match.pose if is_sure and is_firm else None)
+        if not predictor.has_imu_samples or state.bootstrap:
+            return models, match.state
+        models = predictor.follow_lift(models, prior, match.state, span)
+        return predictor.calibrate_imu(
+            models, match.state, time=state.time, sweep=sweep, is_sure=is_sure
+        )
+
+    def _learnt_lidars(
+        self, state: TrackerState, models: Models, match: MatchResult, scales: Scales
+    ) -> tuple[Lidar, Mapping[str, Lidar]]:
+        """This lidar after a match, and the others."""
+        lidar = state.lidar
+        baseline = lidar.baseline
+        noise = lidar.noise
+        if not match.status.is_unsure:
+            noise = match.rmse
+            # Until the twist has been observed, a usual score may be that of a pose that is stuck.
+            if models.motion.has_observed_twist:
+                baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)
+
+        tracked = None
+        others = state.other_lidars
+        if match.status is TrackingStatus.TRACKED:
+            tracked = TimedState(state.time, match.state)
+            if others and lidar.name == state.first_lidar:
+                others = with_mounts_corrected(state, tracked, scales, self.tuning.rig)
+        lidar = lidar._replace(baseline=baseline, noise=noise, last_tracked=tracked, lost_scans=0)
+        return lidar, others
 
     def _reported_status(
         self, state: TrackerState, matcher: Matcher, registration: Registration, is_suspect: bool
@@ -240,9 +286,14 @@ class Tracker:
         """Take the prediction as the pose, and leave the local map alone."""
         outage = state.outage._replace(seconds=state.outage.seconds + abs(span.interval))
         models = self._predictor.learn_wheel_mount(state.models, by_scans=None)
-        state = state._replace(
-            filter=prior.state, models=models, match_status=status, outage=outage, bootstrap=()
-        )
+        state = state._replace(filter=prior.state, models=models, outage=outage)
+
+        lidar = state.lidar._replace(last_tracked=None)
+        stand_in = status_by_other_lidar(state, status, self.tuning.rig) if status.is_lost else None
+        if stand_in is not None:
+            state = state._replace(lidar=lidar._replace(lost_scans=lidar.lost_scans + 1))
+            return state, Tracked(_at_stamp(state, prior), stand_in)
+        state = state._replace(lidar=lidar, match_status=status, bootstrap=())
         return state, Tracked(_at_stamp(state, prior), status)
 
     def _coast_or_restart(
@@ -306,6 +357,8 @@ class Tracker:
             lidar=lidar,
             other_lidars={name: each.for_new_map() for name, each in state.other_lidars.items()},
             registered_pose=start.pose,
+            registered_lidar=lidar.name,
+            first_lidar=lidar.name,
             time=scan.stamp + sweep.middle,
             sweep_middle=sweep.middle,
             typical_range=typical_range,
@@ -334,12 +387,14 @@ class Tracker:
         Gives the answer for this scan if there was a replay.
         """
         _, _, sweep, match = registration
-        scans = (*state.bootstrap, (scan, interval))
+        scans = without_waiting_scans((*state.bootstrap, (scan, interval)))
         first_scan = scans[0][0]
-        # Only two sweeps of one lidar are skewed alike, and so show the twist.
-        shows_twist = match.status is TrackingStatus.TRACKED and scan.lidar == first_scan.lidar
         may_wait = len(scans) < self.tuning.match.max_bootstrap_scans and not match.status.is_lost
-        if may_wait and not shows_twist:
+        if (
+            may_wait
+            and match.status is not TrackingStatus.TRACKED
+            and scan.lidar == first_scan.lidar
+        ):
             return state._replace(bootstrap=scans), None
 
         state = state._replace(bootstrap=())
@@ -348,7 +403,7 @@ class Tracker:
             lidar = state.lidar._replace(keyframe_twist_variance=np.zeros(6))
             return state._replace(lidar=lidar), None
 
-        replay = self._switch_lidar(state, first_scan.lidar)
+        replay = with_lidar(state, first_scan.lidar, self.tuning.rig)
         replay, tracked = self._start_map(replay, first_scan, state.keyframes[0].pose, match.state)
         drifts = []
         for each_scan, each_interval in scans[1:]:
@@ -358,15 +413,6 @@ class Tracker:
         if tracked.status.is_lost:  # so motion distortion was not what kept the scans apart
             return state, None
         return replay, tracked._replace(drift=np.sum(drifts, axis=0) if drifts else None)
-
-    def _switch_lidar(self, state: TrackerState, name: str) -> TrackerState:
-        """Take up what is known of another lidar."""
-        if state.matcher is None or name == state.lidar.name:
-            return state._replace(lidar=state.lidar._replace(name=name))
-        others = {**state.other_lidars, state.lidar.name: state.lidar}
-        lidar = others.pop(name, Lidar(name))
-        latest = list(others.items())[-self.tuning.scan.max_lidars :]
-        return state._replace(lidar=lidar, other_lidars=dict(latest))
 
     def _rescaled(self, state: TrackerState, matcher: Matcher) -> Matcher:
         """The matcher, with scales that suit how far the sensor now sees."""

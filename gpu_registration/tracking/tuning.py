@@ -54,8 +54,6 @@ class ScanTuning:
     """Metres in height, by which the hits on a floor differ even where the tilt is known."""
     tilt_sigmas: float = 2.0
     """Deviations of the tilt, which widen that with the range."""
-    max_lidars: int = 16
-    """The one heard longest ago is forgotten, so that endless frame names cannot fill memory."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +69,28 @@ class PointOrderTuning:
     Counted as many more, a cheap laser's noise turns the order, and the map then bears that out."""
     twist_rate: float = 0.15
     """Of the running mean of the keyframes' twists, which says how skewed the local map may be."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RigTuning:
+    max_lidars: int = 16
+    """The one heard longest ago is forgotten, so that endless frame names cannot fill memory."""
+    max_stand_in: float = 0.3
+    """Seconds for which one lidar's pose is carried on to stand in for a scan of another."""
+    max_bootstrap_wait: float = 1.5
+    """Seconds for which other lidars wait for the first to show the twist."""
+    rate: float = 0.2
+    """Of a further lidar's disagreement, by which each scan corrects its mount. More is noisy."""
+    leak: float = 0.01
+    """Of the correction, for each scan, so that the given mount counts for something."""
+    max_translation: float = 0.5
+    """Voxels. A larger disagreement is no error of a mount, and is left to the filter."""
+    max_rotation: float = 0.06
+    """Radians, likewise."""
+    max_step: float = 0.3
+    """Seconds between two poses of the first lidar, within which its twist is near constant."""
+    max_offset: float = 0.75
+    """Of that step, from its middle. Sweeps that are stamped together may lie just outside it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +169,7 @@ class MatchTuning:
     restart_sigmas: float = 3.0
     """Deviations of the coasted pose, within which a doubtful match is where to restart."""
     max_bootstrap_scans: int = 4
-    """Scans that are kept for a second pass, until one of them shows the twist."""
+    """Scans of the first lidar that are kept for a second pass, until one shows the twist."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -487,6 +507,7 @@ class Tuning:
     search: SearchTuning
     keyframe: KeyframeTuning
     point_order: PointOrderTuning = PointOrderTuning()
+    rig: RigTuning = RigTuning()
     sensor_limits: SensorLimitTuning = SensorLimitTuning()
     baseline: BaselineTuning = BaselineTuning()
     motion: MotionTuning = _MOTION

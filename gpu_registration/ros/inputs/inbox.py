@@ -18,7 +18,8 @@ class LidarId(NamedTuple):
     topic: str
     frame: str = ""
     number: int = 0
-    """This tells Livoxes apart, which may share a topic and a frame."""
+    unit: int = 0
+    """These two tell Livoxes apart, which may share a topic and a frame."""
 
 
 class Arrival(NamedTuple):

@@ -165,8 +165,19 @@ class LidarInputs:
         else:
             size = len(getattr(message, "data", ()))
         self.may_lose_fragments = size > _FRAGMENT_BYTES and topic not in self.reliable
-        lidar = LidarId(topic, message.header.frame_id, getattr(message, "lidar_id", 0))
+        lidar = LidarId(
+            topic,
+            message.header.frame_id,
+            number=getattr(message, "lidar_id", 0),
+            unit=self._unit_of(kind, message, topic),
+        )
         self._inbox.put(Arrival(kind, message, stamp=stamp_of(message.header), lidar=lidar))
+
+    def _unit_of(self, kind: str, message: Any, topic: str) -> int:
+        try:
+            return self._receiver.unit_of(kind, message, topic)
+        except InputError:  # The worker meets the same error, and reports it.
+            return 0
 
     def _on_revolution(self, topic: str, revolution: Revolution) -> None:
         if self._admit(topic):

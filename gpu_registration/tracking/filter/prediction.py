@@ -112,16 +112,19 @@ class Predictor:
             sweep_path=path,
         )
 
-    def learn(self, models: Models, prior: Prior, posterior: State, is_observed: bool) -> Models:
+    def learn(
+        self, models: Models, prior: Prior, posterior: State, *, expected: State, is_observed: bool
+    ) -> Models:
         """Adapt each source's noise to how far it was from what a scan has shown.
 
-        `is_observed` says that the scan has firmly shown all of the twist.
+        `expected` has the motion model's twist. `is_observed` says that the scan has firmly shown
+        all of the twist.
         """
         motion, wheels, imu = models
         has_wheels = wheels.twist is not None
         motion = algebra.adapt_motion_model(
             motion,
-            prior.last_pose_and_expected_twist,
+            expected,
             found=posterior,
             is_observed=is_observed or has_wheels,
         )

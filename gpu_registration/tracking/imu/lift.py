@@ -13,8 +13,6 @@ ride as a bias.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ...geometry import Array
 from ..tuning import LiftTuning
 from .buffer import ACCEL, GYRO
@@ -22,8 +20,9 @@ from .buffer import ACCEL, GYRO
 
 class _Mark(NamedTuple):
     seconds: float
-    integral: float
-    """S at that time."""
+    force_integral: float
+    v_up: float
+    """By the scans."""
     position: Array
 
 
@@ -31,11 +30,12 @@ class _Ride(NamedTuple):
     start: _Mark
     gravity: float
     """The rate at which S grew before the start."""
-    direction: float
+    direction: float = 1.0
     """1 for up, and -1 for down."""
 
-    def velocity(self, now: _Mark) -> float:
-        gained = now.integral - self.start.integral
+    def felt_velocity(self, now: _Mark) -> float:
+        """The upward velocity that the IMU has gained since the start."""
+        gained = now.force_integral - self.start.force_integral
         return gained - self.gravity * (now.seconds - self.start.seconds)
 
 
@@ -58,9 +58,9 @@ class Lift(NamedTuple):
         lift = self._replace(
             seconds=self.seconds + dt, force_integral=self.force_integral + force * dt
         )
-        now = _Mark(lift.seconds, lift.force_integral - v_up, position)
+        now = _Mark(lift.seconds, lift.force_integral, v_up, position)
         if self.ride is not None:
-            return Lift() if _has_ended(self.ride, now, tuning) else lift
+            return lift._replace(ride=None) if _has_ended(self.ride, now, tuning) else lift
 
         # An IMU that is swung about feels its own lever arm, and its bias turns with it.
         turn_rate_squared = (omega @ f) ** 2 / max(force**2, 1e-12)
@@ -70,7 +70,10 @@ class Lift(NamedTuple):
             return lift
         oldest = now.seconds - tuning.start_time - tuning.max_reference_time
         marks = (*(mark for mark in self.marks if mark.seconds > oldest), now)
-        return lift._replace(marks=marks, ride=_ride_shown_by(marks, tuning))
+        ride = _ride_shown_by(marks, tuning)
+        if ride is not None:  # what came after its start must not be taken for gravity
+            marks = tuple(mark for mark in marks if mark.seconds <= ride.start.seconds)
+        return lift._replace(marks=marks, ride=ride)
 
 
 def _ride_shown_by(marks: tuple[_Mark, ...], tuning: LiftTuning) -> _Ride | None:
@@ -81,17 +84,21 @@ def _ride_shown_by(marks: tuple[_Mark, ...], tuning: LiftTuning) -> _Ride | None
     first, start = before[0], before[-1]
     if math.dist(start.position, now.position) > tuning.cabin_size / 2:
         return None
-    gravity = (start.integral - first.integral) / (start.seconds - first.seconds)
-    velocity = _Ride(start, gravity, direction=0.0).velocity(now)
+    gained = (start.force_integral - start.v_up) - (first.force_integral - first.v_up)
+    ride = _Ride(start, gravity=gained / (start.seconds - first.seconds))
+    velocity = ride.felt_velocity(now) - (now.v_up - start.v_up)
     if abs(velocity) < tuning.min_speed:
         return None
-    return _Ride(start, gravity, direction=float(np.sign(velocity)))
+    return ride._replace(direction=math.copysign(1, velocity))
 
 
 def _has_ended(ride: _Ride, now: _Mark, tuning: LiftTuning) -> bool:
-    """The velocity drifts during a long ride, so leaving the cabin also ends one."""
+    """The scans are not asked, since in a bare cabin they may follow the IMU for a while.
+
+    The felt velocity drifts during a long ride, so leaving the cabin also ends one.
+    """
     return (
-        ride.direction * ride.velocity(now) < tuning.min_speed / 2
+        ride.direction * ride.felt_velocity(now) < tuning.min_speed / 2
         or math.dist(ride.start.position, now.position) > tuning.cabin_size
         or now.seconds - ride.start.seconds > tuning.max_ride_time
     )

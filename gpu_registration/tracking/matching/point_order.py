@@ -14,10 +14,6 @@ from .matcher import Matcher, MatchResult
 _TINY = 1e-12  # square metres, so that two perfect fits are equal
 
 
-def may_test_order(lidar: Lidar, sweep: Sweep, seconds: float) -> bool:
-    return not lidar.is_order_settled and bool(sweep.order) and sweep.half < 2 * seconds
-
-
 def with_order_tested(
     lidar: Lidar,
     *,

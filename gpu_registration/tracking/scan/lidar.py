@@ -12,6 +12,11 @@ from .baseline import ScoreBaseline
 from .range_limit import RangeLimit
 
 
+class TimedState(NamedTuple):
+    time: float
+    state: State
+
+
 class Lidar(NamedTuple):
     name: str = ""
     baseline: ScoreBaseline = ScoreBaseline()
@@ -28,6 +33,12 @@ class Lidar(NamedTuple):
     is_order_settled: bool = False
     last_mount: tuple[float, Pose] | None = None
     """The stamp and the mount of its last scan."""
+    mount_correction: Array | None = None
+    """The twist that moves its mount to where it agrees with the first lidar."""
+    last_tracked: TimedState | None = None
+    """The posterior of its last scan, if that was tracked with no doubt."""
+    lost_scans: int = 0
+    """In a row, while other lidars were tracked."""
     keyframe_count: int = 0
     keyframe_points: int = 0
     """How many map points its last keyframe had."""

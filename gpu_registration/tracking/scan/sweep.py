@@ -148,6 +148,8 @@ class Preprocessor:
             to_base = _ONTO_FLOOR @ scan.mount if scales.planar else scan.mount
             joint_twist = self._joint_twist(scan, scan.mount, lidar) if half else None
             lidar = lidar._replace(last_mount=(scan.stamp, scan.mount))
+        if lidar.mount_correction is not None:
+            to_base = algebra.exp_se3(lidar.mount_correction) @ to_base
 
         how = Downsampling(
             fine=scales.spacing,

@@ -166,9 +166,10 @@ class BagRecording(Recording):
             bodies: Sequence[object] = []
             with skipped:
                 body = self._bag.deserialise(record)
+                unit = receiver.unit_of(kind, body, name)
                 bodies = receiver.take_packet(body, time, name) if kind == PACKET else [body]
             for body in bodies:
-                if scan := skipped.attempt(receiver.decode, kind, body, name):
+                if scan := skipped.attempt(receiver.decode, kind, body, name, unit):
                     yield time, scan
         for name in self._ousters:
             assembler = receiver.assemblers.get(namespace_of(name))
