@@ -53,6 +53,7 @@ def random_state(seed, has_imu=True):
         gyro_bias=random.normal(0, 0.02, 3),
         accel_bias=random.normal(0, 0.2, 3),
         gravity=GRAVITY + random.normal(0, 0.3, 3),
+        R_level_base=np.eye(3),
         R_base_imu=Rotation.from_rotvec(random.normal(0, 1, 3)).as_matrix(),
         lever_arm=random.normal(0, 0.4, 3),
         time_offset=0.013,
@@ -104,7 +105,22 @@ def minus(state, reference):
     )
 
 
-def finite_differences(function, state, difference=minus, step=1e-5):
+def planar_plus(state, error):
+    """As `plus`, where gravity's rows hold the tilt."""
+    tilt = Rotation.from_rotvec(error[BLOCKS["gravity"]]).as_matrix()
+    moved = plus(state, error)
+    imu = moved.imu.replace(gravity=state.imu.gravity, R_level_base=tilt @ state.imu.R_level_base)
+    return moved.replace(imu=imu)
+
+
+def planar_minus(state, reference):
+    error = minus(state, reference)
+    tilt = state.imu.R_level_base @ reference.imu.R_level_base.T
+    error[BLOCKS["gravity"]] = Rotation.from_matrix(tilt).as_rotvec()
+    return error
+
+
+def finite_differences(function, state, difference=minus, step=1e-5, plus=plus):
     """The Jacobian of `function` with respect to the error of `state`."""
     middle = function(state)
     columns = [

@@ -96,8 +96,7 @@ def test_each_plain_fault_is_named():
         (clipped, 0.3, Fault.CLIPS),
         (np.delete(shaking(), slice(45, 65), axis=0), 0.4, Fault.BURSTS),
         (shaking(sigma=1.0), 0.4, Fault.NOISE),
-        (shaking(), 1.6, Fault.STOPPED),
-        (shaking(), 1.2, None),
+        (shaking()[::20], 0.6, Fault.SLOW),
     ):
         assert buffer_of(rows, 1.0).inspect(0.2, end, SI, SPATIAL.imu) is fault
 

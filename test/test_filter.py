@@ -78,16 +78,67 @@ def test_the_strapdown_jacobian_is_the_derivative(seed, seconds):
     assert not wrong_blocks(F, expected, tolerance=0.02)
 
 
-def test_the_planar_strapdown_jacobian_is_the_derivative_along_the_free_axes():
-    state = random_state(0).replace(
-        pose=estimator.exp([1, 2, 0, 0, 0, 0.8]), twist=[0.9, 0.2, 0, 0, 0, 0.4], is_planar=True
+PLANAR_FREE = np.r_[1, 1, 0, 0, 0, 1, 1, 1, 0, 0, 0, 1, np.ones(6), 1, 1, 0, np.ones(7)]
+
+
+def tilted_laser(seed, roll=0.05, pitch=-0.08):
+    state = random_state(seed)
+    tilt = Rotation.from_euler("xy", [roll, pitch]).as_matrix()
+    return state.replace(
+        pose=estimator.exp([1, 2, 0, 0, 0, 0.8]),
+        twist=[0.9, 0.2, 0, 0, 0, 0.4],
+        imu=state.imu.replace(gravity=GRAVITY, R_level_base=tilt),
+        covariance=state.covariance * np.outer(PLANAR_FREE, PLANAR_FREE),
+        is_planar=True,
     )
-    entries = swinging_imu(0)
-    is_free = np.r_[1, 1, 0, 0, 0, 1, 1, 1, 0, 0, 0, 1, np.ones(16)]
-    mask = np.outer(is_free, is_free)
-    F = algebra.strapdown(state, entries, 0.2, 0.5, STRAPDOWN).F
-    expected = finite_differences(by_strapdown(entries, 0.3), state)
-    assert not wrong_blocks(F * mask, expected * mask, tolerance=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_tilting_a_planar_state_moves_its_covariance_by_the_derivative(seed):
+    state = tilted_laser(seed)
+    J = finite_differences(algebra.tilted, state, plus=estimator.planar_plus)
+    assert algebra.tilted(state).covariance == pytest.approx(J @ state.covariance @ J.T, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_levelling_undoes_tilting(seed):
+    state = tilted_laser(seed)
+    again = algebra.levelled(algebra.tilted(state))
+    assert estimator.planar_minus(again, state) == pytest.approx(np.zeros(SIZE), abs=1e-9)
+    assert again.covariance == pytest.approx(state.covariance, abs=1e-12)
+
+
+def test_a_laser_that_stands_tilted_does_not_take_gravity_for_acceleration():
+    imu = tilted_laser(0).imu
+    reading = np.r_[imu.gyro_bias, imu.accel_bias - GRAVITY @ imu.R_level_base]
+    reading = (reading.reshape(2, 3) @ imu.R_base_imu).ravel()
+    entries = estimator.imu_entries(TIMES, np.tile(reading, (len(TIMES), 1)))
+    state = tilted_laser(0).replace(twist=np.zeros(6))
+    assert algebra.pose_after(state, entries, 0, 2, STRAPDOWN) == pytest.approx(np.eye(4), abs=1e-9)
+    assert algebra.twist_after(state, entries, 0, 2, STRAPDOWN) == pytest.approx(state.twist, abs=1e-9)
+
+
+@given(SEEDS, st.floats(-0.2, 1))
+def test_a_prediction_between_scans_is_the_filters_own(seed, seconds):
+    state, entries = random_state(seed), swinging_imu(seed)
+    step = algebra.strapdown(state, entries, 0.2, 0.2 + seconds, STRAPDOWN)
+    pose = state.pose @ algebra.pose_after(state, entries, 0.2, seconds, STRAPDOWN)
+    twist = algebra.twist_after(state, entries, 0.2, seconds, STRAPDOWN)
+    assert pose == pytest.approx(step.pose, abs=1e-6) and twist == pytest.approx(step.twist, abs=1e-6)
+
+
+@given(SEEDS)
+def test_a_twist_is_moved_through_a_mount_with_the_derivative_of_the_adjoint(seed):
+    random = np.random.default_rng(seed)
+    mount, of_wheels = estimator.exp(random.normal(0, 1, 6)), random.normal(0, 0.5, 6)
+
+    def of_base(mount):
+        return estimator.log(np.linalg.inv(mount) @ estimator.exp(of_wheels) @ mount)
+
+    twist = algebra.mounted_twist(of_wheels, mount, np.zeros((6, 6))).twist
+    slopes = [(of_base(mount @ estimator.exp(e)) - of_base(mount)) / 1e-6 for e in 1e-6 * np.eye(6)]
+    assert twist == pytest.approx(of_base(mount), abs=1e-9)
+    assert algebra.mounted_twist_jacobian(twist) == pytest.approx(np.transpose(slopes), abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +166,11 @@ def test_both_predictions_move_the_covariance_by_their_jacobian(seed):
     step = algebra.strapdown(state, swinging_imu(seed), 0.2, 0.4, STRAPDOWN)
     noise = np.repeat([1e-4, 1e-2], 3)
     gained = algebra.propagate(state, step, 0.2, 0.05, noise, STRAPDOWN).covariance
-    gained -= step.F @ P @ step.F.T
+    # The time offset counts as far as the turn rate has changed by more than three times its noise.
+    F = step.F.copy()
+    rate_change = F[BLOCKS["attitude"], -1]
+    F[:12, -1] *= max(1 - 9 * 3e-4 / STRAPDOWN.knot / (rate_change @ rate_change), 0)
+    gained -= F @ P @ F.T
     # White acceleration of density q gives the variances q t of velocity and q t^3 / 3 of position.
     expected = np.repeat([1e-2 * 0.2**3 / 3, 1e-4 * 0.2, 1e-2 * 0.2, 1e-4 / 0.05], 3)
     assert gained[:12, :12] == pytest.approx(np.diag(expected), abs=1e-9)

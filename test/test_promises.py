@@ -190,8 +190,7 @@ def test_the_summary_says_what_it_said_of_an_imu(tmp_path):
     "name, recording, metres",
     [
         ("4e04069/00-16beam", "kitti/00-16beam", 0.3),
-        # These settings leave out the wheels, and the laser alone slides in that bag's corridor.
-        ("4e04069/urg-with-wheels", "bags/urg-with-wheels.bag", 0.8),
+        ("4e04069/urg-with-wheels", "bags/urg-with-wheels.bag", 0.3),
         ("a31d71a/00-16beam", "kitti/00-16beam", 0.3),
         ("a31d71a/urg-with-wheels", "bags/urg-with-wheels.bag", 0.3),
     ],
@@ -208,6 +207,10 @@ def test_stored_results_open_and_their_settings_repeat_the_run(
     assert set(SUMMARY.split()) <= set(json.loads((tmp_path / "summary.json").read_text()))
     then, now = (folder / "trajectory.tum" for folder in (saved, tmp_path))
     assert np.array_equal(read_tum(then)[0], read_tum(now)[0])
+    if name == "4e04069/urg-with-wheels":
+        # These settings leave out the wheels, and that release slid by 0.7 m in the corridor. So
+        # the laser alone is held to the path that the wheels bear out.
+        then = data / "saved/a31d71a/urg-with-wheels/trajectory.tum"
     assert json.loads(command("evaluate", then, now, "--json"))["worst_m"] < metres
     assert_near(read_tum(now)[1][-1], read_tum(then)[1][-1], metres, 3)
 

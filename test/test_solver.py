@@ -51,6 +51,7 @@ def solved(
         map_points=timed,
         keypoints=timed,
         sensor_origin=np.zeros(3),
+        height=0.0,
         middle=0.0,
         half=0.0 if times is None else 0.05,
         order=0 if times is None else 1,

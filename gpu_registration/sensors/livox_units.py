@@ -28,10 +28,8 @@ class LivoxLidars:
     def __init__(self) -> None:
         self._sweep_ends: dict[tuple[int, int], float] = {}
         """By `lidar_id` and unit, with the one that was heard last at the end."""
-
-    @property
-    def count(self) -> int:
-        return len(self._sweep_ends)
+        self.count = 0
+        """Of the units that are sending."""
 
     def unit_of(self, lidar_id: int, start: float, seconds: float) -> int:
         """The number, among those with this `lidar_id`, of the unit that has made a sweep."""
@@ -50,7 +48,14 @@ class LivoxLidars:
             unit = min(free or gaps, key=lambda each: round(abs(gaps[each]), 6))
         self._sweep_ends.pop((lidar_id, unit), None)
         self._sweep_ends[lidar_id, unit] = start + seconds
+        self._count_units(start)
         return unit
+
+    def _count_units(self, start: float) -> None:
+        """One late stamp looks like a further unit, so only those count that were lately heard."""
+        ends = self._sweep_ends
+        recent = [key for key, end in ends.items() if abs(end - start) < MAX_LATENESS]
+        self.count = max(len(recent), len({lidar_id for lidar_id, _ in ends}))
 
 
 @dataclasses.dataclass

@@ -84,16 +84,20 @@ FUNCTION Vector12 prior_inflation(const Problem& problem, const NormalEquations&
 // each centimetre across the wall into a decimetre along it.
 // With the projector Pi = U D onto that direction, in the pose and in the twist:
 //   P <- P - (1 - a) (C + C^T),   C = Pi P (I - Pi)^T.
+// The directions are along the estimate's axes, and P's position along the prior's. Even a milliradian
+// between the two would let enough through to brake a robot in a bare corridor.
 FUNCTION void decouple_weak_directions(const Problem& problem, const Matrix6& directions, const Vector6& trust,
-                                       Matrix12& P) {
+                                       const Matrix3& to_prior_axes, Matrix12& P) {
   constexpr double FULL_TRUST = 0.98;
   Vector6 unit = metres_per_unit(problem).rows(POSE);
   Vector6 is_free = free_axes(problem.is_planar);
   ROLLED
   for (int k = 0; k < 6; ++k) {
     if (trust[k] > FULL_TRUST || is_free[k] == 0) continue;
-    auto U = Matrix<12, 2>::of([&](int i, int half) { return i / 6 == half ? directions(i % 6, k) / unit[i % 6] : 0.0; });
-    auto D = Matrix<2, 12>::of([&](int half, int j) { return j / 6 == half ? directions(j % 6, k) * unit[j % 6] : 0.0; });
+    Vector12 direction = stacked(directions.column(k), directions.column(k));
+    direction.rows(POSITION) = to_prior_axes * direction.rows(POSITION);
+    auto U = Matrix<12, 2>::of([&](int i, int half) { return i / 6 == half ? direction[i] / unit[i % 6] : 0.0; });
+    auto D = Matrix<2, 12>::of([&](int half, int j) { return j / 6 == half ? direction[j] * unit[j % 6] : 0.0; });
     Matrix<2, 12> DP = D * P;
     Matrix<2, 12> rest = (DP - DP * transpose(D) * transpose(U)) * (1 - trust[k]);
     auto C = product(U, rest);
@@ -205,6 +209,7 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
 
   // The prior: the error e against it, and its covariance P.
   Matrix3 prior_attitude = problem.has_prior ? problem.prior.pose.R : solution.pose.R;
+  Matrix3 to_prior_axes = transpose(prior_attitude) * solution.pose.R;
   Vector12 e{};
   if (problem.has_prior) {
     e = error_against(problem.prior, solution);
@@ -212,13 +217,12 @@ FUNCTION void advance(const Problem& problem, const NormalEquations& equations, 
     const Vector12& w = solution.inflation;
     work.P.set([&](int i, int j) { return w[i] * problem.prior.covariance(i, j) * w[j]; });
     if (problem.tuning.decouples_weak_directions && has_directions && !problem.prior.is_imu_predicted)
-      decouple_weak_directions(problem, equations.fit.directions, trust, work.P);
+      decouple_weak_directions(problem, equations.fit.directions, trust, to_prior_axes, work.P);
   } else {
     set_damping_as_prior(problem, equations.fit, solution.scale, work.P);
   }
 
   // The update:   e' = P A^-1 (H e - g).
-  Matrix3 to_prior_axes = transpose(prior_attitude) * solution.pose.R;
   Vector12 g = information_and_gradient(problem, equations, trust, to_prior_axes, work.H);
   Vector12 y = work.H * e - g;
   set_system(problem, solution.scale, work);

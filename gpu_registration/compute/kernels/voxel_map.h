@@ -177,17 +177,18 @@ MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<i
     return pool.count >= rule.fewest && shape.narrow > square(rule.spread) &&
            square(dot(shape.normal, ray)) > square(planar ? 0 : CONE) * norm2(ray);
   };
-  auto for_neighbours = [&](int ring, auto visit) {
-    for_ring(ring, planar, [&](Cell offset) {
-      int other = find_slot(keys, home + offset);
-      if (other < 0 || last_seen[other] < oldest) return;
-      // Only the patches of untouched voxels may be read here.
-      if (last_seen[other] == last_seen[slot] || !patches[other].is_behind(ray)) visit(moments[other], corner_of(offset));
-    });
+  // The slot of a neighbour that is current and shows the same side of things; else -1.
+  auto neighbour_at = [&](Cell offset) {
+    int other = find_slot(keys, home + offset);
+    if (other < 0 || last_seen[other] < oldest) return -1;
+    // Only the patches of untouched voxels may be read here.
+    return last_seen[other] == last_seen[slot] || !patches[other].is_behind(ray) ? other : -1;
   };
   PooledMoments own = pool;
   for (int ring = 1; ring <= rule.rings && !spans(); ++ring) {
-    for_neighbours(ring, [&](const Moments& other, Vec3 offset) { pool.add(other, offset); });
+    for_ring(ring, planar, [&](Cell offset) {
+      if (int other = neighbour_at(offset); other >= 0) pool.add(moments[other], corner_of(offset));
+    });
     shape = pool.shape(planar);
   }
   bool is_surface = spans();
@@ -196,9 +197,11 @@ MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<i
   if (planar && is_surface && Face::is_corner(shape)) {
     Face face = {pool, shape};
     face.consider(own, shape);
-    for_neighbours(1, [&](const Moments& other, Vec3 offset) {
+    for_ring(1, planar, [&](Cell offset) {
+      int other = neighbour_at(offset);
+      if (other < 0) return;
       PooledMoments pair = own;
-      pair.add(other, offset);
+      pair.add(moments[other], corner_of(offset));
       face.consider(pair, shape);
     });
     pool = face.pool;
