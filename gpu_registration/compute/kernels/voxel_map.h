@@ -112,6 +112,12 @@ struct PooledMoments {
     count += n;
   }
   FUNCTION Vec3 mean() const { return sum * (1 / count); }
+  // The mean square distance of the points from a line in the plane, whose normal is n.
+  FUNCTION float squared_distance(Vec3 through, Vec3 n) const {
+    float second_moment = squares.xx * n.x * n.x + 2 * squares.xy * n.x * n.y + squares.yy * n.y * n.y;
+    float level = dot(n, through);
+    return (second_moment - 2 * level * dot(n, sum)) / count + level * level;
+  }
   FUNCTION Shape shape(bool planar) const {
     Symmetric c = squares;
     c.add_outer(sum, -1 / count);
@@ -143,11 +149,15 @@ struct Face {
     return shape.across > square(MAX_WALL_THICKNESS);
   }
 
-  FUNCTION void consider(const PooledMoments& candidate, const Shape& corner) {
+  // The voxel's `own` points must lie on the line. Those of the other face would be drawn onto it,
+  // and would hold a robot back when they are all that it still sees of the corner.
+  FUNCTION void consider(const PooledMoments& candidate, const PooledMoments& own, const Shape& corner) {
     constexpr float MIN_POINTS = 4;  // three lie on a line by chance
     constexpr float MIN_SPREAD = 0.2f;  // the deviation of points along two thirds of a voxel
+    constexpr float MAX_OWN_DISTANCE = 0.1f;  // a little over a cheap laser's noise
     if (candidate.count < MIN_POINTS) return;
     Shape line = candidate.shape(true);
+    if (own.squared_distance(candidate.mean(), line.normal) > square(MAX_OWN_DISTANCE)) return;
     line.across *= candidate.count / (candidate.count - 2);  // a line takes two degrees of freedom
     bool is_thinner = line.across < corner.across / 2 && line.across < thickness_ratio2 * line.narrow;
     if (is_thinner && line.narrow > square(MIN_SPREAD)) *this = {candidate, line, line.across / line.narrow};
@@ -196,13 +206,13 @@ MAP(256) fit_voxels(int i, In<int> counters, In<int> touched, In<i64> keys, In<i
   // At a corner, the voxel alone or with one neighbour may hold a single face.
   if (planar && is_surface && Face::is_corner(shape)) {
     Face face = {pool, shape};
-    face.consider(own, shape);
+    face.consider(own, own, shape);
     for_ring(1, planar, [&](Cell offset) {
       int other = neighbour_at(offset);
       if (other < 0) return;
       PooledMoments pair = own;
       pair.add(moments[other], corner_of(offset));
-      face.consider(pair, shape);
+      face.consider(pair, own, shape);
     });
     pool = face.pool;
     shape = face.shape;
