@@ -115,7 +115,9 @@ def test_a_laser_that_stands_tilted_does_not_take_gravity_for_acceleration():
     entries = estimator.imu_entries(TIMES, np.tile(reading, (len(TIMES), 1)))
     state = tilted_laser(0).replace(twist=np.zeros(6))
     assert algebra.pose_after(state, entries, 0, 2, STRAPDOWN) == pytest.approx(np.eye(4), abs=1e-9)
-    assert algebra.twist_after(state, entries, 0, 2, STRAPDOWN) == pytest.approx(state.twist, abs=1e-9)
+    assert algebra.twist_after(state, entries, 0, 2, STRAPDOWN) == pytest.approx(
+        state.twist, abs=1e-9
+    )
 
 
 @given(SEEDS, st.floats(-0.2, 1))
@@ -124,7 +126,9 @@ def test_a_prediction_between_scans_is_the_filters_own(seed, seconds):
     step = algebra.strapdown(state, entries, 0.2, 0.2 + seconds, STRAPDOWN)
     pose = state.pose @ algebra.pose_after(state, entries, 0.2, seconds, STRAPDOWN)
     twist = algebra.twist_after(state, entries, 0.2, seconds, STRAPDOWN)
-    assert pose == pytest.approx(step.pose, abs=1e-6) and twist == pytest.approx(step.twist, abs=1e-6)
+    assert pose == pytest.approx(step.pose, abs=1e-6) and twist == pytest.approx(
+        step.twist, abs=1e-6
+    )
 
 
 @given(SEEDS)

@@ -1,13 +1,12 @@
 """Registering one sweep: the ways in which its points can be read, and which of them fits."""
 
 import functools
-from typing import NamedTuple
 
 from ..compute import algebra
 from ..geometry import Array
 from ..registration.judgement import MARGIN
 from .filter.prior import Prior, Span
-from .matching.matcher import MatchResult
+from .matching.matcher import Registration
 from .matching.outvoting import outvoted
 from .matching.point_order import with_order_tested
 from .scan.levelling import levelled
@@ -16,15 +15,6 @@ from .scan.sweep import Sweep
 from .state import TrackerState
 from .status import TrackingStatus
 from .tuning import Tuning
-
-
-class Registration(NamedTuple):
-    """A match, with what it was found from."""
-
-    span: Span
-    prior: Prior
-    sweep: Sweep
-    match: MatchResult
 
 
 def register(

@@ -15,7 +15,7 @@ from ..compute.algebra import State
 from ..geometry import Array
 from .filter.prior import Prior
 from .scan.lidar import Lidar, TimedState
-from .state import Bootstrap, TrackerState
+from .state import TimedScans, TrackerState
 from .status import TrackingStatus
 from .tuning import RigTuning
 
@@ -40,7 +40,7 @@ def waits_for_first_lidar(state: TrackerState, tuning: RigTuning) -> bool:
     return state.outage.seconds < tuning.max_bootstrap_wait
 
 
-def without_waiting_scans(scans: Bootstrap) -> Bootstrap:
+def without_waiting_scans(scans: TimedScans) -> TimedScans:
     """The first lidar's scans and the last of all, with the intervals between those."""
     kept = []
     seconds = 0.0

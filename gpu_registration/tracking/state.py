@@ -7,13 +7,22 @@ from ..cloud.scan import Scan
 from ..compute.algebra import State
 from ..geometry import Array, Pose
 from .filter.prediction import Models
-from .matching.matcher import LocalKeyframe, Matcher
+from .matching.matcher import LocalKeyframe, Matcher, Registration
 from .scan.lidar import Lidar
 from .scan.sweep import Sweep
 from .status import TrackingStatus
 
-Bootstrap = tuple[tuple[Scan, float], ...]
+TimedScans = tuple[tuple[Scan, float], ...]
 """Scans, each with the seconds since the one before it."""
+
+
+class Candidate(NamedTuple):
+    """The likeliest match of an outage, which was not sure enough to be taken."""
+
+    state: "TrackerState"
+    """As it was when that scan had been matched."""
+    registration: Registration
+    later_scans: TimedScans = ()
 
 
 class Outage(NamedTuple):
@@ -24,6 +33,7 @@ class Outage(NamedTuple):
     """Those among its scans that had returns, and still could not be registered."""
     lost_seconds: float = 0.0
     """From the first of those to the latest."""
+    candidate: Candidate | None = None
 
 
 class TrackerState(NamedTuple):
@@ -63,7 +73,7 @@ class TrackerState(NamedTuple):
     outage: Outage = Outage()
     drifting_steps: int = 0
     """How often in a row the local map has had to follow a doubtful pose."""
-    bootstrap: Bootstrap = ()
+    bootstrap: TimedScans = ()
     """A new local map's first scans, while the twist is still unknown."""
 
 

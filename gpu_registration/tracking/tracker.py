@@ -17,10 +17,10 @@ from ..settings import Settings
 from .filter.prediction import Models, Predictor
 from .filter.prior import Prior, Span
 from .imu.buffer import ImuBuffer
-from .matching.matcher import LocalKeyframe, Matcher, MatchResult
+from .matching.matcher import LocalKeyframe, Matcher, MatchResult, Registration
 from .matching.scan_to_map import ScanToMap
 from .matching.scan_to_scan import ScanToScan
-from .registering import Registration, register
+from .registering import register
 from .scan.lidar import Lidar, TimedState
 from .scan.sweep import Preprocessor, Sweep
 from .several_lidars import (
@@ -31,7 +31,7 @@ from .several_lidars import (
     with_mounts_corrected,
     without_waiting_scans,
 )
-from .state import Outage, Tracked, TrackerState
+from .state import Candidate, Outage, Tracked, TrackerState
 from .status import TrackingStatus
 from .tuning import tuning_for
 
@@ -67,7 +67,10 @@ class Tracker:
         """The state of a tracker on another device, with its local map built anew on this one."""
         if state.matcher is None:
             return state
-        return state._replace(matcher=self._new_matcher(state.matcher.scales, state.keyframes))
+        return state._replace(
+            matcher=self._new_matcher(state.matcher.scales, state.keyframes),
+            outage=state.outage._replace(candidate=None),  # its points lie on the other device
+        )
 
     def step(self, state: TrackerState, scan: Scan, interval: float) -> Step:
         """Register a scan whose stamp is `interval` seconds after the last, of whichever lidar."""
@@ -77,6 +80,8 @@ class Tracker:
         if state.matcher is None:
             return self._start_map(state, scan, state.filter.pose)
         matcher = self._rescaled(state, state.matcher)
+        if state.outage.candidate is not None:
+            state = state._replace(outage=self._remembering(state.outage, scan, interval))
 
         # Downsample. Until the twist is known the map is as skewed as the scan, so neither is
         # deskewed.
@@ -305,9 +310,13 @@ class Tracker:
     ) -> Step:
         """Coast; and when that has lasted, start afresh where the scan was likeliest taken."""
         span, prior, _, match = registration
+        candidate = self._likelier(state.outage.candidate, Candidate(state, registration))
         state, coasted = self._coast(state, prior, span, match.status)
+        if not coasted.status.is_lost:  # another lidar stands in
+            return state, coasted
         outage = state.outage
         outage = outage._replace(
+            candidate=candidate,
             lost_scans=outage.lost_scans + 1,
             lost_seconds=outage.lost_seconds + span.interval if outage.lost_scans else 0.0,
         )
@@ -316,6 +325,10 @@ class Tracker:
             return state, coasted
 
         covariance = algebra.pose_covariance(coasted.state)
+        if candidate is not None and candidate.later_scans:
+            state, resumed = self._resume_from(candidate, matcher, outage)
+            return state, resumed._replace(status=match.status, drift=covariance, is_restart=True)
+
         error = error_between(coasted.state.pose, match.pose)
         limits = self.tuning.match.restart_sigmas**2 * covariance.diagonal() + 1e-12
         takes_match = match.status is TrackingStatus.AMBIGUOUS or np.all(error**2 <= limits)
@@ -324,6 +337,39 @@ class Tracker:
         return state, started._replace(
             status=match.status, drift=covariance if started.keyframe else None
         )
+
+    def _likelier(self, old: Candidate | None, new: Candidate) -> Candidate | None:
+        match = new.registration.match
+        is_plausible = match.log_odds > self.tuning.match.min_candidate_log_odds
+        if match.status is not TrackingStatus.AMBIGUOUS or not is_plausible:
+            return old
+        if old is not None and old.registration.match.score >= match.score:
+            return old
+        return new._replace(state=new.state._replace(outage=_NO_OUTAGE))
+
+    def _remembering(self, outage: Outage, scan: Scan, interval: float) -> Outage:
+        assert outage.candidate is not None
+        scans = (*outage.candidate.later_scans, (scan, interval))
+        if len(scans) > self.tuning.match.max_replayed_scans:
+            return outage._replace(candidate=None)
+        return outage._replace(candidate=outage.candidate._replace(later_scans=scans))
+
+    def _resume_from(self, candidate: Candidate, matcher: Matcher, outage: Outage) -> Step:
+        """Take the likeliest match of an outage after all, and replay the scans since.
+
+        Each of those has shared less with the local map than the one before, so the last is the
+        worst to go on from. It becomes a keyframe, whether or not it then fits.
+        """
+        registration = candidate.registration
+        match = registration.match._replace(status=TrackingStatus.UNSURE)
+        state = _due_for_keyframe(candidate.state._replace(matcher=matcher))
+        state, _ = self._update(state, matcher, registration._replace(match=match))
+        *earlier_scans, (last_scan, last_interval) = candidate.later_scans
+        for scan, interval in earlier_scans:
+            state, _ = self.step(state, scan, interval)
+        state = _due_for_keyframe(with_lidar(state, last_scan.lidar, self.tuning.rig))
+        at_its_end = outage._replace(seconds=state.outage.seconds, candidate=None)
+        return self.step(state._replace(outage=at_its_end), last_scan, last_interval)
 
     def _start_map(
         self, state: TrackerState, scan: Scan, pose: Pose, moving: State | None = None
@@ -436,6 +482,10 @@ class Tracker:
         return algebra.initial_state(
             pose, is_planar=self.planar, typical_range=typical_range, tuning=self.tuning.motion
         )
+
+
+def _due_for_keyframe(state: TrackerState) -> TrackerState:
+    return state._replace(lidar=state.lidar._replace(keyframe_pose=None))
 
 
 def _at_stamp(state: TrackerState, prior: Prior | None) -> State:

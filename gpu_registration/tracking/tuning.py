@@ -166,6 +166,10 @@ class MatchTuning:
     """After being lost for so long, and for `lost_scans`, the local map starts afresh."""
     lost_scans: int = 3
     """A slow scanner gets at least these tries."""
+    min_candidate_log_odds: float = 4.0
+    """Nats. With less, a lost scan's best match is no better a guess than the prediction."""
+    max_replayed_scans: int = 200
+    """Scans after that match that are kept for a second pass: five seconds of a fast laser."""
     restart_sigmas: float = 3.0
     """Deviations of the coasted pose, within which a doubtful match is where to restart."""
     max_bootstrap_scans: int = 4

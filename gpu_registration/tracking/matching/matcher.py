@@ -8,7 +8,7 @@ from ...compute.algebra import State
 from ...compute.device import Buffer
 from ...geometry import Array, Pose
 from ...registration.judgement import Evidence
-from ..filter.prior import Prior
+from ..filter.prior import Prior, Span
 from ..scan.baseline import ScoreBaseline
 from ..scan.sweep import Sweep
 from ..status import TrackingStatus
@@ -44,6 +44,15 @@ class MatchResult(NamedTuple):
     """By wheels or an IMU, whatever its score."""
     is_disputed: bool = False
     """The scan and another sensor disagree, and nothing shows which is wrong."""
+
+
+class Registration(NamedTuple):
+    """A match, with what it was found from."""
+
+    span: Span
+    prior: Prior
+    sweep: Sweep
+    match: MatchResult
 
 
 class Matcher(ABC):
