@@ -198,6 +198,8 @@ class MapBuilder:
             closures.append(self._constraint_from(localisation, submap))
         if search and self._closes_loops:
             closures += self._closer.find_closures(submap, odometry, is_last=is_last)
+        elif self._closes_loops:
+            self._closer.pass_over(submap)
 
         if kidnapping := self._confirmed_kidnapping(submap, odometry, closures):
             # The graph is cut there, and the closure then moves what came after to its true place.

@@ -108,8 +108,8 @@ class LoopTuning:
     """Submaps between two queries, so that they share few keyframes."""
     search_cell: float
     """Spacings. The cell of branch and bound."""
-    queries: int = 3
-    """In a query sequence. More would reach back past the start of most revisits."""
+    queries: int = 5
+    """In a query sequence, so that a revisit gains with each. Longer ones closed no more loops."""
     recent_steps: float = 12.0
     """Steps of travel within which the tracker's local map holds a place, so it is no loop."""
     detour_factor: float = 3.0
@@ -146,8 +146,8 @@ class LoopTuning:
     """The interval between searches is multiplied by this after each, as most find nothing."""
     search_interval_increment: float = 0.3
     """Queries that are added to it then."""
-    max_search_interval: float = 3.0
-    """Queries. A longer interval could miss a crossing."""
+    max_search_interval: float = 2.0
+    """Queries. Each stretch of a revisit is then part of two searches."""
     search_slowdown: float = 4.0
     """Searches are so many times rarer while ICP closes loops, since the pose is known then."""
     kidnapping_steps: float = 2.0

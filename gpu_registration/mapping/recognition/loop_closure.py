@@ -103,8 +103,7 @@ class LoopCloser:
         if self.kidnapping is not None:
             if submap.travel - self.kidnapping.travel > tuning.recent_steps * submap.step:
                 self.kidnapping = None
-        query = self._matcher.query_of(submap)
-        self._recent = (*self._recent, query)[-tuning.queries * tuning.query_stride :]
+        query = self._add_query(submap)
         prior = GraphPrior(self._atlas, odometry, tuning)
         older = self._older_nodes(submap, prior)
 
@@ -129,6 +128,11 @@ class LoopCloser:
                 closures.insert(0, found)
         return closures
 
+    def pass_over(self, submap: Submap) -> None:
+        """There is no time to search for this submap. It counts in the next search instead."""
+        self._add_query(submap)
+        self._since_search += 1 / self._tuning.query_stride
+
     def closure_at_hint(self, submap: Submap, hint: Hint) -> Constraint | None:
         """The constraint from the main component to `submap` that bears a hint out."""
         atlas = self._atlas
@@ -143,6 +147,12 @@ class LoopCloser:
         ranked = rank_hypotheses(self._search_space(), queries, guesses)
         best = hint.confirmed_by(ranked, submap.pose)
         return None if best is None else self._constraint(best.node, best.match, submap)
+
+    def _add_query(self, submap: Submap) -> Query:
+        tuning = self._tuning
+        query = self._matcher.query_of(submap)
+        self._recent = (*self._recent, query)[-tuning.queries * tuning.query_stride :]
+        return query
 
     def _older_nodes(self, submap: Submap, prior: GraphPrior) -> _OlderNodes:
         atlas, tuning = self._atlas, self._tuning
@@ -265,25 +275,28 @@ class LoopCloser:
             ranked = rank(guesses + self._matcher.search(queries, nodes, windows))
             self._schedule_next_search()
 
+        # What is not taken now has another chance with the next submap.
+        self._open_hypotheses = tuple(
+            _OpenHypothesis(each.node, each.match.pose @ inverse(submap.pose))
+            for each in ranked[: tuning.kept_hypotheses]
+            if each.match.evidence.log_odds > tuning.null_score
+        )
         if winning_margin(ranked) <= tuning.decisive_margin or not self._is_strong(ranked[0].match):
-            self._open_hypotheses = tuple(
-                _OpenHypothesis(each.node, each.match.pose @ inverse(submap.pose))
-                for each in ranked[: tuning.kept_hypotheses]
-                if each.match.evidence.log_odds > tuning.null_score
-            )
             return None
-        self._open_hypotheses = ()
 
         best = ranked[0]
         closure = self._constraint(best.node, best.match, submap)
-        if prior.expects(closure) or not prior.is_linked(best.node):
-            return closure
-        # The closure would overrule odometry, which needs more evidence.
-        error = np.linalg.norm(best.pose[:3, 3] - prior.pose[:3, 3])
-        could_be_drift = error < tuning.max_drift * route_lengths[best.node]
-        if (could_be_drift or self.kidnapping is not None) and self._is_unique(best, queries):
-            return closure
-        return None
+        if prior.is_linked(best.node) and not prior.expects(closure):
+            # The closure would overrule odometry, which needs more evidence.
+            error = np.linalg.norm(best.pose[:3, 3] - prior.pose[:3, 3])
+            could_be_drift = error < tuning.max_drift * route_lengths[best.node]
+            if not could_be_drift and self.kidnapping is None:
+                self._open_hypotheses = ()
+                return None
+            if not self._is_unique(best, queries):
+                return None
+        self._open_hypotheses = ()
+        return closure
 
     def _schedule_next_search(self) -> None:
         tuning = self._tuning
