@@ -20,7 +20,8 @@ from .grid.rays import RayScan
 from .keyframe import Keyframe
 from .lazy import Lazy
 from .recognition.hint import Hint
-from .recognition.loop_closure import LoopCloser, SuspectedKidnapping
+from .recognition.loop_closure import LoopCloser
+from .recognition.place_search import SuspectedKidnapping
 from .stored import StoredMap
 from .trajectory import Attachment
 from .tuning import GRAPH, tuning_for
@@ -123,7 +124,7 @@ class MapBuilder:
             return
         self._complete_submap(search=False)
         self._submap_builder.forget_overlap()
-        self._closer.forget(SuspectedKidnapping(travel, first_node=len(self.atlas.submaps)))
+        self._closer.suspect(SuspectedKidnapping(travel, first_node=len(self.atlas.submaps)))
 
     def finish(self) -> None:
         """Look for a loop at the very end, and optimise the graph."""
@@ -204,7 +205,7 @@ class MapBuilder:
         if kidnapping := self._confirmed_kidnapping(submap, odometry, closures):
             # The graph is cut there, and the closure then moves what came after to its true place.
             _log.warning("the robot was carried to a place that looks alike; mending the map")
-            self._closer.kidnapping = None
+            self._closer.confirm_kidnapping()
             atlas.split(kidnapping.first_node)
             closures = closures[:1]
             if odometry.node < kidnapping.first_node:  # no node was added after the cut

@@ -12,11 +12,13 @@ from ...compute.device import Device
 from ...geometry import Array, Pose, flattened, inverse, transform
 from ...registration.ars import Prior
 from ...registration.plan_search import PlanSearch
+from ..covariance import diagonal_covariance
 from ..graph.atlas import Atlas
+from ..graph.constraint import Constraint
 from ..graph.submap import Submap
-from ..tuning import tuning_for
+from ..tuning import GRAPH, tuning_for
 from .hypotheses import InitialGuess, SearchSpace, birds_eye_view_of
-from .matching import MatchableCloud, Query
+from .matching import JudgedMatch, MatchableCloud, Query
 
 
 class SubmapMatcher:
@@ -24,7 +26,7 @@ class SubmapMatcher:
 
     def __init__(self, device: Device, atlas: Atlas, planar: bool) -> None:
         self._device = device
-        self._atlas = atlas
+        self.atlas = atlas
         self._planar = planar
         self._tuning = tuning_for(planar).loop
         cache = functools.lru_cache(self._tuning.cached_submaps)
@@ -33,23 +35,38 @@ class SubmapMatcher:
 
     def copy_for(self, atlas: Atlas) -> "SubmapMatcher":
         other = copy.copy(self)
-        other._atlas = atlas
+        other.atlas = atlas
         return other
 
     def query_of(self, submap: Submap) -> Query:
         return Query(self._matchable(submap), submap.pose, submap.travel)
 
     def target(self, node: int) -> MatchableCloud:
-        return self._matchable(self._atlas.submaps[node])
+        return self._matchable(self.atlas.submaps[node])
 
     def is_usable(self) -> Array:
         """For each node, whether it has points from this kind of sensor."""
-        submaps = self._atlas.submaps
+        submaps = self.atlas.submaps
         return np.array([each.planar == self._planar and not each.is_empty for each in submaps])
+
+    def is_strong(self, match: JudgedMatch) -> bool:
+        """Whether it fixes every direction, overlaps well, and shows no fault."""
+        evidence = match.evidence
+        return (
+            min(evidence.information) > self._tuning.min_localisability * evidence.weight
+            and match.match.overlap > self._tuning.min_overlap
+            and not match.match.fault
+        )
+
+    def constraint(self, node: int, match: JudgedMatch, submap: Submap) -> Constraint:
+        sigma = self._tuning.submap_distortion_sigma * submap.spacing
+        lever_arm = GRAPH.rotation_lever_arm * submap.step
+        distortion = diagonal_covariance(sigma, sigma / lever_arm)
+        return Constraint(node, match.pose, match.covariance + distortion)
 
     def by_similar_view(self, nodes: Array, pose: Pose, step: float) -> Array:
         """The nodes, with those first that are near `pose` and face the same way."""
-        poses = self._atlas.graph.poses[nodes]
+        poses = self.atlas.graph.poses[nodes]
         distances = np.linalg.norm(poses[:, :2, 3] - pose[:2, 3], axis=1)
         heading_cosines = poses[:, :3, 0] @ pose[:3, 0]
         # A right angle counts as much as a step.
@@ -60,7 +77,7 @@ class SubmapMatcher:
         """Submaps from `max_travel` on are the queries themselves, and so are no targets."""
         return SearchSpace(
             target=self.target,
-            poses=self._atlas.graph.poses,
+            poses=self.atlas.graph.poses,
             best_neighbour=functools.partial(self._best_neighbour, max_travel=max_travel),
             null_score=self._tuning.null_score,
             may_have_just_entered=True,
@@ -70,7 +87,7 @@ class SubmapMatcher:
         self, queries: Sequence[Query], nodes: Array, windows: Sequence[Prior | None]
     ) -> list[InitialGuess]:
         """Guesses for the last query, by branch and bound on the bird's-eye view of some nodes."""
-        atlas, source = self._atlas, queries[-1].source
+        atlas, source = self.atlas, queries[-1].source
         T_map_level = {}
         parts = []
         for node in nodes.tolist():
@@ -103,7 +120,7 @@ class SubmapMatcher:
         return guesses
 
     def _best_neighbour(self, node: int, pose: Pose, max_travel: float) -> int:
-        atlas, tuning = self._atlas, self._tuning
+        atlas, tuning = self.atlas, self._tuning
         submap = atlas.submaps[node]
 
         def is_of_the_same_pass(other: int) -> bool:
