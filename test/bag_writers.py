@@ -1,9 +1,12 @@
 """Bags written by other libraries than the code under test."""
 
 import sqlite3
+from types import SimpleNamespace as Fields
 
 import numpy as np
 from rosbags.typesys import Stores, get_typestore
+
+from gpu_registration.sensors import messages
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 DEFINITIONS = getattr(STORE, "fielddefs", None) or STORE.FIELDDEFS  # as ouster-sdk's rosbags has it
@@ -24,6 +27,19 @@ def typed(kind, body):
 
 def cdr(kind, body):
     return body if isinstance(body, bytes) else bytes(STORE.serialize_cdr(typed(kind, body), kind))
+
+
+def odometry_message(stamp, pose, child="base_link"):
+    """With a pose and no twist."""
+    (link,) = messages.transform_message(stamp, "odom", child, pose).transforms
+    zero, unknown = Fields(x=0.0, y=0.0, z=0.0), np.zeros(36)
+    where = Fields(position=link.transform.translation, orientation=link.transform.rotation)
+    return Fields(
+        header=link.header,
+        child_frame_id=child,
+        pose=Fields(pose=where, covariance=unknown),
+        twist=Fields(twist=Fields(linear=zero, angular=zero), covariance=unknown),
+    )
 
 
 def write_db3(path, rows, pack=bytes):

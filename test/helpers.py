@@ -1,5 +1,8 @@
 """Answers and files that tests share, made without the code under test where it matters."""
 
+import collections
+import json
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -28,6 +31,26 @@ def assert_near(estimate, truth, metres, degrees):
 def follow(scans, **settings):
     odometry = Odometry(**settings)
     return [odometry.add_scan(scan.points, scan.stamp, scan.point_times) for scan in scans]
+
+
+def follow_with_imu(scans, samples, heard=lambda stamp: stamp + 0.11, **settings):
+    """`heard` gives, for a scan's stamp, the time up to which samples have arrived before it."""
+    odometry, waiting, estimates = Odometry(**settings), collections.deque(samples), []
+    for scan in scans:
+        while waiting and waiting[0].stamp < heard(scan.stamp):
+            sample = waiting.popleft()
+            odometry.add_imu(sample.stamp, sample.values[:3], sample.values[3:], sample.mount)
+        estimates.append(odometry.add_scan(scan.points, scan.stamp, scan.point_times))
+    return odometry, estimates
+
+
+def summary_of(odometry, folder):
+    odometry.save(folder)
+    return json.loads((folder / "summary.json").read_text())
+
+
+def position_errors(estimates, truth):
+    return np.linalg.norm((poses_of(estimates) - truth)[:, :3, 3], axis=1)
 
 
 def poses_of(estimates):

@@ -5,16 +5,28 @@ import json
 import numpy as np
 import pytest
 from bag_writers import STORE, cdr, write_db3
-from helpers import assert_near, follow, pose, poses_of, read_tum, relative
+from helpers import (
+    assert_near,
+    follow,
+    pose,
+    poses_of,
+    position_errors,
+    read_tum,
+    relative,
+    summary_of,
+)
 from rosbags.typesys import get_types_from_msg
 
-from gpu_registration import read_scans
+from gpu_registration import Odometry, read_scans
 from gpu_registration.files.recordings.opening import open_recording
 from gpu_registration.sensors import messages, wire
+from gpu_registration.sensors.laser import decode_laser
+from gpu_registration.sensors.livox_units import LivoxImus, LivoxLidars
 from gpu_registration.sensors.messages import CLOUD, LASER, LIVOX, TRANSFORMS
 from gpu_registration.sensors.point_cloud import decode_livox
 from gpu_registration.settings import Settings
 from gpu_registration.simulation import places
+from gpu_registration.simulation.imu import Imu
 from gpu_registration.simulation.lidars import Lidar
 
 MOUNTS = {"front": pose((0.3, 0, 0)), "rear": pose((-0.3, 0.1, 0), (0, 0, 180))}
@@ -59,6 +71,104 @@ def test_a_missing_mount_is_named_and_the_first_lidar_goes_on(command, tmp_path,
 def test_of_several_topics_the_usual_one_is_taken_and_the_others_named(data, caplog):
     assert next(read_scans(data / "bags/neato-ros2")).source == "/scan"
     assert "/stable_scan" in caplog.text
+
+
+def halves(names, *, planar, start, wrong_mount=None, covered=lambda name, time: False):
+    """Lidars that each see 180 degrees from a swinging base, and take their scans in turn."""
+    world, route = places.building(height=1.0, sway=0.1 * (not planar), swing=1.0)
+    lidars = {name: Lidar(world, route, mount=MOUNTS[name]) for name in names}
+    turns = sorted(
+        (start + k / 10 + 0.05 * (name == "rear"), name) for name in names for k in range(100)
+    )
+    odometry, estimates = Odometry(), []
+    for time, name in turns:
+        lidar = lidars[name]
+        scan = decode_laser(lidar.laser_message(time)) if planar else lidar.cloud(time, 256)
+        kept = (scan.points[:, 0] > 0) & (not covered(name, time))
+        mount = (
+            lidar.mount @ wrong_mount if name == "rear" and wrong_mount is not None else lidar.mount
+        )
+        estimates.append(
+            odometry.add_scan(
+                scan.points[kept], time, scan.point_times[kept], mount=mount, frame=name
+            )
+        )
+    return odometry, estimates, route, np.array([time for time, _ in turns])
+
+
+@pytest.mark.parametrize(
+    "planar, start", [(False, 0), (False, 2), (False, 6), (True, 5), (True, 6)]
+)
+def test_two_lidars_that_look_different_ways_do_not_tear_the_map(planar, start):
+    errors = []
+    for names in (["front"], ["front", "rear"]):
+        odometry, estimates, route, times = halves(names, planar=planar, start=start)
+        errors.append(np.sqrt(np.mean(position_errors(estimates, relative(route.at(times))) ** 2)))
+    state = odometry._pipeline.state
+    assert all(lidar.order == 1 for lidar in (state.lidar, *state.other_lidars.values()))
+    assert errors[1] < errors[0] + 0.03
+
+
+def test_a_mount_that_is_a_degree_off_does_not_shake_the_twist():
+    wrong = pose((0.02, 0.01, 0), (0, 0, 1))
+    _, estimates, route, times = halves(MOUNTS, planar=True, start=3, wrong_mount=wrong)
+    speeds = np.array([np.linalg.norm(each.twist[:3]) for each in estimates])
+    true = (
+        np.linalg.norm((route.at(times + 0.05) - route.at(times + 0.03))[:, :3, 3], axis=1) / 0.02
+    )
+    assert np.sqrt(np.mean((speeds - true)[20:] ** 2)) < 0.2
+
+
+@pytest.mark.parametrize("name", MOUNTS)
+def test_a_covered_lidar_is_reported_and_the_estimate_is_lost_only_with_all(name, caplog, tmp_path):
+    def covered(each, time):
+        return (each == name and 4 < time < 7) or 9 < time < 10
+
+    odometry, estimates, route, times = halves(MOUNTS, planar=True, start=1, covered=covered)
+    is_lost = np.array([each.lost for each in estimates])
+    assert not is_lost[times < 9].any() and is_lost[(times > 9.3) & (times < 10)].all()
+    assert position_errors(estimates, relative(route.at(times)))[times < 9].max() < 0.15
+    assert f"the lidar {name} is covered" in caplog.text
+    assert summary_of(odometry, tmp_path)["lost"] == is_lost.sum()
+
+
+@pytest.mark.parametrize(
+    "phases", [(0,), (0, 0), (0, 0.0004), (0, 0.03), (0, 0.05), (0, 0.02, 0.09)]
+)
+def test_livoxes_with_one_id_are_told_apart_by_their_sweeps(phases):
+    random, lidars = np.random.default_rng(0), LivoxLidars()
+    sweeps = sorted((k / 10 + phase, unit) for k in range(50) for unit, phase in enumerate(phases))
+    found = [
+        (unit, lidars.unit_of(192, start, 0.0999 + random.normal(0, 1e-9)))
+        for start, unit in sweeps
+    ]
+    assert len(set(found[9:])) == lidars.count == len(phases)
+
+
+@pytest.mark.parametrize("phase", [0.0, 0.001, 0.0025])
+@pytest.mark.parametrize("degrees", [(0, 0, 180), (0, 30, 90), (180, 0, 0)])
+def test_of_two_livoxes_imus_in_one_frame_only_one_is_followed(degrees, phase):
+    route, random = places.hand_held()[1], np.random.default_rng(0)
+    samples = [
+        (each.stamp + unit * phase + random.normal(0, 2e-4), unit, each.values)
+        for unit, mount in enumerate([np.eye(4), pose(degrees=degrees)])
+        for each in Imu(route, mount, rate=200, seed=unit).samples(1, 6)
+    ]
+    imus = LivoxImus()
+    taken = [unit for stamp, unit, values in sorted(samples) if imus.is_of_first(stamp, values, 2)]
+    assert len(set(taken[20:])) == 1 and len(taken) > 950
+
+
+def test_a_bag_of_two_livoxes_with_one_id_gives_two_lidars(tmp_path):
+    lidar, rows = Lidar(*places.building(height=1.0)), []
+    for time in np.add.outer(np.arange(20, 25) / 10, (0, 0.002)).ravel():
+        kind, body = livox_message("livox_ros_driver2", lidar.rosette(time, 200))
+        rows.append(
+            ("/livox/lidar", kind, round(time * 1e9), bytes(STORE.serialize_cdr(body, kind)))
+        )
+    write_db3(tmp_path / "a.db3", rows)
+    names = [scan.lidar for scan in read_scans(tmp_path / "a.db3")]
+    assert names == names[:2] * 5 and names[0] != names[1]
 
 
 def livox_message(package, scan):

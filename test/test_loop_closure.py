@@ -180,6 +180,21 @@ def test_a_piece_is_not_joined_to_one_of_many_identical_rooms():
     assert mapper.closure_count == 0
 
 
+@pytest.mark.parametrize("period", [7, 11])
+def test_unfounded_suspicions_of_kidnapping_do_not_cost_a_loop(monkeypatch, period):
+    lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
+
+    def suspicious(mapper, keyframe, skip_search):
+        if keyframe.travel > 140 and int(keyframe.travel) % period == 0:
+            keyframe = keyframe._replace(continuity=Continuity.SUSPECTED_KIDNAPPING)
+        add(mapper, keyframe, skip_search)
+
+    monkeypatch.setattr(Mapper, "add", suspicious)
+    mapper, _ = mapped(laser_scans(lidar, 0.2, beams=271, limit=8))
+    truth = whole_motion(lidar.route.at(lidar.times(0.2)))
+    assert_near(whole_motion(mapper.trajectory().poses), truth, 0.06, 0.5)
+
+
 def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatch):
     """The back end is told of a turn of 15 degrees that never was, halfway round."""
     lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add

@@ -7,16 +7,18 @@ from types import SimpleNamespace as Fields
 
 import numpy as np
 import pytest
-from helpers import assert_near, pose
+from bag_writers import odometry_message
+from helpers import assert_near, pose, relative
 
 pytest.importorskip("rclpy")
 
+import rclpy
 from robot import BEST_EFFORT, LATCHED, ODOM, Robot, ahead, changed
 
 from gpu_registration.cloud.scan import Scan
-from gpu_registration.ros.convert import to_ros
+from gpu_registration.ros.convert import message_class, to_ros
 from gpu_registration.sensors import messages
-from gpu_registration.sensors.messages import CLOUD, IMU, LASER, PACKET, TEXT, TRANSFORMS
+from gpu_registration.sensors.messages import CLOUD, IMU, LASER, ODOMETRY, PACKET, TEXT, TRANSFORMS
 from gpu_registration.sensors.point_cloud import decode_cloud
 from gpu_registration.simulation import places
 from gpu_registration.simulation.imu import Imu
@@ -140,8 +142,46 @@ def test_an_imu_is_found_unasked_and_reported(tmp_path):
                 robot.send("sensors/imu/data", IMU, messages.imu_message(sample, "imu_link"))
             robot.track([messages.point_cloud(lidar.cloud(at, 256))], "points", CLOUD)
         figures = robot.status()[1]
-    assert (figures["imu_status"], figures["imu_gyro_unit"]) == ("fused", "rad/s")
-    assert "the IMU agrees with the lidar" in robot.log
+        assert (figures["imu_status"], figures["imu_gyro_unit"]) == ("fused", "rad/s")
+        assert int(figures["imu_scans_predicted"]) > 10
+        assert "the IMU agrees with the lidar" in robot.log
+
+        fast = robot.listen(f"{ODOM}_fast", ODOMETRY)
+        robot.pause(1.5)
+        for sample in imu.samples(5.5, 5.8):
+            robot.send("sensors/imu/data", IMU, messages.imu_message(sample, "imu_link"))
+        robot.wait(lambda: len(fast) == 30)
+        stamps = np.array([messages.stamp_of(each.header) for each in fast])
+        places_told = [each.pose.pose for each in (robot.heard[ODOM][-1], *fast)]
+        poses = np.array(
+            [messages.pose_of(each.position, each.orientation) for each in places_told]
+        )
+        assert stamps == pytest.approx(np.arange(550, 580) / 100)
+        assert_near(relative(poses), relative(lidar.route.at(np.r_[5.4, stamps])), 0.03, 0.5)
+
+        robot.track(
+            [messages.point_cloud(lidar.cloud(k / 10, 256)) for k in range(55, 75)], "points", CLOUD
+        )
+        assert robot.says("the IMU has stopped")
+
+
+def test_wheels_that_come_only_as_a_topic_are_used(tmp_path, scans):
+    """The test's own node takes our odometry, and so would be taken for a filter."""
+    with Robot(tmp_path) as robot:
+        driver = rclpy.create_node("driver", namespace=robot.namespace)
+        robot.callback(driver.destroy_node)
+        wheels = driver.create_publisher(message_class(ODOMETRY), "base/odom", 100)
+        robot.track(scans[:1])
+        robot.wait(wheels.get_subscription_count)
+        robot.pause(0.5)
+        for step, scan in enumerate(scans[1:30], 1):
+            backwards = odometry_message(1 + step / 10, ahead(-step))
+            wheels.publish(to_ros(ODOMETRY, backwards))
+            (last,) = robot.track([scan])
+        figures = robot.status()[1]
+    assert_near(last, ahead(29), 0.05, 0.5)
+    assert int(figures["wheel_steps"]) > 20
+    assert abs(float(figures["wheel_mount_rpy_deg"].strip("[]").split(",")[2])) > 177
 
 
 def large_cloud(scan, stamp):

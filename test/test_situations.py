@@ -1,10 +1,11 @@
 """What robots do to a tracker, each as a small simulated case with exact poses."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pytest
-from helpers import assert_near, follow, moved, pose, poses_of, relative
+from helpers import assert_near, follow, moved, pose, poses_of, read_tum, relative
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2
 
@@ -64,6 +65,56 @@ def test_what_travels_along_does_not_pin_the_pose(wander):
 
     scans, truth = run_of(lidar, make)
     assert_near(poses_of(follow(scans)), truth, 0.15, 1.5)
+
+
+@pytest.mark.parametrize("rate", [10, 40])
+def test_a_load_in_view_does_not_hold_a_laser_still_in_a_corridor(rate):
+    lidar, across = Lidar(*places.building()), np.linspace(-0.6, 0.6, 200)
+    load = np.column_stack([0.5 + 0.6 * np.abs(across), across])
+
+    def make(time):
+        return with_points(decode_laser(lidar.laser_message(time, limit=12)), load)
+
+    scans, truth = run_of(lidar, make, 5.0, 1 / rate)
+    assert_near(poses_of(follow(scans)), truth, 0.15, 1.5)
+
+
+@pytest.mark.parametrize("wheels", ["false", "true"])
+def test_a_real_car_whose_laser_sees_its_body_drives_its_whole_way(command, data, tmp_path, wheels):
+    """By its wheels it drives 5.5 m. No transform links them to the laser."""
+    bag = data / "bags/racecar-40hz"
+    command("run", bag, "--out", tmp_path, "--set", f"wheel_odometry={wheels}")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    positions = read_tum(tmp_path / "trajectory.tum")[1][::20, :3, 3]
+    assert np.linalg.norm(np.diff(positions, axis=0), axis=1).sum() == pytest.approx(5.5, rel=0.1)
+    assert (summary["wheel_steps"] > summary["scans"] / 2) == (wheels == "true")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bare_corridor_does_not_brake_the_prediction(seed):
+    walls = [polyline([(-2, y), (90, y)]) for y in (-1, 1)] + [box(1.5 + seed / 7, -0.7, 0.5, 0.5)]
+    lidar = Lidar(World(np.vstack(walls)), Route([(0, 0), (30, 0)], 1.0), seed=seed)
+    scans, _ = run_of(lidar, lambda time: decode_laser(lidar.laser_message(time, limit=4)), 14.0)
+    speeds = [each.twist[0] for each in follow(scans)]
+    assert speeds[-1] == pytest.approx(speeds[40], abs=0.04)
+
+
+def test_after_a_recovery_the_map_pose_is_right_at_once_and_odom_catches_up():
+    """The laser is covered just before a corner, so the prediction goes straight on."""
+    lidar = Lidar(*places.building())
+    scans, truth = run_of(lidar, lambda time: decode_laser(lidar.laser_message(time)), 19.0)
+    for scan in scans[102:120]:
+        scan.points[:] = np.nan
+    estimates = follow(scans)
+    poses = poses_of(estimates)
+    assert np.linalg.norm((poses - truth)[119, :3, 3]) > 0.8
+    assert_near(np.array([each.map_pose for each in estimates[121:]]), truth[121:], 0.1, 1)
+    steps = np.linalg.inv(poses[:-1]) @ poses[1:]
+    assert_near(steps, np.eye(4), 0.2, 15)
+    assert max(np.linalg.norm(each.twist[:3]) for each in estimates) < 2
+    error = (poses - truth)[121, :2, 3]
+    assert error @ np.linalg.solve(estimates[121].covariance[:2, :2], error) < 9
+    assert_near(poses[-1], truth[-1], 0.1, 1)
 
 
 def test_merged_lasers_at_slightly_different_heights_are_planar(laser_run):

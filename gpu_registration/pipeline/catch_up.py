@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..compute import algebra
-from ..geometry import Array, Pose, separation
+from ..geometry import Array, Pose, error_between, separation, translation
 from ..tracking.state import Tracked, TrackerState
 from ..tracking.status import TrackingStatus
 from ..tracking.tuning import CatchUpTuning
@@ -33,14 +33,15 @@ class CatchUp:
 
         if _may_jump(last, tracked) and self._is_jump(last, tracked, state, interval):
             continued = self._pose @ algebra.exp_se3(interval * tracked.state.twist)
-            self.lag = algebra.twist_between(tracked.state.pose, continued)
+            self.lag = error_between(tracked.state.pose, continued)
         elif self.lag is not None:
             step = algebra.between(last.state.pose, tracked.state.pose)
-            lag = algebra.twist_between(tracked.state.pose, self._pose @ step)
+            lag = error_between(tracked.state.pose, self._pose @ step)
             self.lag = self._shortened(lag, tracked.state.twist, abs(interval))
         self._pose = tracked.state.pose
         if self.lag is not None:
-            self._pose = self._pose @ algebra.exp_se3(self.lag)
+            rotation = algebra.exp_se3([0, 0, 0, *self.lag[3:].tolist()])
+            self._pose = self._pose @ translation(self.lag[:3]) @ rotation
         return self._pose
 
     def _is_jump(
@@ -58,9 +59,9 @@ class CatchUp:
     def _shortened(self, lag: Array, twist: Array, seconds: float) -> Array | None:
         tuning = self._tuning
         speed = tuning.speed + tuning.speed_share * math.hypot(*twist[:3].tolist())
-        translation = _shortened_by(lag[:3], speed * seconds)
-        rotation = _shortened_by(lag[3:], tuning.turn_rate * seconds)
-        shortened = np.concatenate([translation, rotation])
+        linear = _shortened_by(lag[:3], speed * seconds)
+        angular = _shortened_by(lag[3:], tuning.turn_rate * seconds)
+        shortened = np.concatenate([linear, angular])
         return shortened if shortened.any() else None
 
 

@@ -197,12 +197,14 @@ class RegistrationNode(Node):
         pipeline = worker.pipeline
         findings = pipeline.findings()
         imu: Any = findings.pop("imu", {})
+        wheel_mount: Any = findings.pop("wheel_mount", {})
         figures: dict[str, object] = {
             "device": pipeline.device.description,
             **{name: pipeline.counts[name] for name in ("scans", "lost", "recoveries")},
             "degenerate_scans": pipeline.counts["degenerate"],
             **findings,
             **{f"imu_{name}": value for name, value in imu.items()},
+            **{f"wheel_mount_{name}": value for name, value in wheel_mount.items()},
             "loop_closures": pipeline.mapper.closure_count,
             "unjoined_pieces": pipeline.mapper.unjoined_components,
             "dropped": inbox.dropped,

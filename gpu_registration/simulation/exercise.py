@@ -36,7 +36,8 @@ def exercise(device: Device) -> None:
     for scan in lasers:
         points = np.vstack([scan.points, cart])
         towing.append(Scan(points, scan.stamp, np.linspace(0, PERIOD / 100, len(points))))
-    for scans in (lasers, towing, clouds):
+    parked = [Scan(lasers[0].points, step * PERIOD) for step in range(3)]
+    for scans in (lasers, towing, parked, clouds):
         pipeline = Pipeline(Settings(), device=device)
         for scan in scans:
             pipeline.add(scan)

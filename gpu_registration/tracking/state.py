@@ -33,8 +33,6 @@ class Outage(NamedTuple):
     """Those among its scans that had returns, and still could not be registered."""
     lost_seconds: float = 0.0
     """From the first of those to the latest."""
-    last_match: Pose | None = None
-    """The best that was found for the latest of those, however poor."""
     candidate: Candidate | None = None
 
 

@@ -114,8 +114,6 @@ class Tracker:
             return self._coast(state, prior, span, TrackingStatus.BLIND)
 
         # Match, judge, and search where there is doubt.
-        if state.outage.last_match is not None:
-            prior = prior._replace(last_lost_match=state.outage.last_match)
         lidar, registration = register(state, sweep, span=span, prior=prior, tuning=self.tuning)
         if lidar is not state.lidar:
             state = state._replace(lidar=lidar)
@@ -318,7 +316,6 @@ class Tracker:
             return state, coasted
         outage = state.outage
         outage = outage._replace(
-            last_match=match.pose,
             candidate=candidate,
             lost_scans=outage.lost_scans + 1,
             lost_seconds=outage.lost_seconds + span.interval if outage.lost_scans else 0.0,
@@ -371,7 +368,7 @@ class Tracker:
         for scan, interval in earlier_scans:
             state, _ = self.step(state, scan, interval)
         state = _due_for_keyframe(with_lidar(state, last_scan.lidar, self.tuning.rig))
-        at_its_end = outage._replace(seconds=state.outage.seconds, last_match=None, candidate=None)
+        at_its_end = outage._replace(seconds=state.outage.seconds, candidate=None)
         return self.step(state._replace(outage=at_its_end), last_scan, last_interval)
 
     def _start_map(

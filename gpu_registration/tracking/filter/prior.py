@@ -51,8 +51,6 @@ class Prior(NamedTuple):
     twist_above_mean: Array | None = None
     """The twist at the span's end less its mean over the span, where an IMU tells them apart."""
     sweep_path: SweepPath | None = None
-    last_lost_match: Pose | None = None
-    """Where the last scan fitted best, if it was lost. That is often nearer than the prediction."""
 
     @property
     def is_imu_predicted(self) -> bool:

@@ -114,8 +114,6 @@ class Search:
             Start(predicted, tuning.start_scale),
             Start(self._last_pose, tuning.start_scale),
         ]
-        if self._prior.last_lost_match is not None:
-            starts.append(Start(self._prior.last_lost_match, tuning.start_scale))
 
         spacing = tuning.start_spacing * scales.voxel
         variance = abs(weakest @ algebra.pose_covariance(self._prior.state)[:3, :3] @ weakest)
