@@ -11,6 +11,7 @@ from . import (
     papers,
     peers,
     scaling,
+    subsets,
     surveys,
     traffic,
     trials,
@@ -24,7 +25,7 @@ _BENCHMARKS = {
     for function in (
         *(peers.peers, scaling.spectrum, scaling.growth, vectors.vectors),
         *(accuracy.logs, accuracy.kitti, accuracy.simulated, surveys.survey),
-        *(trials.trials, trials.voxels, trials.gaps),
+        *(trials.trials, trials.voxels, trials.gaps, subsets.subsets),
         *(papers.shapes, papers.scan_to_scan, papers.thesis, papers.region_features),
         *(inertial.inertial, maps.localisation, maps.loops, scaling.threads),
         *(scaling.soak, traffic.traffic, live.live),

@@ -124,6 +124,7 @@ def test_a_laser_that_stands_tilted_does_not_take_gravity_for_acceleration():
 def test_a_prediction_between_scans_is_the_filters_own(seed, seconds):
     state, entries = random_state(seed), swinging_imu(seed)
     step = algebra.strapdown(state, entries, 0.2, 0.2 + seconds, STRAPDOWN)
+    seconds = 0.2 + seconds - 0.2  # rounded alike, so that both take as many knots
     pose = state.pose @ algebra.pose_after(state, entries, 0.2, seconds, STRAPDOWN)
     twist = algebra.twist_after(state, entries, 0.2, seconds, STRAPDOWN)
     assert pose == pytest.approx(step.pose, abs=1e-6) and twist == pytest.approx(

@@ -30,7 +30,10 @@ class Estimate:
     recovered: bool
     """The prediction was wrong, and a wider search placed the scan."""
     degenerate: bool
-    """The scan left some motion open, as along a corridor, or fits another pose about as well."""
+    """The scan left some motion open, as along a corridor, or fits another pose about as well.
+
+    It is also set while `pose` catches up after a loss.
+    """
     localised: bool
     """`map_pose` is verified in the map that was opened."""
     _state: State = dataclasses.field(repr=False)

@@ -109,15 +109,17 @@ class Pipeline:
 
         correction = self.mapper.correction
         status = tracked.status
+        pose = self._catch_up.pose(state, tracked, interval)
+        is_catching_up = self._catch_up.lag is not None and not status.is_lost
         estimate = Estimate(
             stamp=scan.stamp,
-            pose=self._catch_up.pose(state, tracked, interval),
+            pose=pose,
             map_pose=algebra.composed(correction.T_map_odom, entry.pose),
             twist=tracked.state.twist,
             overlap=tracked.overlap,
             lost=status.is_lost,
             recovered=tracked.is_recovered,
-            degenerate=status.is_doubtful,
+            degenerate=status.is_doubtful or is_catching_up,
             localised=correction.covers(entry) and not status.is_lost,
             _state=tracked.state,
             _drift=handover.total_drift,
@@ -280,7 +282,7 @@ class Pipeline:
         counts["scans"] += 1
         if estimate.lost:
             counts["lost"] += 1
-        if estimate.degenerate:
+        if tracked.status.is_doubtful:
             counts["degenerate"] += 1
         if estimate.recovered:
             counts["recoveries"] += 1

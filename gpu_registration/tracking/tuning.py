@@ -355,12 +355,12 @@ class CatchUpTuning:
     """Metres beyond what a body can do. Smaller corrections are the noise of doubtful scans."""
     min_jump_angle: float = 0.1
     """Radians, likewise."""
-    speed: float = 0.3
+    speed: float = 0.5
     """m/s at which it is taken up. A controller follows that as it does a slipping wheel."""
-    speed_share: float = 0.1
+    speed_share: float = 0.25
     """Of the robot's own speed, on top of that."""
-    turn_rate: float = 0.3
-    """rad/s, likewise."""
+    turn_rate: float = 1.0
+    """rad/s. While the heading lags, all that is driven adds to the lag of the position."""
 
 
 @dataclass(frozen=True, kw_only=True)
