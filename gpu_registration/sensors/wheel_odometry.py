@@ -11,7 +11,7 @@ from .messages import frame_of, transform_of
 from .transforms import MissingTransform, TransformTree
 
 _log = logging.getLogger(__name__)
-_MAX_MISSES = 30  # So many scans in a row without a pose are no start-up, and are reported.
+_MAX_SILENCE = 5.0  # So many seconds of scans without a pose are no start-up, and are reported.
 # A topic's own frames may be empty, or be ours, so its poses are kept under these names.
 _TOPIC_PARENT = "the wheels' odom"
 _TOPIC_CHILD = "the wheels"
@@ -36,7 +36,7 @@ class WheelOdometry:
         self._from_topic = TransformTree(history)
         self._topic_frame: str | None = None
         """The frame whose pose the topic gives, once it has given one."""
-        self._misses = 0
+        self._missing_since: float | None = None
         self._warn_once = Throttle(_log.warning)
 
     def take(self, odometry: Any) -> None:
@@ -59,11 +59,12 @@ class WheelOdometry:
                 failure = failure or error
                 continue
             if poses is not None:
-                self._misses = 0
+                self._missing_since = None
                 return poses
         if failure is not None:
-            self._misses += 1
-            if self._misses > _MAX_MISSES:
+            if self._missing_since is None:
+                self._missing_since = stamp
+            if stamp - self._missing_since > _MAX_SILENCE:
                 self._warn_once("misses", f"going on without wheel odometry: {failure}")
         return WheelPoses()
 
