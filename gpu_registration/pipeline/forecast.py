@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..compute import algebra
 from ..geometry import Array, Pose
-from ..tracking.imu.buffer import GYRO, ImuBuffer, Samples
+from ..tracking.imu.buffer import ImuBuffer, Samples
 from ..tracking.imu.calibration import Calibration
 from ..tracking.state import TrackerState
 from ..tracking.tuning import Tuning
@@ -76,8 +76,7 @@ class Forecast(NamedTuple):
         def mean_twist(first: float, last: float) -> Array:
             middle = (first + last) / 2 + calibration.time_offset
             half = max(abs(last - first) / 2, self.tuning.strapdown.knot)
-            gyro = (samples.mean(middle - half, middle + half) * calibration.to_si)[GYRO]
-            omega = calibration.R_base_imu @ gyro - calibration.gyro_bias
+            omega = calibration.turn_rate(samples.mean(middle - half, middle + half))
             twist = self.estimate.twist.copy()
             twist[3:] += axis * (axis @ (omega - twist[3:]))
             if self.tuning.is_planar:

@@ -34,7 +34,7 @@ def decode_cloud(message: Any, time_unit: str = "auto") -> Scan:
     with np.errstate(over="ignore", invalid="ignore"):
         for axis, column in enumerate(columns):
             points[..., axis] = column
-    time_field = next((fields[name] for name in TIME_FIELDS if name in fields), None)
+    time_field = _time_field(fields)
     times = None if time_field is None else _column(message, time_field).reshape(-1)
     return timed_scan(points.reshape(-1, 3), stamp, times, unit=time_unit, frame=frame)
 
@@ -59,7 +59,7 @@ def livox_sweep_seconds(kind: str, message: Any) -> float | None:
         return None
     fields = {field.name.lower(): field for field in message.fields}
     is_livox = {"tag", "line"} <= set(fields) or "livox" in message.header.frame_id
-    time_field = next((fields[name] for name in TIME_FIELDS if name in fields), None)
+    time_field = _time_field(fields)
     if not is_livox or time_field is None:
         return None
     times = _column(message, time_field)
@@ -103,6 +103,11 @@ def _seconds_after(stamp: float, times: Array, unit: str) -> Array | None:
     if not abs(first - origin) * scale < MAX_LATENESS:
         origin = first  # They are on another clock, so the sweep is taken to begin at the stamp.
     return np.asarray((values - origin) * scale)
+
+
+def _time_field(fields: dict[str, Any]) -> Any:
+    """The field with each point's time, or None."""
+    return next((fields[name] for name in TIME_FIELDS if name in fields), None)
 
 
 def _column(message: Any, field: Any) -> Array:

@@ -191,8 +191,8 @@ class SensorLimitTuning:
     min_angle: float = 0.2
     """Radians that a late stamp may hide in a fast turn."""
     max_voting_distrust: float = 2.0
-    """The same, up to which they can outvote a scan. An IMU gets its velocity partly from them,
-    and so agrees even with wheels that are slowly going wrong."""
+    """Times the variance of sound wheels, up to which they can outvote a scan. An IMU gets its
+    velocity partly from them, and so agrees even with wheels that are slowly going wrong."""
     outvoting_sigmas: float = 4.0
     """Deviations from where wheels and an IMU both put the robot, beyond which a scan is off."""
     min_departure: float = 1 / 3

@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from ...compute import algebra
 from ...geometry import Array, Pose
+from ...registration.procrustes import best_rotation
 from ..tuning import WheelMountTuning
 
 
@@ -76,10 +77,9 @@ class WheelMount(NamedTuple):
         else:
             straights = (*self.straights, arc)[-tuning.kept_arcs :]
             mount = mount._replace(straights=straights, new_straights=self.new_straights + 1)
-        is_due = mount.new_turns > tuning.refit_share * len(
-            mount.turns
-        ) or mount.new_straights > tuning.refit_share * len(mount.straights)
-        if not is_due:
+        has_new_turns = mount.new_turns > tuning.refit_share * len(mount.turns)
+        has_new_straights = mount.new_straights > tuning.refit_share * len(mount.straights)
+        if not (has_new_turns or has_new_straights):
             return mount
         pose, covariance = fit_mount(mount.straights + mount.turns, tuning)
         return mount._replace(pose=pose, covariance=covariance, new_straights=0, new_turns=0)
@@ -110,8 +110,7 @@ def _rotation_by_wahba(by_wheels: Array, by_scans: Array, tuning: WheelMountTuni
     """The R that best takes the scans' v and omega to the wheels', and else leaves z and x."""
     correlation = by_wheels.reshape(-1, 3).T @ by_scans.reshape(-1, 3)
     correlation += np.diag([0.1, 0, 1]) * tuning.arc_sigma**2
-    U, _, Vt = np.linalg.svd(correlation)
-    return np.asarray(U @ np.diag([1, 1, np.linalg.det(U @ Vt)]) @ Vt)
+    return best_rotation(correlation)
 
 
 def _prior_sigmas(tuning: WheelMountTuning) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compute import algebra
+from ...compute.algebra import State
 from ...geometry import GRAVITY, Array, Pose, skew
 from ..tuning import CalibrationTuning, Tuning
 from .buffer import ACCEL, GYRO, Fault, ImuBuffer
@@ -48,6 +49,14 @@ class Calibration(NamedTuple):
     """In odom."""
     tilt_sigma: float = 0.0
     """Radians by which a laser may be off level."""
+
+    def turn_rate(self, values: Array) -> Array:
+        """Of the base, from the IMU's six raw values: omega = R_base_imu gyro - bias."""
+        return np.asarray(self.R_base_imu @ (values * self.to_si)[GYRO] - self.gyro_bias)
+
+    def best_time_offset(self, state: State) -> float:
+        """The filter's, once it refines the offset, and this fit's until then."""
+        return state.imu.time_offset if state.has_imu_states else self.time_offset
 
 
 class _Path:

@@ -19,7 +19,7 @@ def imu_findings(buffer: ImuBuffer, model: ImuModel, state: State) -> dict[str, 
     findings["gyro_unit"] = "rad/s" if calibration.to_si[GYRO][0] == 1 else "deg/s"
     findings["accel_unit"] = _accel_unit(calibration.to_si[ACCEL][0])
     findings["mount_from"] = "given" if calibration.is_mount_given else "motion"
-    offset = state.imu.time_offset if state.has_imu_states else calibration.time_offset
+    offset = calibration.best_time_offset(state)
     findings["time_offset"] = round(offset + buffer.clock.offset, 4)
     if state.has_imu_states:
         angles = Rotation.from_matrix(state.imu.R_base_imu).as_euler("xyz", degrees=True)

@@ -70,7 +70,7 @@ class ImuFusion:
         to_si = _SMALLEST_UNITS
         offset = 0.0
         if calibration is not None:
-            offset = state.imu.time_offset if state.has_imu_states else calibration.time_offset
+            offset = calibration.best_time_offset(state)
             to_si = calibration.to_si
         start = min(span.start, span.end - half_sweep) + offset
         end = now + offset
@@ -124,7 +124,7 @@ class ImuFusion:
             return model._replace(lift=Lift())
         if not span.end > span.start:  # another lidar's sweep has overtaken this one
             return model
-        offset = state.imu.time_offset if state.has_imu_states else model.calibration.time_offset
+        offset = model.calibration.best_time_offset(state)
         values = self._buffer.stored.mean(span.start + offset, span.end + offset)
         pose = state.pose
         lift = model.lift.after_step(

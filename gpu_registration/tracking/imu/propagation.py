@@ -84,11 +84,12 @@ def measure_turn_rate(
     if seconds < tuning.min_rate_span:
         return state
     offset = calibration.time_offset
-    gyro = (buffer.stored.mean(span.start + offset, span.end + offset) * calibration.to_si)[GYRO]
-    omega = calibration.R_base_imu @ gyro - calibration.gyro_bias
+    omega = calibration.turn_rate(buffer.stored.mean(span.start + offset, span.end + offset))
     innovation = omega - state.twist[3:]
     variance = calibration.gyro_residual**2 + noise[GYRO][0] / seconds
     variance += tuning.rate_error_share**2 * (innovation @ innovation)
     axis = calibration.turn_axis
-    measurement = algebra.turn_rate_measurement(state, axis, rate=axis @ omega, variance=variance)
+    measurement = algebra.turn_rate_measurement(
+        state, axis, rate=float(axis @ omega), variance=variance
+    )
     return algebra.update(state, measurement)
