@@ -110,7 +110,7 @@ def test_after_a_recovery_the_map_pose_is_right_at_once_and_odom_catches_up():
     assert np.linalg.norm((poses - truth)[119, :3, 3]) > 0.8
     assert_near(np.array([each.map_pose for each in estimates[121:]]), truth[121:], 0.1, 1)
     steps = np.linalg.inv(poses[:-1]) @ poses[1:]
-    assert_near(steps, np.eye(4), 0.21, 15)
+    assert_near(steps, np.eye(4), 0.2, 15)
     assert max(np.linalg.norm(each.twist[:3]) for each in estimates) < 2
     error = (poses - truth)[121, :2, 3]
     assert error @ np.linalg.solve(estimates[121].covariance[:2, :2], error) < 9

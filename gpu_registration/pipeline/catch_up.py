@@ -5,6 +5,7 @@ catches up at a pace that a controller can follow.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +13,22 @@ from ..compute import algebra
 from ..geometry import Array, Pose, error_between, separation, translation
 from ..tracking.state import Tracked, TrackerState
 from ..tracking.status import TrackingStatus
-from ..tracking.tuning import CatchUpTuning
+
+
+@dataclass(frozen=True, kw_only=True)
+class CatchUpTuning:
+    """How `pose` takes up a correction that is too large to have been motion."""
+
+    min_jump: float = 0.15
+    """Metres beyond what a body can do. Smaller corrections are the noise of doubtful scans."""
+    min_jump_angle: float = 0.1
+    """Radians, likewise."""
+    speed: float = 0.4
+    """m/s at which it is taken up. A controller follows that as it does a slipping wheel."""
+    speed_share: float = 0.25
+    """Of the robot's own speed, on top of that."""
+    turn_rate: float = 1.0
+    """rad/s. While the heading lags, all that is driven adds to the lag of the position."""
 
 
 class CatchUp:

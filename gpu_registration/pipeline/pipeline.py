@@ -28,7 +28,7 @@ from ..tracking.imu.findings import imu_findings
 from ..tracking.imu.smoothing import AttitudeSmoother, UncorrectedScan
 from ..tracking.state import Tracked, TrackerState
 from ..tracking.tracker import Tracker
-from .catch_up import CatchUp
+from .catch_up import CatchUp, CatchUpTuning
 from .doubts import Doubts, Sensors
 from .estimate import Estimate
 from .forecast import Forecast
@@ -61,7 +61,7 @@ class Pipeline:
         """The tracker's. It is replaced whole, so any thread may read it."""
         self._smoother = AttitudeSmoother(self._imu, self._tracker.tuning.imu)
         self._handover = Handover(has_opened_map=opened is not None)
-        self._catch_up = CatchUp(self._tracker.tuning.catch_up)
+        self._catch_up = CatchUp(CatchUpTuning())
         self._queue = MappingQueue(self.device, settings, opened, background)
         self.mapper = self._queue.mapper
 

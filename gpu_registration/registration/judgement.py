@@ -39,6 +39,7 @@ _SPATIAL = _Weights(constant=-31.0, agreement=46.0, information=0.5, violation=3
 _FEW_POINTS = 40  # a share of so few says little
 _CHANCE_AGREEMENT = 0.45  # the agreement on clean surfaces that a wrong pose gives too
 _USUAL_VIOLATION = 0.01  # the share of points that edges and passers-by put in free space anyway
+_MAX_CHANCE_VIOLATION = 0.1  # the most that they do so in a narrow place, such as a doorway
 
 
 class Evidence(NamedTuple):
@@ -83,6 +84,11 @@ class Evidence(NamedTuple):
         )
 
     @property
+    def is_firm(self) -> bool:
+        """Whether every direction of motion is observed for sure."""
+        return self.min_information > FIRM_INFORMATION
+
+    @property
     def weight(self) -> float:
         """The points, each counted by how clean its surface is and how well it fits."""
         return self.fit.weight
@@ -97,6 +103,15 @@ class Evidence(NamedTuple):
         """The share of either side's points that the other saw through, whichever is greater."""
         both = self.ours, self.theirs or self.ours
         return max(each.through / (each.through + each.on + _FEW_POINTS) for each in both)
+
+    @property
+    def is_uncontradicted(self) -> bool:
+        """Whether the two sides agree on what is free, wherever both have looked.
+
+        A scan that mostly shows something new has a low overlap and a low score, and still this.
+        """
+        both = self.ours, self.theirs or self.ours
+        return max(map(violation_share, both)) < _MAX_CHANCE_VIOLATION
 
     @property
     def log_odds(self) -> float:

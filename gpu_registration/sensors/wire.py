@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..geometry import Array
 from .messages import IMU, LIVOX, ODOMETRY, PACKET, TRANSFORMS, VELODYNE
 
 _LIVOX_POINT = {"names": ["offset_time", "xyz"], "formats": ["u4", "3f4"], "offsets": [0, 4]}
@@ -67,7 +68,7 @@ def _livox(reader: _Reader) -> Fields:
     lidar_id, count = reader.take("12xB3xI", align=8)
     point = np.dtype(_LIVOX_POINT).newbyteorder(reader.byte_order)  # type: ignore[call-overload]
     point_bytes = 19 if reader.is_ros1 else 20  # CDR pads each point to a multiple of four.
-    points = np.ndarray(
+    points: Array = np.ndarray(
         (count,), point, reader.data, offset=reader.position, strides=(point_bytes,)
     )
     return Fields(header=header, lidar_id=lidar_id, points=points)

@@ -1,7 +1,6 @@
 """The front end. `Tracker.step` takes a state and a scan, and gives a new state and a pose."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,25 +9,26 @@ from ..cloud.scan import Scan, sample
 from ..compute import algebra
 from ..compute.algebra import State
 from ..compute.device import Device
-from ..geometry import Array, Pose, error_between
-from ..registration.judgement import FIRM_INFORMATION
+from ..geometry import Pose
 from ..registration.methods import check_method
 from ..settings import Settings
-from .filter.prediction import Models, Predictor
+from .filter.prediction import Predictor
 from .filter.prior import Prior, Span
 from .imu.buffer import ImuBuffer
-from .matching.matcher import LocalKeyframe, Matcher, MatchResult, Registration
+from .keyframes import followed_range, hand_error_to_map, insert_keyframe
+from .learning import learnt_lidars, learnt_models
+from .matching.matcher import LocalKeyframe, Matcher, Registration
 from .matching.scan_to_map import ScanToMap
 from .matching.scan_to_scan import ScanToScan
+from .outage import likelier, restart_pose, with_lost_scan, with_scan_kept
 from .registering import register
-from .scan.lidar import Lidar, TimedState
-from .scan.sweep import Preprocessor, Sweep
+from .reporting import is_suspect, reported_status
+from .scan.lidar import Lidar
+from .scan.sweep import Preprocessor
 from .several_lidars import (
-    expected_by_same_lidar,
     status_by_other_lidar,
     waits_for_first_lidar,
     with_lidar,
-    with_mounts_corrected,
     without_waiting_scans,
 )
 from .state import Candidate, Outage, Tracked, TrackerState
@@ -81,7 +81,8 @@ class Tracker:
             return self._start_map(state, scan, state.filter.pose)
         matcher = self._rescaled(state, state.matcher)
         if state.outage.candidate is not None:
-            state = state._replace(outage=self._remembering(state.outage, scan, interval))
+            outage = with_scan_kept(state.outage, scan, interval, self.tuning.match)
+            state = state._replace(outage=outage)
 
         # Downsample. Until the twist is known the map is as skewed as the scan, so neither is
         # deskewed.
@@ -130,23 +131,23 @@ class Tracker:
     def _update(self, state: TrackerState, matcher: Matcher, registration: Registration) -> Step:
         """Take the match's posterior, learn from it, and insert a keyframe if one is due."""
         _, prior, sweep, match = registration
+        tuning = self.tuning
+        scales = matcher.scales
         evidence = match.evidence
-        is_firm = evidence.min_information > FIRM_INFORMATION
-        is_twist_open = evidence.is_degenerate or (state.is_twist_open and not is_firm)
-        is_suspect = match.log_odds < state.lidar.baseline.suspect_log_odds
+        is_twist_open = evidence.is_degenerate or (state.is_twist_open and not evidence.is_firm)
 
-        models, posterior = self._learnt_models(state, registration, is_firm)
-        lidar, other_lidars = self._learnt_lidars(state, models, match, matcher.scales)
-        reported_status = self._reported_status(state, matcher, registration, is_suspect)
-        if models.imu.lift.ride is not None:
-            reported_status = TrackingStatus.DISPUTED
+        models, posterior = learnt_models(self._predictor, state, registration)
+        lidar, others = learnt_lidars(state, match, models=models, scales=scales, tuning=tuning)
+        status = reported_status(state, registration, models=models, scales=scales)
 
         keyframe = None
         typical_range = state.typical_range
         if lidar.keyframe_pose is None or matcher.wants_keyframe(match, lidar.keyframe_pose):
-            if lidar.keyframe_count % self.tuning.local_map.range_period == 0:
-                typical_range = self._followed_range(typical_range, sweep)
-            lidar, keyframe = self._insert_keyframe(matcher, lidar, sweep, posterior)
+            if lidar.keyframe_count % tuning.local_map.range_period == 0:
+                typical_range = followed_range(typical_range, sweep, tuning.local_map)
+            lidar, keyframe = insert_keyframe(
+                matcher, sweep, lidar=lidar, posterior=posterior, tuning=tuning
+            )
 
         # A local map that follows a doubtful pose takes over that pose's error, as drift.
         drift = None
@@ -155,137 +156,35 @@ class Tracker:
             drifting_steps = 0
         elif (keyframe or match.status is TrackingStatus.UNOBSERVED) and not state.bootstrap:
             drifting_steps += 1
-            posterior, drift = self._hand_error_to_map(posterior, matcher.scales, drifting_steps)
+            posterior, drift = hand_error_to_map(
+                posterior, steps=drifting_steps, scales=scales, tuning=tuning.keyframe
+            )
 
-        state = state._replace(
+        updated = state._replace(
             filter=posterior,
             models=models,
             keyframes=matcher.keyframes,
             lidar=lidar,
-            other_lidars=other_lidars,
+            other_lidars=others,
             registered_pose=posterior.pose,
             registered_lidar=lidar.name,
-            reported_status=reported_status,
+            reported_status=status,
             typical_range=typical_range,
             match_status=match.status,
             is_twist_open=is_twist_open,
             outage=_NO_OUTAGE,
             drifting_steps=drifting_steps,
         )
-        return state, Tracked(
-            state=_at_stamp(state, prior),
-            status=reported_status,
+        return updated, Tracked(
+            state=_at_stamp(updated, prior),
+            status=status,
             overlap=evidence.overlap,
             is_recovered=match.is_recovered,
             sweep=sweep,
             keyframe=keyframe,
             drift=drift,
-            is_suspect=is_suspect,
+            is_suspect=is_suspect(state, match),
         )
-
-    def _learnt_models(
-        self, state: TrackerState, registration: Registration, is_firm: bool
-    ) -> tuple[Models, State]:
-        """The motion model, wheels and IMU after a match; and its posterior with the IMU's states.
-
-        `is_firm` says that the scan has firmly shown every direction of the pose.
-        """
-        span, prior, sweep, match = registration
-        predictor = self._predictor
-        models = state.models
-        is_sure = not match.status.is_unsure
-        if is_sure:
-            expected = expected_by_same_lidar(state, prior)
-            models = predictor.learn(
-                models, prior, match.state, expected=expected, is_observed=is_firm
-            )
-        models = predictor.learn_wheel_mount(models, match.pose if is_sure and is_firm else None)
-        if not predictor.has_imu_samples or state.bootstrap:
-            return models, match.state
-        models = predictor.follow_lift(models, prior, match.state, span)
-        return predictor.calibrate_imu(
-            models, match.state, time=state.time, sweep=sweep, is_sure=is_sure
-        )
-
-    def _learnt_lidars(
-        self, state: TrackerState, models: Models, match: MatchResult, scales: Scales
-    ) -> tuple[Lidar, Mapping[str, Lidar]]:
-        """This lidar after a match, and the others."""
-        lidar = state.lidar
-        baseline = lidar.baseline
-        noise = lidar.noise
-        if not match.status.is_unsure:
-            noise = match.rmse
-            # Until the twist has been observed, a usual score may be that of a pose that is stuck.
-            if models.motion.has_observed_twist:
-                baseline = baseline.updated(match.score, match.log_odds, self.tuning.baseline)
-
-        tracked = None
-        others = state.other_lidars
-        if match.status is TrackingStatus.TRACKED:
-            tracked = TimedState(state.time, match.state)
-            if others and lidar.name == state.first_lidar:
-                others = with_mounts_corrected(state, tracked, scales, self.tuning.rig)
-        lidar = lidar._replace(baseline=baseline, noise=noise, last_tracked=tracked, lost_scans=0)
-        return lidar, others
-
-    def _reported_status(
-        self, state: TrackerState, matcher: Matcher, registration: Registration, is_suspect: bool
-    ) -> TrackingStatus:
-        """The match's own status, made worse by what the scans before it have left open.
-
-        This is only for the user and the mapper. The tracker goes by the match's own: after a
-        doorway all scores are lower, and a baseline that learnt nothing from them would never
-        follow.
-        """
-        _, prior, _, match = registration
-        scales = matcher.scales
-        if match.is_disputed:
-            return TrackingStatus.DISPUTED
-        if is_suspect and not match.evidence.is_degenerate:
-            return TrackingStatus.UNSURE
-        if match.status is not TrackingStatus.TRACKED:
-            return match.status
-        # The step from a pose that was a guess is as unsure as that was.
-        if state.match_status.is_unsure:
-            if scales.displacement(prior.state.pose, match.pose) > scales.voxel:
-                return TrackingStatus.UNSURE
-        # A twist is the step between two poses. At the end of a corridor a laser has it back only
-        # from the scan after the first that is firmly observed.
-        if state.is_twist_open and self.planar:
-            return TrackingStatus.UNOBSERVED
-        return TrackingStatus.TRACKED
-
-    def _followed_range(self, typical_range: float, sweep: Sweep) -> float:
-        """The running geometric mean of the scans' typical ranges."""
-        tuning = self.tuning.local_map
-        measured = typical_range_of(sweep.raw_points, tuning.range_sample) or typical_range
-        return float(typical_range * (measured / typical_range) ** tuning.range_rate)
-
-    def _insert_keyframe(
-        self, matcher: Matcher, lidar: Lidar, sweep: Sweep, state: State
-    ) -> tuple[Lidar, LocalKeyframe]:
-        lidar = lidar.with_keyframe(
-            state,
-            points=len(sweep.map_points.points),
-            furthest=sweep.furthest_range,
-            voxel=matcher.scales.voxel,
-            tuning=self.tuning.point_order,
-        )
-        points = sweep.deskewed_map_points(state.twist)
-        matcher.insert(points, sweep.sensor_origin, state.pose, lidar.range_limit.metres)
-        return lidar, matcher.keyframes[-1]
-
-    def _hand_error_to_map(self, state: State, scales: Scales, steps: int) -> tuple[State, Array]:
-        """The state relative to a map that has followed it, and the drift of this step.
-
-        Over n such steps in a row the same error of speed goes on, so deviations add and not
-        variances. The n-th step then adds n^2 - (n - 1)^2 = 2 n - 1 times its own variance.
-        """
-        max_sigma = self.tuning.keyframe.max_sigma_to_map * scales.voxel
-        reset = algebra.reset_to_local_map(state, max_sigma)
-        removed = algebra.pose_covariance(state) - algebra.pose_covariance(reset)
-        return reset, (2 * steps - 1) * removed
 
     def _coast(self, state: TrackerState, prior: Prior, span: Span, status: TrackingStatus) -> Step:
         """Take the prediction as the pose, and leave the local map alone."""
@@ -310,16 +209,12 @@ class Tracker:
     ) -> Step:
         """Coast; and when that has lasted, start afresh where the scan was likeliest taken."""
         span, prior, _, match = registration
-        candidate = self._likelier(state.outage.candidate, Candidate(state, registration))
+        tuning = self.tuning.match
+        candidate = likelier(state.outage.candidate, Candidate(state, registration), tuning)
         state, coasted = self._coast(state, prior, span, match.status)
         if not coasted.status.is_lost:  # another lidar stands in
             return state, coasted
-        outage = state.outage
-        outage = outage._replace(
-            candidate=candidate,
-            lost_scans=outage.lost_scans + 1,
-            lost_seconds=outage.lost_seconds + span.interval if outage.lost_scans else 0.0,
-        )
+        outage = with_lost_scan(state.outage, candidate, span.interval)
         state = state._replace(outage=outage)
         if not matcher.gives_up(outage.lost_seconds, outage.lost_scans):
             return state, coasted
@@ -329,30 +224,10 @@ class Tracker:
             state, resumed = self._resume_from(candidate, matcher, outage)
             return state, resumed._replace(status=match.status, drift=covariance, is_restart=True)
 
-        error = error_between(coasted.state.pose, match.pose)
-        limits = self.tuning.match.restart_sigmas**2 * covariance.diagonal() + 1e-12
-        takes_match = match.status is TrackingStatus.AMBIGUOUS or np.all(error**2 <= limits)
-        pose = match.pose if takes_match else coasted.state.pose
-        state, started = self._start_map(state, scan, pose)
+        state, started = self._start_map(state, scan, restart_pose(coasted.state, match, tuning))
         return state, started._replace(
             status=match.status, drift=covariance if started.keyframe else None
         )
-
-    def _likelier(self, old: Candidate | None, new: Candidate) -> Candidate | None:
-        match = new.registration.match
-        is_plausible = match.log_odds > self.tuning.match.min_candidate_log_odds
-        if match.status is not TrackingStatus.AMBIGUOUS or not is_plausible:
-            return old
-        if old is not None and old.registration.match.score >= match.score:
-            return old
-        return new._replace(state=new.state._replace(outage=_NO_OUTAGE))
-
-    def _remembering(self, outage: Outage, scan: Scan, interval: float) -> Outage:
-        assert outage.candidate is not None
-        scans = (*outage.candidate.later_scans, (scan, interval))
-        if len(scans) > self.tuning.match.max_replayed_scans:
-            return outage._replace(candidate=None)
-        return outage._replace(candidate=outage.candidate._replace(later_scans=scans))
 
     def _resume_from(self, candidate: Candidate, matcher: Matcher, outage: Outage) -> Step:
         """Take the likeliest match of an outage after all, and replay the scans since.
@@ -394,7 +269,9 @@ class Tracker:
             start = algebra.extrapolate(moving.replace(pose=pose), sweep.middle)
             start = algebra.reset_to_local_map(start, 0.0)
         matcher = self._new_matcher(scales, ())
-        lidar, keyframe = self._insert_keyframe(matcher, lidar.for_new_map(), sweep, start)
+        lidar, keyframe = insert_keyframe(
+            matcher, sweep, lidar=lidar.for_new_map(), posterior=start, tuning=self.tuning
+        )
         state = TrackerState(
             filter=start,
             models=self._predictor.for_new_map(state.models, scan.wheels),

@@ -348,22 +348,6 @@ class WheelMountTuning:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CatchUpTuning:
-    """How `pose` takes up a correction that is too large to have been motion."""
-
-    min_jump: float = 0.15
-    """Metres beyond what a body can do. Smaller corrections are the noise of doubtful scans."""
-    min_jump_angle: float = 0.1
-    """Radians, likewise."""
-    speed: float = 0.5
-    """m/s at which it is taken up. A controller follows that as it does a slipping wheel."""
-    speed_share: float = 0.25
-    """Of the robot's own speed, on top of that."""
-    turn_rate: float = 1.0
-    """rad/s. While the heading lags, all that is driven adds to the lag of the position."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class CalibrationTuning:
     min_poses: int = 9
     """The first fit has eight steps, for a mount, a bias and a delay."""
@@ -518,7 +502,6 @@ class Tuning:
     wheels: WheelTuning = _WHEELS
     strapdown: StrapdownTuning = _STRAPDOWN
     wheel_mount: WheelMountTuning = WheelMountTuning()
-    catch_up: CatchUpTuning = CatchUpTuning()
     imu: ImuTuning = ImuTuning()
     lift: LiftTuning = LiftTuning()
     calibration: CalibrationTuning = CalibrationTuning()

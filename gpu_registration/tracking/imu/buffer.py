@@ -82,7 +82,7 @@ class ImuBuffer:
         """The end of the latest sweep before which a new sample had come."""
         self.clock = SampleClock()
         self._storage: Array = np.zeros((0, _ENTRY_WIDTH))
-        self.entries = self._storage
+        self.entries: Array = self._storage
         """The samples that are kept, for compute/filter/imu_samples.h, on the IMU's own clock."""
 
     @property

@@ -8,7 +8,7 @@ from ...cloud.scales import Scales
 from ...compute import algebra
 from ...compute.device import Buffer, Device
 from ...geometry import Array, Pose, error_between, separation
-from ...registration.judgement import FIRM_INFORMATION, MARGIN, violation_share
+from ...registration.judgement import MARGIN, violation_share
 from ...settings import Settings
 from ..filter.prior import Prior
 from ..scan.baseline import ScoreBaseline
@@ -37,7 +37,7 @@ class ScanToMap(Matcher):
         # from motion. So what lies further off is asked alone.
         far_match = self._match_of_far_points(sweep, prior, match.pose)
         are_wheels_turning = prior.wheel_speed > 2 * self._tuning.match.rest_speed
-        if far_match.evidence.min_information > FIRM_INFORMATION:
+        if far_match.evidence.is_firm:
             distance, _ = separation(match.pose, far_match.pose)
             is_pinned = distance > self.scales.tolerance and far_match.log_odds > MARGIN
         elif self._map.has_travelled:  # so what is near has been seen to stay behind
@@ -58,7 +58,7 @@ class ScanToMap(Matcher):
         is_novel = evidence.overlap < tuning.novel_overlap
         if match.status is TrackingStatus.UNSURE:
             # Through a doorway the view changes within a step, and the map must not be left behind.
-            is_sound = match.log_odds > 0 and evidence.min_information > FIRM_INFORMATION
+            is_sound = evidence.is_uncontradicted or (match.log_odds > 0 and evidence.is_firm)
             return steps > (1 if is_novel and is_sound else tuning.unsure_step)
         return steps > (tuning.early_step if is_novel else 1)
 
@@ -176,7 +176,9 @@ class ScanToMap(Matcher):
         """The best match. It needs a margin over each distinct rival, and over none at all."""
         tuning = self._tuning.match
         scales = self.scales
-        if best.score < tuning.hopeless_score:
+        # A wide prior lowers every score. It does not make a pose wrong that nothing contradicts.
+        merit = best.log_odds if best.evidence.is_uncontradicted else best.score
+        if merit < tuning.hopeless_score:
             return best._replace(status=TrackingStatus.UNEXPLAINED)
         rivals = [
             rival
