@@ -5,6 +5,7 @@ from pathlib import Path
 
 from . import (
     accuracy,
+    headline,
     inertial,
     live,
     maps,
@@ -25,7 +26,7 @@ _BENCHMARKS = {
     for function in (
         *(peers.peers, scaling.spectrum, scaling.growth, vectors.vectors),
         *(accuracy.logs, accuracy.kitti, accuracy.simulated, surveys.survey),
-        *(trials.trials, trials.voxels, trials.gaps, subsets.subsets),
+        *(headline.headline, trials.trials, trials.voxels, trials.gaps, subsets.subsets),
         *(papers.shapes, papers.scan_to_scan, papers.thesis, papers.region_features),
         *(inertial.inertial, maps.localisation, maps.loops, scaling.threads),
         *(scaling.soak, traffic.traffic, live.live),

@@ -35,7 +35,7 @@ def accuracy(name: str, stamps: Array, poses: Array, stride: int = 1) -> dict[st
 def sequence(name: str) -> tuple[list[Array], Array, Array]:
     """Of a folder in KITTI's layout: each frame's four columns, the stamps and the true poses."""
     files = sorted((DATA / name).glob("velodyne/*.bin"))
-    rows = [np.fromfile(file, "<f4").reshape(-1, 4) for file in files]
+    rows: list[Array] = [np.fromfile(file, "<f4").reshape(-1, 4) for file in files]
     truth = read_poses(DATA / name / "poses_lidar.txt").poses
     return rows, np.loadtxt(DATA / name / "times.txt"), truth
 

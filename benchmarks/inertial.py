@@ -40,7 +40,7 @@ def inertial(_: Path) -> Iterator[Row]:
 
 def _contest(name: str) -> dict[str, tuple[float, dict[str, float]]]:
     """Of several rounds in turn, each contender's fastest."""
-    readings, stamps, truth = _run(name)
+    readings, stamps, truth = inertial_run(name)
     results: dict[str, tuple[float, dict[str, float]]] = {}
     for _ in range(_ROUNDS):
         for who in (US, _ALONE, "RKO-LIO"):
@@ -52,7 +52,7 @@ def _contest(name: str) -> dict[str, tuple[float, dict[str, float]]]:
     return results
 
 
-def _run(name: str) -> tuple[list[Reading], Array, Array]:
+def inertial_run(name: str) -> tuple[list[Reading], Array, Array]:
     if name.startswith("kitti"):
         folder = data.DATA / "imu/kitti-00"
         readings = list(open_recording(folder / "drive.bag", Settings()).readings())

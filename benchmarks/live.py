@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_registration.geometry import Array
 from gpu_registration.sensors import messages
 from gpu_registration.sensors.messages import IMU, LASER, PACKET, TRANSFORMS, Message
 from gpu_registration.simulation import places
@@ -52,7 +53,7 @@ def live(_: Path) -> Iterator[Row]:
 def _loads() -> dict[str, list[Message]]:
     lidar, times = Lidar(*places.building(height=1.0)), 1 + np.arange(10 * _SECONDS) / 10
     laser = [Message("scan", LASER, t + 0.1, lidar.laser_message(t)) for t in times]
-    ticks = np.arange(1, 1.1 + _SECONDS, 0.01)
+    ticks: Array = np.arange(1, 1.1 + _SECONDS, 0.01)
     wheels = [
         Message("tf", TRANSFORMS, t, messages.transform_message(t, "odom", "laser", pose))
         for t, pose in zip(ticks, lidar.route.at(ticks), strict=True)

@@ -99,10 +99,10 @@ def _closed(who: str) -> tuple[float, float]:
         for cloud in clouds:
             slam.process_scan(cloud, np.zeros(0))
         poses = np.array(slam.poses)[-len(clouds) :]
-    return (time.perf_counter() - started) / len(rows), _aligned_error(poses, truth)
+    return (time.perf_counter() - started) / len(rows), aligned_error(poses, truth)
 
 
-def _aligned_error(poses: Array, truth: Array) -> float:
+def aligned_error(poses: Array, truth: Array) -> float:
     """The RMS distance between the positions, after the best rigid fit."""
     ours = poses[:, :3, 3] - poses[:, :3, 3].mean(axis=0)
     theirs = truth[:, :3, 3] - truth[:, :3, 3].mean(axis=0)

@@ -49,9 +49,8 @@ def subsets(_: Path) -> Iterator[Row]:
         for count in range(len(run.sensors) + 1):
             for subset in itertools.combinations(run.sensors, count):
                 readings = _only(run.readings, subset)
-                medians[subset] = spread_of(
-                    readings, run.error, Settings(loop_closure=False)
-                ).median
+                spread = spread_of(readings, run.error, Settings(loop_closure=False))
+                medians[subset] = spread.median
         ratios = [
             median / medians[tuple(each for each in subset if each != added)]
             for subset, median in medians.items()
@@ -71,7 +70,8 @@ def _only(readings: list[Reading], sensors: tuple[str, ...]) -> list[Reading]:
     kept: list[Reading] = []
     for each in readings:
         if isinstance(each, ImuSample):
-            kept += [each] * (_IMU in sensors)
+            if _IMU in sensors:
+                kept.append(each)
         elif each.frame != _REAR or _REAR in sensors:
             without_wheels = dataclasses.replace(each, wheel_pose=None, unlinked_wheel_pose=None)
             kept.append(each if _WHEELS in sensors else without_wheels)
@@ -138,7 +138,7 @@ def _simulated(
 ) -> _Run:
     """Each lidar sees the half before it. With options for a `laser`, it is one."""
     world, route = place()
-    times = np.arange(1, min(route.duration, _MAX_SECONDS), PERIOD / 2)
+    times: Array = np.arange(1, min(route.duration, _MAX_SECONDS), PERIOD / 2)
     lidars = [Lidar(world, route, seed=k, mount=each) for k, each in enumerate(_MOUNTS.values())]
     imu = Imu(route, rate=200)
     readings: list[Reading] = [*imu.samples(0.9, times[0] + PERIOD / 2)]

@@ -34,7 +34,7 @@ _TRIALS = [
 
 def trials(_: Path) -> Iterator[Row]:
     for name, view in _TRIALS:
-        scans, truth = _trial(name, view)
+        scans, truth = trial_of(name, view)
         peers = {} if "laser" in name else {who: alone(_peer, name, view, who) for who in TRACKERS}
         best = min(peers, key=peers.__getitem__, default=None)
         yield {
@@ -47,7 +47,7 @@ def trials(_: Path) -> Iterator[Row]:
 def voxels(_: Path) -> Iterator[Row]:
     """Drift, and in brackets the silent steps."""
     for name in (_MOTORWAY, "kitti/00-16beam", "places/avia-hku1", "laser/intel-corrected.log.gz"):
-        scans, truth = _trial(name, "")
+        scans, truth = trial_of(name, "")
         planar, reach = scans[0].points.shape[1] == 2, typical_range_of(sample(scans[0].points))
         derived = Scales.derive(planar, reach, 0).voxel / Scales.derive(planar, reach, 1).voxel
         row: Row = {"trial": Path(name).name.removesuffix(".log.gz")}
@@ -80,7 +80,7 @@ def judged(scans: list[Scan], truth: Array, **settings: Any) -> Row:
     }
 
 
-def _trial(name: str, view: str) -> tuple[list[Scan], Array]:
+def trial_of(name: str, view: str) -> tuple[list[Scan], Array]:
     if name.startswith("laser"):
         return data.corrected_log(name)
     rows, stamps, truth = data.sequence(name)
@@ -91,7 +91,7 @@ def _trial(name: str, view: str) -> tuple[list[Scan], Array]:
 
 
 def _peer(name: str, view: str, who: str) -> float:
-    (scans, truth), track = _trial(name, view), tracker(who, planar=False)
+    (scans, truth), track = trial_of(name, view), tracker(who, planar=False)
     poses = [track(dataclasses.replace(each, points=each.points.astype(float))) for each in scans]
     return drift(np.array(poses), truth, 10.0)["percent"]
 

@@ -277,6 +277,50 @@ def test_the_imus_states_follow_a_scan_as_in_one_joint_update(seed):
     assert found.covariance == pytest.approx(expected.covariance, abs=1e-8)
 
 
+def test_a_first_twist_is_kept_though_none_has_been_observed():
+    state = algebra.initial_state(np.eye(4), False, 5.0, SPATIAL.motion)
+    state = state.replace(twist=np.array([3.0, 0, 0, 0, 0, 2.0]))
+    model = algebra.initial_motion_model(False, SPATIAL.motion)
+    assert algebra.predict_twist(state, model, 0.1, 0.0).twist == pytest.approx(state.twist, 0.02)
+
+
+@given(SEEDS, st.floats(0, 1))
+def test_a_pose_between_two_states_follows_a_changing_twist(seed, share):
+    """On the path T(t) = Exp(a t + b t^2), with twists by finite differences."""
+    a, b = np.random.default_rng(seed).normal(0, [[1], [5]], (2, 6))
+
+    def at(time):
+        return algebra.exp_se3(a * time + b * time**2)
+
+    start, end = (
+        random_state(seed).replace(
+            pose=at(time), twist=algebra.twist_between(at(time - 1e-5), at(time + 1e-5)) / 2e-5
+        )
+        for time in (0.0, 0.1)
+    )
+    assert algebra.pose_between(start, end, 0.1, share) == pytest.approx(at(0.1 * share), abs=1e-6)
+
+
+@given(SEEDS)
+def test_the_errors_of_wheels_are_learnt_in_spite_of_a_slip(seed):
+    random, tuning = np.random.default_rng(seed), PLANAR.wheels
+    true = np.eye(6)
+    true[0, 0], true[5, 0], true[5, 5] = 1 + random.uniform(-0.05, 0.05), 0.02, 0.96
+    errors = algebra.unknown_wheel_errors(tuning)
+    for step in range(400):
+        measured = np.array([random.uniform(0.5, 1.5), 0, 0, 0, 0, random.uniform(-1, 1)])
+        found = (true @ measured + random.normal(0, 0.01, 6)) * (not 380 < step < 385)
+        errors = algebra.learnt_wheel_errors(errors, measured, found, np.zeros(6), tuning)
+    assert algebra.corrected_twist(measured, errors) == pytest.approx(true @ measured, abs=0.008)
+
+
+def test_wheels_that_are_far_off_a_prediction_count_for_less_along_that_axis_only():
+    state = random_state(0).replace(covariance=1e-4 * np.eye(SIZE))
+    plain = algebra.twist_measurement([1, 0.01, 0, 0, 0, 0], np.zeros(6), np.full(6, 1e-4))
+    variances = algebra.with_heavy_tails(state, plain, PLANAR.wheels).R.diagonal()
+    assert variances == pytest.approx([1e-4 + (1 - 2e-4) / 5, *[1e-4] * 5])
+
+
 def test_a_turn_fades_and_travel_holds_until_the_robot_has_been_blind_for_long():
     model = algebra.initial_motion_model(True, PLANAR.motion)
     state = algebra.initial_state(np.eye(4), True, 4.0, PLANAR.motion).replace(

@@ -19,10 +19,12 @@ from scipy.spatial.transform import Rotation
 
 from gpu_registration import Odometry, RegistrationError
 from gpu_registration.geometry import exp, log
+from gpu_registration.pipeline.troubles import SensorTroubles
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places
 from gpu_registration.simulation.imu import Imu
 from gpu_registration.simulation.lidars import Lidar
+from gpu_registration.tracking.imu.buffer import Fault
 
 TIMES = 1 + np.arange(110) / 10
 
@@ -95,6 +97,42 @@ def test_a_ride_in_a_closed_lift_is_flagged_and_waiting_is_not(planar, rise):
     flagged = np.array([each.degenerate or each.lost for each in estimates])
     assert not flagged[100:140].any() and not flagged[220:].any()
     assert flagged[150:190].all() if rise else not flagged[140:].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shaken_imu_feels_no_lift(seed):
+    world, driven = places.building(swing=0.4)
+    route = Altered(driven, clock=lambda times: 4 - np.logaddexp(0, 4 * (4 - times)) / 4)
+    lidar, random = Lidar(world, route), np.random.default_rng(seed)
+    scans = [decode_laser(lidar.laser_message(time, 181)) for time in np.arange(300) / 10]
+    samples = [
+        each._replace(values=(*each.values[:5], each.values[5] + shake), mount=np.eye(4))
+        for each in Imu(route).samples(0, 30.2)
+        for shake in [random.normal(0, 1.2)]
+    ]
+    odometry, estimates = follow_with_imu(scans, samples)
+    assert odometry._pipeline.state.models.imu.predicted_scans > 250
+    assert sum(each.degenerate for each in estimates[50:]) == 0
+
+
+def test_an_imu_that_stops_and_comes_back_is_not_blamed_for_bursts(caplog, monkeypatch):
+    scans, samples, _ = hand_held()
+    faults, update = [], SensorTroubles.update
+
+    def noting(troubles, state, interval):
+        faults.append(state.models.imu.fault)
+        update(troubles, state, interval)
+
+    monkeypatch.setattr(SensorTroubles, "update", noting)
+    follow_with_imu(scans, [each for each in samples if not 5 < each.stamp < 7.03])
+    assert set(faults) == {None, Fault.STOPPED} and faults[-1] is None
+    assert "the IMU has stopped" in caplog.text
+
+
+def test_the_first_attitudes_are_corrected_from_where_the_second_pass_put_them():
+    scans, samples, route = hand_held()
+    poses = follow_with_imu(scans[:60], samples)[0].trajectory().poses
+    assert_near(relative(poses[::-1])[-3:], relative(route.at(TIMES[:60])[::-1])[-3:], 0.1, 0.7)
 
 
 @pytest.mark.parametrize(

@@ -52,13 +52,15 @@ def two_lasers(topics=("/front", "/rear"), mounted=MOUNTS):
 
 
 @pytest.mark.parametrize("topics", [("/front", "/rear"), ("/scan", "/scan")])
-def test_two_lasers_make_one_path_though_one_falls_silent(command, tmp_path, topics):
+def test_two_lasers_make_one_path_though_one_falls_silent(command, tmp_path, topics, caplog):
     write_db3(tmp_path / "two.db3", two_lasers(topics))
     flags = [word for topic in topics for word in ("--topic", topic)]
     command("run", tmp_path / "two.db3", "--out", tmp_path, *flags, "--set", "base_frame=base")
     stamps, poses = read_tum(tmp_path / "trajectory.tum")
     assert len(stamps) > 150 and np.diff(stamps).max() < 0.15
     assert_near(poses[2:], relative(places.building()[1].at(stamps))[2:], 0.05, 0.6)
+    assert f"the lidar {topics[0]} (front) has stopped" in caplog.text
+    assert "(rear)" not in caplog.text
 
 
 def test_a_missing_mount_is_named_and_the_first_lidar_goes_on(command, tmp_path, caplog):

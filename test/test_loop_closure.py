@@ -215,3 +215,26 @@ def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatc
     truth = whole_motion(lidar.route.at(lidar.times(0.2)))
     assert np.linalg.norm((slip @ odometry[-1] - truth)[:3, 3]) > 5
     assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth, 0.3, 2)
+
+
+def test_a_run_that_ends_with_a_complete_submap_still_gets_its_last_search(monkeypatch):
+    """The mapper is too busy to search until then, and odometry has slipped by 10 degrees."""
+    lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
+    slip = None
+
+    def busy(mapper, keyframe, skip_search):
+        nonlocal slip
+        if slip is None and keyframe.travel > 80:
+            slip = keyframe.pose @ pose(degrees=(0, 0, 10)) @ np.linalg.inv(keyframe.pose)
+        add(
+            mapper, keyframe if slip is None else keyframe._replace(pose=slip @ keyframe.pose), True
+        )
+
+    monkeypatch.setattr(Mapper, "add", busy)
+    pipeline = Pipeline(Settings())
+    odometry = [pipeline.add(each).pose for each in laser_scans(lidar, 0.2, beams=271, limit=8)]
+    mapper = pipeline.mapper
+    mapper.builder._complete_submap(search=False)
+    mapper.finish()
+    truth = whole_motion(lidar.route.at(lidar.times(0.2)))
+    assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth, 0.3, 2)

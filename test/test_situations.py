@@ -11,6 +11,7 @@ from scipy.stats import chi2
 
 from gpu_registration import Odometry, register
 from gpu_registration.cloud.scan import Scan
+from gpu_registration.files.trajectories import read_poses
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
@@ -117,6 +118,21 @@ def test_after_a_recovery_the_map_pose_is_right_at_once_and_odom_catches_up():
     assert_near(poses[-1], truth[-1], 0.1, 1)
     is_off = np.linalg.norm((poses - truth)[:, :3, 3], axis=1) > 0.1
     assert all(e.degenerate or e.lost for e, off in zip(estimates, is_off, strict=True) if off)
+
+
+@pytest.mark.parametrize("seed", [10, 14, 21])
+def test_a_real_lidar_keeps_its_heading_through_a_doorway(data, seed):
+    """Each of these scans shares little with those before it, and none contradicts them."""
+    folder, random = data / "places/nclt-loops", np.random.default_rng(seed)
+    part = slice(888, 912)
+    files = sorted(folder.glob("velodyne/*.bin"))[part]
+    clouds = [np.fromfile(file, "<f4").reshape(-1, 4)[:, :3] for file in files]
+    scans = [
+        Scan(cloud[random.random(len(cloud)) > 0.02], stamp)
+        for cloud, stamp in zip(clouds, np.loadtxt(folder / "times.txt")[part], strict=True)
+    ]
+    truth = relative(read_poses(folder / "poses_lidar.txt").poses[part])
+    assert_near(follow(scans, loop_closure=False)[-1].map_pose, truth[-1], 1.0, 3)
 
 
 def test_merged_lasers_at_slightly_different_heights_are_planar(laser_run):

@@ -68,6 +68,16 @@ def test_the_mount_is_learnt_and_the_wheels_carry_a_corridor(command, tmp_path, 
     assert all("wheel odometry" not in doubt["remedy"] for doubt in summary["doubts"])
 
 
+def test_a_wrong_radius_is_learnt_in_a_room_and_does_not_stretch_the_corridor(command, tmp_path):
+    """By these wheels alone, the 12 m of corridor would be 0.6 m too long."""
+    rows, truth = drive(np.eye(4))
+    for _, kind, _, body in rows:
+        if kind == ODOMETRY:
+            body.pose.pose.position.x *= 1.05
+            body.pose.pose.position.y *= 1.05
+    assert_near(run(command, tmp_path, rows)[0], truth, 0.2, 2)
+
+
 def test_an_odometry_topic_of_an_unusual_name_is_mentioned_and_can_be_named(
     command, tmp_path, caplog
 ):

@@ -82,7 +82,10 @@ class Scan:
 
     @property
     def lidar(self) -> str:
-        return self.source + self.frame
+        """A name that tells it from the robot's others, and that the user will recognise."""
+        if self.source and self.frame:
+            return f"{self.source} ({self.frame})"
+        return self.source or self.frame
 
     @property
     def wheels(self) -> WheelPose | None:

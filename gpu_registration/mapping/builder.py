@@ -128,7 +128,10 @@ class MapBuilder:
 
     def finish(self) -> None:
         """Look for a loop at the very end, and optimise the graph."""
-        self._complete_submap(search=True, is_last=True)
+        if self._submap_builder.new_keyframe_count:
+            self._complete_submap(search=True, is_last=True)
+        elif self._closes_loops:
+            self._search_for_latest_submap()
         if self.atlas.optimise():
             self._update_correction(rearranged=True)
 
@@ -225,6 +228,16 @@ class MapBuilder:
         self._submap_builder.start_next()
         rearranged = has_moved or is_node or atlas.main_component != main_before
         self._update_correction(rearranged=rearranged)
+
+    def _search_for_latest_submap(self) -> None:
+        submap, placed = self._latest_submap, self.atlas.latest
+        if submap is None or placed is None:
+            return
+        started = time.perf_counter()
+        closure = self._closer.last_closure(submap, placed)
+        if closure is not None:
+            self._update_correction(rearranged=self.atlas.add_closures(submap, [closure]))
+        self.closing_seconds += time.perf_counter() - started
 
     def _start_component(self, submap: Submap) -> Constraint:
         if self._latest_submap is not None:

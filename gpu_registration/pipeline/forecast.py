@@ -49,7 +49,8 @@ class Forecast(NamedTuple):
             return start, at_start
         earliest = min(start, self.sweep_middle, stamp)
         samples = self.buffer.snapshot(start=earliest, end=max(stamp, self.sweep_middle))
-        horizon = samples.newest_time + self.tuning.imu.max_extrapolation
+        delay = imu.calibration.best_time_offset(self.state.filter)
+        horizon = samples.newest_time - delay + self.tuning.imu.max_extrapolation
         if samples.oldest_time > earliest or horizon < max(start, self.sweep_middle):
             return start, at_start
 

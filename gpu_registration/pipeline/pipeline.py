@@ -34,15 +34,18 @@ from .estimate import Estimate
 from .forecast import Forecast
 from .handover import Handover
 from .mapping_queue import MappingQueue
+from .troubles import SensorTroubles
 
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
-_LOST_SCANS_TO_REPORT = 3  # in a row, of one lidar among several
 _ABSURD = 1e18  # no stamp or reading is this large, and squares of larger ones would overflow
 
 
 class Pipeline:
-    """Feed it from one thread. With `background`, mapping has another, and tracking never waits."""
+    """Feed it from one thread. With `background`, mapping has another, and tracking never waits.
+
+    A caller that reports `troubles` itself turns `logs_troubles` off.
+    """
 
     def __init__(
         self,
@@ -50,6 +53,7 @@ class Pipeline:
         background: bool = False,
         device: Device | None = None,
         opened: StoredMap | None = None,
+        logs_troubles: bool = True,
     ) -> None:
         self.settings = settings
         self.device = device or open_device(settings.device, settings.threads)
@@ -73,6 +77,8 @@ class Pipeline:
         if opened is not None:
             self.counts["localised"] = 0
         self.doubts = Doubts()
+        self.troubles = SensorTroubles()
+        self._logs_troubles = logs_troubles
         self._tracking_seconds = 0.0
         self._mention = Throttle(_log.info)
         self._warn = Throttle(_log.warning)
@@ -104,8 +110,10 @@ class Pipeline:
         if self._imu.is_heard:
             self._smooth_attitudes(scan, tracked)
             self._report_imu()
-        for subject, trouble in self.sensor_troubles().items():
-            self._warn(subject, trouble)
+        self.troubles.update(state, interval)
+        if self._logs_troubles:
+            for subject, trouble in self.troubles.current.items():
+                self._warn(subject, trouble)
 
         correction = self.mapper.correction
         status = tracked.status
@@ -170,21 +178,6 @@ class Pipeline:
             has_imu=self._imu.is_heard or not self.settings.imu,
             scan_rate=1 / self._time_base.period,
         )
-
-    def sensor_troubles(self) -> dict[str, str]:
-        """By subject, what is now wrong with a sensor that the others can do without."""
-        troubles = {}
-        fault = self.state.models.imu.fault
-        if fault is not None:
-            troubles["imu"] = f"the IMU {fault.value}; the lidar goes on alone meanwhile"
-        if self.state.other_lidars and not self.state.match_status.is_lost:
-            for lidar in (self.state.lidar, *self.state.other_lidars.values()):
-                if lidar.lost_scans >= _LOST_SCANS_TO_REPORT:
-                    troubles[f"lidar {lidar.name}"] = (
-                        f"the lidar {lidar.name} is covered, or its scans fit nowhere; "
-                        "the others go on without it"
-                    )
-        return troubles
 
     def findings(self) -> dict[str, object]:
         """What has been found out about the sensors."""
@@ -265,6 +258,8 @@ class Pipeline:
     def _smooth_attitudes(self, scan: Scan, tracked: Tracked) -> None:
         state = self.state
         sweep = tracked.sweep
+        for middle, pose in tracked.replayed_middles:
+            self._smoother.revise(middle, pose)
         if sweep is not None and sweep.half and not sweep.is_imu_deskewed:
             uncorrected = UncorrectedScan(
                 scan_index=self._handover.scan_count - 1,

@@ -56,7 +56,9 @@ class RegistrationNode(Node):
         is_reliable_given = self.has_parameter("reliable")
         self.settings = settings = declared_settings(self)
 
-        pipeline = Pipeline(settings, background=True, opened=open_map(settings))
+        pipeline = Pipeline(
+            settings, background=True, opened=open_map(settings), logs_troubles=False
+        )
         self._health = Health(self)
         self._receiver = Receiver(settings, _TF_HISTORY)
         self._echo_guard = None if is_wheel_odometry_given else EchoGuard(self, self._receiver)

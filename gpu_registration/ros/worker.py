@@ -110,7 +110,9 @@ class Worker(threading.Thread):
     def reset(self, why: str) -> None:
         with self.busy, self._replacing_pipeline:
             old = self.pipeline
-            self.pipeline = Pipeline(old.settings, background=True, opened=old.mapper.opened)
+            self.pipeline = Pipeline(
+                old.settings, background=True, opened=old.mapper.opened, logs_troubles=False
+            )
             self.inputs.followed = None
             self._receiver.rig.first = None
             self._rewinds = RewindDetector()
@@ -153,7 +155,7 @@ class Worker(threading.Thread):
         if doubt := pipeline.doubts.latest:
             state = "lost" if doubt.is_lost else "degenerate"
             self._report(doubt.name, f"{state}: {cause(doubt)}; {remedy(doubt, pipeline.sensors)}")
-        for subject, trouble in pipeline.sensor_troubles().items():
+        for subject, trouble in pipeline.troubles.current.items():
             self._report(subject, trouble)
 
     def _publish(self, arrival: Arrival, forecast: Forecast) -> None:

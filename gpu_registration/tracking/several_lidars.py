@@ -89,14 +89,14 @@ def with_mounts_corrected(
     start = state.lidar.last_tracked
     if start is None or not 0 < end.time - start.time < tuning.max_step:
         return lidars
-    step = algebra.twist_between(start.state.pose, end.state.pose)
+    dt = end.time - start.time
     for name, lidar in state.other_lidars.items():
         if lidar.last_tracked is None:
             continue
-        share = (lidar.last_tracked.time - start.time) / (end.time - start.time)
+        share = (lidar.last_tracked.time - start.time) / dt
         if abs(share - 0.5) > tuning.max_offset:
             continue
-        by_first = start.state.pose @ algebra.exp_se3(share * step)
+        by_first = algebra.pose_between(start.state, end.state, dt=dt, share=share)
         d = algebra.twist_between(by_first, lidar.last_tracked.state.pose)
         last = np.zeros(6) if lidar.mount_correction is None else lidar.mount_correction
         correction = (1 - tuning.leak) * last + tuning.rate * d

@@ -96,3 +96,5 @@ class Tracked(NamedTuple):
     """The keyframe begins a new local map, which only the prediction ties to the last."""
     is_suspect: bool = False
     """The scan fits so much worse than usual that this may be a place that only looks alike."""
+    replayed_middles: tuple[tuple[float, Pose], ...] = ()
+    """For each earlier scan that this step has registered anew, its sweep's middle and the pose."""

@@ -329,13 +329,16 @@ class Tracker:
         replay = with_lidar(state, first_scan.lidar, self.tuning.rig)
         replay, tracked = self._start_map(replay, first_scan, state.keyframes[0].pose, match.state)
         drifts = []
+        middles = []
         for each_scan, each_interval in scans[1:]:
+            middles.append((replay.time, replay.filter.pose))
             replay, tracked = self.step(replay, each_scan, each_interval)
             if tracked.drift is not None:
                 drifts.append(tracked.drift)
         if tracked.status.is_lost:  # so motion distortion was not what kept the scans apart
             return state, None
-        return replay, tracked._replace(drift=np.sum(drifts, axis=0) if drifts else None)
+        drift = np.sum(drifts, axis=0) if drifts else None
+        return replay, tracked._replace(drift=drift, replayed_middles=tuple(middles))
 
     def _rescaled(self, state: TrackerState, matcher: Matcher) -> Matcher:
         """The matcher, with scales that suit how far the sensor now sees."""

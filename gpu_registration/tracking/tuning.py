@@ -79,9 +79,9 @@ class RigTuning:
     """Seconds for which one lidar's pose is carried on to stand in for a scan of another."""
     max_bootstrap_wait: float = 1.5
     """Seconds for which other lidars wait for the first to show the twist."""
-    rate: float = 0.2
+    rate: float = 0.4
     """Of a further lidar's disagreement, by which each scan corrects its mount. More is noisy."""
-    leak: float = 0.01
+    leak: float = 0.02
     """Of the correction, for each scan, so that the given mount counts for something."""
     max_translation: float = 0.5
     """Voxels. A larger disagreement is no error of a mount, and is left to the filter."""
@@ -311,6 +311,8 @@ class ImuTuning:
 class LiftTuning:
     min_speed: float = 0.25
     """m/s. Passenger lifts are at least twice as fast, and a scan's error is a fifth of it."""
+    sigmas: float = 5.0
+    """Deviations of the IMU's own noise, that a ride must exceed. It is tested at every mark."""
     start_time: float = 1.2
     """Seconds in which a lift gains that speed."""
     min_reference_time: float = 2.0
@@ -448,6 +450,9 @@ _WHEELS = WheelTuning(
     max_distrust=1e4,  # times that variance, so that trust can be earned back
     min_step=0.004,  # seconds; over less, a tick of an encoder is a large speed
     gate=4.0,  # deviations of the predicted twist, on top of what any body can do
+    error_sigma=0.03,  # of a radius or a track that is wrong, and rad/m of a veer
+    error_walk=1e-4,  # of that variance, regained for each scan, as the load and the floor change
+    freedom=4.0,  # of Student's t, as for the prior
     # Slip begins within a few scans, so this is faster than the motion model's.
     adaptation=NoiseAdaptation(rate=0.2, neutral_ratio=1.0, max_ratio=10.0),
 )

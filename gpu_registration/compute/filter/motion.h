@@ -84,6 +84,12 @@ EXPORTED State extrapolate(const State& state, double dt) {
   return result;
 }
 
+// Until the twist has been observed, the present one is all that is known of how fast the robot goes.
+inline Vector6 mean_square_so_far(const State& state, const MotionModel& model) {
+  if (model.has_observed_twist) return model.mean_square_twist;
+  return vector_of<6>([&](int i) { return greater(model.mean_square_twist[i], state.twist[i] * state.twist[i]); });
+}
+
 // The same pose, with the mean twist of the next `dt` seconds. No scan was registered in the
 // `coasted` seconds before them.
 //
@@ -93,11 +99,12 @@ EXPORTED State extrapolate(const State& state, double dt) {
 // So a turn fades as fast as turns have been seen to, and travel along a corridor holds.
 EXPORTED State predict_twist(const State& state, const MotionModel& model, double dt, double coasted) {
   const MotionTuning& tuning = model.tuning;
-  double rms_speed = sqrt(sum(model.mean_square_twist.rows(LINEAR)));
+  Vector6 mean_square = mean_square_so_far(state, model);
+  double rms_speed = sqrt(sum(mean_square.rows(LINEAR)));
   double min_speed = tuning.min_speed + tuning.min_speed_share * rms_speed +
                      tuning.min_acceleration * lesser(dt + coasted, tuning.acceleration_time);
   Vector6 min_sigma = stacked(constant<3>(min_speed), constant<3>(tuning.min_turn_rate));
-  Vector6 stationary = model.mean_square_twist + times(min_sigma, min_sigma);
+  Vector6 stationary = mean_square + times(min_sigma, min_sigma);
   Vector6 k = vector_of<6>([&](int i) { return 2 * stationary[i] / (2 * stationary[i] + model.process_noise[i] * dt); });
   Vector6 mean = stacked(model.cruise_velocity, Vector3{});
   Vector6 twist = mean + times(k, state.twist - mean);
@@ -192,4 +199,15 @@ EXPORTED MotionModel adapt_motion_model(const MotionModel& model, const State& e
     result.top_speed = greater(model.top_speed, norm(found.twist.rows(LINEAR)));
   }
   return result;
+}
+
+// The pose at the `share` of the way from one state to another, `dt` seconds later. It is Hermite's cubic
+// x(s) in T = T_start Exp(x), whose slopes at the two ends are the twists.
+EXPORTED Transform pose_between(const State& start, const State& end, double dt, double share) {
+  double s = share;
+  Vector6 step = twist_between(start.pose, end.pose);
+  Vector6 start_slope = start.twist * dt;
+  Vector6 end_slope = solve(right_jacobian(step), end.twist * dt);
+  Vector6 x = step * (s * s * (3 - 2 * s)) + start_slope * (s * (1 - s) * (1 - s)) - end_slope * (s * s * (1 - s));
+  return start.pose * exp_se3(x);
 }

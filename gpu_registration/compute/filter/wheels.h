@@ -1,4 +1,4 @@
-// The noise of wheel odometry, which measures the mean twist of a step.
+// The errors of wheel odometry, which measures the mean twist of a step.
 #pragma once
 #include "motion.h"
 
@@ -11,6 +11,9 @@ RECORD WheelTuning {
   double max_distrust;
   double min_step;
   double gate;
+  double error_sigma;
+  double error_walk;
+  double freedom;
   NoiseAdaptation adaptation;
 };
 
@@ -57,6 +60,45 @@ EXPORTED Measurement wheel_measurement(const Vector6& twist, const Vector6& expe
   constexpr double LEFT_OUT = 1e9;
   Vector6 factors = vector_of<6>([&](int i) { return distrust[i] < tuning.ignored_distrust ? distrust[i] : LEFT_OUT; });
   return twist_measurement(twist, expected, wheel_variance(twist, factors, tuning) + mount_variance);
+}
+
+// Wheels slip and are lifted, so their noise is Student's t along each axis. Against a prediction that is
+// as good as they are, reweighting turns that into a Gaussian of   R' = R + S (e^2 / S - 1) / (nu + 1),
+// where e is the innovation and S its variance.
+EXPORTED Measurement with_heavy_tails(const State& predicted, const Measurement& measurement, const WheelTuning& tuning) {
+  Vector6 S = diagonal(sandwich(measurement.H, predicted.covariance) + measurement.R);
+  const Vector6& e = measurement.residual;
+  Measurement result = measurement;
+  result.R = measurement.R + diagonal_matrix(vector_of<6>([&](int i) { return greater(e[i] * e[i] - S[i], 0.0) / (tuning.freedom + 1); }));
+  return result;
+}
+
+// What wheels get wrong on every step alike, such as their radius, their track, or a veer to one side:
+//   true twist = (I + A) measured twist.
+// Taken for noise, it would bend the path a little at each step, and always the same way.
+RECORD WheelErrors {
+  Matrix6 A;
+  Matrix6 P;  // the covariance of each row of A
+};
+
+EXPORTED WheelErrors unknown_wheel_errors(const WheelTuning& tuning) {
+  return {{}, identity<6>() * (tuning.error_sigma * tuning.error_sigma)};
+}
+
+EXPORTED Vector6 corrected_twist(const Vector6& measured, const WheelErrors& errors) { return measured + errors.A * measured; }
+
+// Recursive least squares, after a scan has `found` the twist that the wheels `measured` as m:
+//   r = found - (I + A) m,   k = P m / (m^T P m + sigma^2 + |r|^2),   A' = A + r k^T,   P' = P - k m^T P + Q.
+// The term |r|^2 gives Cauchy's weights, so that a slip teaches next to nothing.
+EXPORTED WheelErrors learnt_wheel_errors(const WheelErrors& errors, const Vector6& measured, const Vector6& found,
+                                         const Vector6& mount_variance, const WheelTuning& tuning) {
+  Vector6 r = found - corrected_twist(measured, errors);
+  double sigma2 = sum(wheel_variance(measured, constant<6>(1), tuning) + mount_variance) / 6;
+  Vector6 Pm = errors.P * measured;
+  Vector6 k = Pm / (dot(measured, Pm) + sigma2 + dot(r, r));
+  // An error that no motion shows goes back to being as unsure as it began, and no further.
+  Matrix6 Q = (unknown_wheel_errors(tuning).P - errors.P) * tuning.error_walk;
+  return {errors.A + r * transpose(k), symmetric(errors.P - k * transpose(Pm) + Q)};
 }
 
 // After a scan has `found` the mean twist of the step that the wheels gave as `twist`.

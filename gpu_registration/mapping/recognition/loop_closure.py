@@ -17,9 +17,7 @@ from ..graph.submap import Submap
 from ..tuning import tuning_for
 from .graph_prior import GraphPrior
 from .hint import Hint
-from .hypotheses import (
-    rank_hypotheses,
-)
+from .hypotheses import rank_hypotheses
 from .matching import Query
 from .place_search import OlderNodes, PlaceSearch, SuspectedKidnapping
 from .submap_matcher import SubmapMatcher
@@ -101,11 +99,23 @@ class LoopCloser:
             found = search.closure(submap, prior, older=older, start=start)
             if found is None:
                 continue
-            if search.kidnapping is not None and prior.expects(found):
-                self._kidnapping_search = None  # the robot is where odometry has it
-            else:
+            is_expected = prior.expects(found)
+            if search.kidnapping is None or not is_expected:
                 closures.insert(0, found)
+            kidnapping = self.kidnapping
+            if kidnapping is not None and is_expected and found.node < kidnapping.first_node:
+                self._kidnapping_search = None  # the robot is where odometry allows it to be
+                break
         return closures
+
+    def last_closure(self, submap: Submap, placed: Constraint) -> Constraint | None:
+        """The run has ended at a submap that is already `placed`, and no search was due for it."""
+        if not self._loop_search.is_behind:
+            return None
+        prior = GraphPrior(self._atlas, placed, self._tuning)
+        self._loop_search.make_due()
+        older = self._older_nodes(submap, prior)
+        return self._loop_search.closure(submap, prior, older=older, start=placed)
 
     def pass_over(self, submap: Submap) -> None:
         """There is no time to search for this submap. It counts in the next search instead."""

@@ -87,6 +87,14 @@ class PlaceSearch:
         self._recent = (*self._recent, query)[-tuning.queries * tuning.query_stride :]
         self._since_search += urgency
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether a submap has come since the last search."""
+        return bool(self._recent) and self._since_search > 0
+
+    def make_due(self) -> None:
+        self._since_search = math.inf
+
     def closure(
         self, submap: Submap, prior: GraphPrior, *, older: OlderNodes, start: Constraint
     ) -> Constraint | None:

@@ -39,7 +39,8 @@ class Predictor:
 
     def initial_models(self) -> Models:
         motion = algebra.initial_motion_model(self._tuning.is_planar, self._tuning.motion)
-        return Models(motion, Wheels(), self._fusion.initial_model())
+        wheels = Wheels(algebra.unknown_wheel_errors(self._tuning.wheels))
+        return Models(motion, wheels, self._fusion.initial_model())
 
     def for_new_map(self, models: Models, by_wheels: WheelPose | None) -> Models:
         """An IMU's calibration holds gravity in odom, so it is found anew with each local map."""
@@ -99,6 +100,7 @@ class Predictor:
             limits = self._tuning.sensor_limits
             has_good_record = wheels.is_sound(limits.max_voting_distrust)
             is_corroborated = has_good_record and innovation < limits.sigmas**2
+            measurement = algebra.with_heavy_tails(predicted, measurement, self._tuning.wheels)
             predicted = algebra.update(predicted, measurement)
         if span.coasted:
             predicted = algebra.update(
@@ -133,6 +135,8 @@ class Predictor:
             if prior.twist_above_mean is not None:
                 mean = posterior.replace(twist=posterior.twist - prior.twist_above_mean)
             wheels = wheels.adapted(mean, self._tuning.wheels)
+            if is_observed and wheels.is_sound(self._tuning.sensor_limits.max_sound_distrust):
+                wheels = wheels.with_errors_learnt(mean, self._tuning.wheels)
         if prior.uses_imu:
             imu = self._fusion.adapted(imu, prior, posterior)
         return Models(motion, wheels, imu)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...cloud.scan import WheelPose
 from ...compute import algebra
-from ...compute.algebra import Measurement, MotionModel, State, WheelTuning
+from ...compute.algebra import Measurement, MotionModel, State, WheelErrors, WheelTuning
 from ...geometry import Array, Pose
 from ..tuning import Tuning, WheelMountTuning
 from .wheel_mount import WheelMount
@@ -16,6 +16,8 @@ _STILL = 1e-9  # m/s and rad/s that are only rounding
 
 
 class Wheels(NamedTuple):
+    errors: WheelErrors
+    """What they get wrong on every step alike."""
     pose: Pose | None = None
     """By the wheels, at the last scan."""
     mount: WheelMount | None = None
@@ -25,9 +27,9 @@ class Wheels(NamedTuple):
     age: float = 0.0
     """Seconds since `pose`, where the last scan followed it too closely to give a twist."""
     twist: Array | None = None
-    """What they measured over the latest step; None if nothing that can be believed."""
+    """Over the latest step, without their known `errors`; None if it cannot be believed."""
     last_believed: Array = np.zeros(6)
-    """The last twist that could be."""
+    """The last twist that could be, as they measured it."""
     distrust: Array = np.ones(6)
     """Their variance along each axis, over that of sound wheels."""
     steps: int = 0
@@ -73,7 +75,7 @@ class Wheels(NamedTuple):
             pose=pose,
             mount_variance=mount_variance,
             age=0.0,
-            twist=twist,
+            twist=algebra.corrected_twist(twist, self.errors),
             last_believed=twist,
             steps=self.steps + 1,
         )
@@ -126,3 +128,14 @@ class Wheels(NamedTuple):
             tuning=tuning,
         )
         return self._replace(distrust=distrust)
+
+    def with_errors_learnt(self, found: State, tuning: WheelTuning) -> "Wheels":
+        """After a scan has firmly `found` the mean twist of the latest step."""
+        errors = algebra.learnt_wheel_errors(
+            self.errors,
+            self.last_believed,
+            found=found.twist,
+            mount_variance=self.mount_variance,
+            tuning=tuning,
+        )
+        return self._replace(errors=errors)

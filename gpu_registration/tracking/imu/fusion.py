@@ -83,11 +83,14 @@ class ImuFusion:
             return self._unused(model, span, Fault.LATE), None
         if not buffer.covers(start) or end - start >= tuning.max_span:
             return self._unused(model._replace(path=()), span, Fault.UNMATCHED), None
+        has_resumed = model.unused_seconds > tuning.max_unused
         if model.unused_seconds:
             fault = None if model.fault in _TIMING_FAULTS else model.fault
             model = model._replace(unused_seconds=0.0, fault=fault)
 
         found = buffer.inspect(start, end, to_si, tuning)
+        if found is Fault.BURSTS and has_resumed:  # that gap is the stop, which has been reported
+            return model._replace(path=()), None
         if isinstance(found, Fault):
             return model._replace(fault=found, path=()), None
         return model, None if calibration is None else model.noise + found

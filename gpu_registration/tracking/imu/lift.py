@@ -13,6 +13,8 @@ ride as a bias.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ...geometry import Array
 from ..tuning import LiftTuning
 from .buffer import ACCEL, GYRO
@@ -89,7 +91,22 @@ def _ride_shown_by(marks: tuple[_Mark, ...], tuning: LiftTuning) -> _Ride | None
     velocity = ride.felt_velocity(now) - (now.v_up - start.v_up)
     if abs(velocity) < tuning.min_speed:
         return None
+    if abs(velocity) < tuning.sigmas * _noise_sigma(before, now.seconds - start.seconds):
+        return None
     return ride._replace(direction=math.copysign(1, velocity))
+
+
+def _noise_sigma(before: list[_Mark], seconds: float) -> float:
+    """The velocity that a shaken IMU gains by chance in `seconds`, by how it has wandered before.
+
+    It is a random walk of density q, and gravity's rate comes from the same walk over T seconds:
+        sigma^2 = q t (1 + t / T).
+    """
+    steps = np.diff([mark.seconds for mark in before])
+    gains = np.diff([mark.force_integral for mark in before])
+    T = steps.sum()
+    q = np.mean((gains - steps * gains.sum() / T) ** 2 / steps)
+    return math.sqrt(q * seconds * (1 + seconds / T))
 
 
 def _has_ended(ride: _Ride, now: _Mark, tuning: LiftTuning) -> bool:

@@ -37,7 +37,7 @@ def propagate(
     predicted = algebra.propagate(
         base, step, dt=span.end - span.start, half_sweep=half_sweep, noise=noise, tuning=tuning
     )
-    if span.end + half_sweep > buffer.newest_time:
+    if span.end + half_sweep + state.imu.time_offset > buffer.newest_time:
         predicted = algebra.with_extrapolation_noise(
             predicted, buffer.entries, middle=end, half_sweep=half_sweep
         )

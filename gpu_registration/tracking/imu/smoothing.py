@@ -40,6 +40,12 @@ class AttitudeSmoother:
         self._scans.append(scan)
         self._due_at = model.predicted_scans + self._tuning.settled_scans
 
+    def revise(self, time: float, pose: Pose) -> None:
+        """The sweep whose middle is at `time` has been registered anew, with the twist known."""
+        for index, scan in enumerate(list(self._scans)):
+            if scan.middle.time == time:
+                self._scans[index] = scan._replace(middle=scan.middle._replace(pose=pose))
+
     def take_corrections(self, model: ImuModel, state: State) -> list[tuple[int, Pose]]:
         """The index and the new pose of each scan, once the filter has settled; until then none."""
         is_settled = (

@@ -37,6 +37,5 @@ def outvoted(
     # A departure that lasts is no outlier. This noise lets it pass after `outvoting_time`.
     share = prior.seconds / tuning.outvoting_time / tuning.outvoting_sigmas**2
     state = algebra.with_pose_noise(state, share * spread)
-    return match._replace(
-        state=state, pose=state.pose, is_recovered=False, is_disputed=distance > scales.tolerance
-    )
+    is_disputed = match.is_disputed or distance > scales.tolerance
+    return match._replace(state=state, pose=state.pose, is_recovered=False, is_disputed=is_disputed)

@@ -41,7 +41,7 @@ class ScanToMap(Matcher):
             distance, _ = separation(match.pose, far_match.pose)
             is_pinned = distance > self.scales.tolerance and far_match.log_odds > MARGIN
         elif self._map.has_travelled:  # so what is near has been seen to stay behind
-            return match._replace(is_disputed=are_wheels_turning)
+            return match._replace(is_disputed=match.is_disputed or are_wheels_turning)
         else:
             is_pinned = are_wheels_turning
         if not is_pinned:
