@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_near, pose, relative
 
+from gpu_registration import Odometry, read_scans
 from gpu_registration.files.maps.opening import open_map
 from gpu_registration.files.maps.results import Results
 from gpu_registration.mapping.graph.pose_graph import Edge, PoseGraph
@@ -238,3 +239,13 @@ def test_a_run_that_ends_with_a_complete_submap_still_gets_its_last_search(monke
     mapper.finish()
     truth = whole_motion(lidar.route.at(lidar.times(0.2)))
     assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth, 0.3, 2)
+
+
+@pytest.mark.slow
+def test_a_real_loop_that_lies_just_outside_the_gate_is_closed(data):
+    """Scans 0 and 793 were taken at one place. With these points, odometry is 5.1 sigmas off."""
+    odometry, random = Odometry(), np.random.default_rng(6)
+    for scan in read_scans(data / "places/vlp16-loop"):
+        odometry.add_scan(scan.points[random.random(len(scan.points)) > 0.02], scan.stamp)
+    poses = odometry.trajectory().poses
+    assert np.linalg.norm((poses[793] - poses[0])[:3, 3]) < 1

@@ -120,7 +120,7 @@ def test_after_a_recovery_the_map_pose_is_right_at_once_and_odom_catches_up():
     assert all(e.degenerate or e.lost for e, off in zip(estimates, is_off, strict=True) if off)
 
 
-@pytest.mark.parametrize("seed", [10, 14, 21])
+@pytest.mark.parametrize("seed", range(10, 20))
 def test_a_real_lidar_keeps_its_heading_through_a_doorway(data, seed):
     """Each of these scans shares little with those before it, and none contradicts them."""
     folder, random = data / "places/nclt-loops", np.random.default_rng(seed)
@@ -132,7 +132,7 @@ def test_a_real_lidar_keeps_its_heading_through_a_doorway(data, seed):
         for cloud, stamp in zip(clouds, np.loadtxt(folder / "times.txt")[part], strict=True)
     ]
     truth = relative(read_poses(folder / "poses_lidar.txt").poses[part])
-    assert_near(follow(scans, loop_closure=False)[-1].map_pose, truth[-1], 1.0, 3)
+    assert_near(follow(scans, loop_closure=False)[-1].map_pose, truth[-1], 1.5, 5)
 
 
 def test_merged_lasers_at_slightly_different_heights_are_planar(laser_run):

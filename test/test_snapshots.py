@@ -46,10 +46,13 @@ def test_polling_and_saving_leave_later_results_as_they_were(lap, tmp_path):
 def test_the_final_trajectory_has_a_loop_that_closes_at_the_very_end(lap, monkeypatch):
     pipeline = Pipeline(Settings())
     mapper = pipeline.mapper
-    for scan in lap:
-        pipeline.add(scan)
-        if mapper.finished().closure_count:
-            break
+    add = mapper.add
+    with monkeypatch.context() as patch:  # so that only the last search can close the loop
+        patch.setattr(mapper, "add", lambda keyframe, _: add(keyframe, skip_search=True))
+        for scan in lap:
+            pipeline.add(scan)
+            if mapper.finished().closure_count:
+                break
     assert mapper.closure_count == 0
     final = mapper.final_trajectory()
     assert not np.allclose(final.poses, mapper.trajectory().poses, atol=1e-5)

@@ -131,7 +131,9 @@ class LoopTuning:
     min_heading_window: float = 0.02
     """Radians that are added to the window of a search, which has few rotations otherwise."""
     unexpected_penalty: float = 16.0
-    """Nats. Minus the log prior of a place outside the gate."""
+    """Nats. Minus the log prior of a place that is far outside the gate."""
+    prior_freedom: float = 4.0
+    """Of Student's t, by which the prior falls from the gate to that."""
     decisive_margin: float = 12.0
     """Nats by which a place must beat all others together. One false loop ruins a map."""
     kept_hypotheses: int = 4

@@ -14,6 +14,7 @@ from ..graph.pose_graph import Edge
 from ..tuning import LoopTuning
 
 _YAW = 5  # its place in a covariance
+_POSE_FREEDOM = 6
 
 
 class GraphPrior:
@@ -56,13 +57,17 @@ class GraphPrior:
         return Constraint(node, inverse(graph.poses[node]) @ self.pose, covariance)
 
     def expects(self, closure: Constraint) -> bool:
-        """Whether its Mahalanobis distance, sqrt(y^T (P + R)^-1 y), is within the gate."""
-        if not self.is_linked(closure.node):
-            return False
-        predicted = self.relative_to(closure.node)
-        y = error_between(predicted.pose, closure.pose)
-        distance_squared = y @ np.linalg.solve(predicted.covariance + closure.covariance, y)
-        return bool(distance_squared < self._tuning.gate_sigmas**2)
+        """Whether it is within the gate."""
+        return self._squared_distance(closure) < self._tuning.gate_sigmas**2
+
+    def log_prior(self, closure: Constraint) -> float:
+        """Zero within the gate g, and Student's t beyond it, since odometry has heavy tails:
+
+        log prior = -(nu + n) / 2 log((nu + d^2) / (nu + g^2)), for n degrees of freedom of a pose.
+        """
+        nu = self._tuning.prior_freedom
+        ratio = (nu + self._squared_distance(closure)) / (nu + self._tuning.gate_sigmas**2)
+        return -(nu + _POSE_FREEDOM) / 2 * math.log(max(ratio, 1))
 
     def search_windows(self, nodes: Array, route_lengths: Array, near: float) -> list[Prior | None]:
         """Where to search among some nodes: where the robot likely is, and where it can be.
@@ -90,6 +95,14 @@ class GraphPrior:
         else:
             windows.append(None)
         return windows
+
+    def _squared_distance(self, closure: Constraint) -> float:
+        """Mahalanobis's, d^2 = y^T (P + R)^-1 y; infinite if no route leads to its node."""
+        if not self.is_linked(closure.node):
+            return math.inf
+        predicted = self.relative_to(closure.node)
+        y = error_between(predicted.pose, closure.pose)
+        return float(y @ np.linalg.solve(predicted.covariance + closure.covariance, y))
 
     def _route_from(self, node: int) -> list[Edge]:
         route = []

@@ -205,21 +205,22 @@ class PlaceSearch:
     def _with_log_priors(
         self, hypotheses: Sequence[Hypothesis], submap: Submap, prior: GraphPrior
     ) -> list[Hypothesis]:
-        """A place that the graph does not expect is penalised.
+        """A place is penalised as far as the graph does not expect it, up to a limit.
 
-        The penalty is halved if there is reason to doubt the graph: a suspected kidnapping, or no
+        The limit is halved if there is reason to doubt the graph: a suspected kidnapping, or no
         hypothesis where it expects one.
         """
-        is_expected = [
-            prior.expects(self._matcher.constraint(each.node, each.match, submap))
+        log_priors = [
+            prior.log_prior(self._matcher.constraint(each.node, each.match, submap))
             for each in hypotheses
         ]
-        penalty = self._tuning.unexpected_penalty
-        if self.kidnapping is not None or not any(is_expected):
-            penalty /= 2
+        max_penalty = self._tuning.unexpected_penalty
+        is_any_expected = any(log_prior == 0 for log_prior in log_priors)
+        if self.kidnapping is not None or not is_any_expected:
+            max_penalty /= 2
         return best_first(
-            hypothesis if expected else hypothesis.with_log_prior(-penalty)
-            for hypothesis, expected in zip(hypotheses, is_expected, strict=True)
+            hypothesis.with_log_prior(max(log_prior, -max_penalty))
+            for hypothesis, log_prior in zip(hypotheses, log_priors, strict=True)
         )
 
     def _is_unique(self, best: Hypothesis, queries: Sequence[Query]) -> bool:
