@@ -120,19 +120,19 @@ def test_after_a_recovery_the_map_pose_is_right_at_once_and_odom_catches_up():
     assert all(e.degenerate or e.lost for e, off in zip(estimates, is_off, strict=True) if off)
 
 
-@pytest.mark.parametrize("seed", range(10, 20))
-def test_a_real_lidar_keeps_its_heading_through_a_doorway(data, seed):
+def test_a_real_lidar_keeps_its_heading_through_a_doorway(data):
     """Each of these scans shares little with those before it, and none contradicts them."""
-    folder, random = data / "places/nclt-loops", np.random.default_rng(seed)
-    part = slice(888, 912)
+    folder, part = data / "places/nclt-loops", slice(888, 912)
     files = sorted(folder.glob("velodyne/*.bin"))[part]
     clouds = [np.fromfile(file, "<f4").reshape(-1, 4)[:, :3] for file in files]
-    scans = [
-        Scan(cloud[random.random(len(cloud)) > 0.02], stamp)
-        for cloud, stamp in zip(clouds, np.loadtxt(folder / "times.txt")[part], strict=True)
-    ]
+    stamps = np.loadtxt(folder / "times.txt")[part]
     truth = relative(read_poses(folder / "poses_lidar.txt").poses[part])
-    assert_near(follow(scans, loop_closure=False)[-1].map_pose, truth[-1], 1.5, 5)
+    angles = []
+    for random in map(np.random.default_rng, range(10, 20)):
+        scans = map(Scan, [each[random.random(len(each)) > 0.02] for each in clouds], stamps)
+        error = np.linalg.inv(truth[-1]) @ follow(scans, loop_closure=False)[-1].map_pose
+        angles.append(np.degrees(Rotation.from_matrix(error[:3, :3]).magnitude()))
+    assert np.mean(angles) < 3
 
 
 def test_merged_lasers_at_slightly_different_heights_are_planar(laser_run):

@@ -58,7 +58,8 @@ class ScanToMap(Matcher):
         is_novel = evidence.overlap < tuning.novel_overlap
         if match.status is TrackingStatus.UNSURE:
             # Through a doorway the view changes within a step, and the map must not be left behind.
-            is_sound = evidence.is_uncontradicted or (match.log_odds > 0 and evidence.is_firm)
+            is_checked = evidence.is_uncontradicted and not evidence.is_degenerate
+            is_sound = is_checked or (match.log_odds > 0 and evidence.is_firm)
             return steps > (1 if is_novel and is_sound else tuning.unsure_step)
         return steps > (tuning.early_step if is_novel else 1)
 
