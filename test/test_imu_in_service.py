@@ -25,6 +25,8 @@ from gpu_registration.simulation import places
 from gpu_registration.simulation.imu import Imu
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.tracking.imu.buffer import Fault
+from gpu_registration.tracking.imu.lift import Lift
+from gpu_registration.tracking.tuning import PLANAR
 
 TIMES = 1 + np.arange(110) / 10
 
@@ -97,6 +99,19 @@ def test_a_ride_in_a_closed_lift_is_flagged_and_waiting_is_not(planar, rise):
     flagged = np.array([each.degenerate or each.lost for each in estimates])
     assert not flagged[100:140].any() and not flagged[220:].any()
     assert flagged[150:190].all() if rise else not flagged[140:].any()
+
+
+def test_a_gap_in_the_imus_samples_does_not_turn_a_rides_braking_into_another_ride():
+    """The lift gains 1 m/s from 6 to 7 s, and brakes from 16 to 17 s."""
+    lift, flagged, where = Lift(), [], {"position": np.zeros(3), "tuning": PLANAR.lift}
+    for step in range(300):
+        force = 9.8 + (60 <= step < 70) - (160 <= step < 170)
+        if step == 100:
+            lift = lift.after_gap(0.1, **where)
+        else:
+            lift = lift.after_step(np.array([0, 0, 0, 0, 0, force]), 0.1, v_up=0.0, **where)
+        flagged.append(lift.ride is not None)
+    assert all(flagged[65:165]) and not any(flagged[:60] + flagged[172:])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,4 +1,4 @@
-"""`odom` never jumps (REP 105), though the tracker's pose does when it recovers from a loss.
+"""`odom` must not jump (REP 105), though the tracker's pose does when it recovers from a loss.
 
 Such a correction goes into `map → odom` at once. The pose in odom is held back by as much, and then
 catches up at a pace that a controller can follow.

@@ -15,7 +15,10 @@ from ..registration.match import HELD_VARIANCE, UNOBSERVED_VARIANCE
 class Estimate:
     stamp: float
     pose: Pose
-    """T_odom_base at `stamp`. It never jumps: after a loss it catches up with the scans."""
+    """T_odom_base at `stamp`. After a loss it does not jump, but catches up with the scans.
+
+    A step between two sure scans is followed at once, however long: the stamps may hide a gap.
+    """
     map_pose: Pose
     """T_map_base: `pose` with the corrections of recovery and loop closure so far."""
     twist: Array
@@ -25,7 +28,7 @@ class Estimate:
     lost: bool
     """No one place explains the scan: the pose is a prediction, and the scan is not in the map.
 
-    The last scan of a long loss begins a new local map instead.
+    The last scan of a long loss is kept instead, and begins a separate piece of map.
     """
     recovered: bool
     """The prediction was wrong, and a wider search placed the scan."""

@@ -24,12 +24,15 @@ def learnt_models(
     if is_sure:
         expected = expected_by_same_lidar(state, prior)
         models = predictor.learn(models, prior, match.state, expected=expected, is_observed=is_firm)
-    models = predictor.learn_wheel_mount(models, match.pose if is_sure and is_firm else None)
+
+    # Mounts are calibrated against the scans' own path, so a jump or a dispute interrupts that.
+    is_on_path = is_sure and not match.is_jump and not match.is_disputed
+    models = predictor.learn_wheel_mount(models, match.pose if is_on_path and is_firm else None)
     if not predictor.has_imu_samples or state.bootstrap:
         return models, match.state
     models = predictor.follow_lift(models, prior, match.state, span)
     return predictor.calibrate_imu(
-        models, match.state, time=state.time, sweep=sweep, is_sure=is_sure
+        models, match.state, time=state.time, sweep=sweep, is_sure=is_on_path
     )
 
 

@@ -93,7 +93,7 @@ class Tracked(NamedTuple):
     drift: Array | None = None
     """The 6x6 covariance, along the base's axes, that doubt of this scan leaves in odom."""
     is_restart: bool = False
-    """The keyframe begins a new local map, which only the prediction ties to the last."""
+    """Only a prediction or a guess ties this keyframe to the last, so a new piece of map begins."""
     is_suspect: bool = False
     """The scan fits so much worse than usual that this may be a place that only looks alike."""
     replayed_middles: tuple[tuple[float, Pose], ...] = ()

@@ -21,6 +21,7 @@ class TrackingStatus(enum.IntEnum):
     """The scan has no usable returns."""
 
     def __init__(self, value: int) -> None:
+        # The members do not exist yet, so these go by value: UNSURE is 2, and AMBIGUOUS is 4.
         self.is_unsure = value >= 2
         """The pose may be wrong, and not merely open along some direction."""
         self.is_lost = value >= 4

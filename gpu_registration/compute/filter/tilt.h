@@ -25,7 +25,7 @@ EXPORTED State tilted(const State& level) {
   J.block(VELOCITY, TILT) = to_base * skew(v);
   J.block(ANGULAR_VELOCITY, ANGULAR_VELOCITY) = to_base;
   J.block(ANGULAR_VELOCITY, TILT) = to_base * skew(omega);
-  J.block(GRAVITY, TILT) = Matrix3{};
+  J.block(GRAVITY, TILT) = Matrix3{};  // the same rows: gravity takes them over, with no variance
 
   State base = level;
   base.is_planar = false;
@@ -50,7 +50,7 @@ EXPORTED State levelled(const State& base) {
   J.block(ANGULAR_VELOCITY, ANGULAR_VELOCITY) = VERTICAL * to_level;
   J.block(ANGULAR_VELOCITY, ATTITUDE) = -VERTICAL * skew(omega) * d_tilt;
   J.block(TILT, ATTITUDE) = d_tilt;
-  J.block(TILT, GRAVITY) = Matrix3{};
+  J.block(TILT, GRAVITY) = Matrix3{};  // the same rows: the tilt takes them back
 
   State level = base;
   level.is_planar = true;

@@ -14,7 +14,7 @@ from ..graph.pose_graph import Edge
 from ..tuning import LoopTuning
 
 _YAW = 5  # its place in a covariance
-_POSE_FREEDOM = 6
+_POSE_FREEDOM = 6  # also in 2D, where the steeper tail errs on the side of no closure
 
 
 class GraphPrior:

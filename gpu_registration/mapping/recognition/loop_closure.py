@@ -76,9 +76,7 @@ class LoopCloser:
         A submap that `is_last` has no later chance, and so is searched for at once.
         """
         tuning = self._tuning
-        kidnapping = self.kidnapping
-        if kidnapping and submap.travel - kidnapping.travel > tuning.recent_steps * submap.step:
-            self._kidnapping_search = None
+        self._drop_old_suspicion(submap)
         query = self._matcher.query_of(submap)
         prior = GraphPrior(self._atlas, odometry, tuning)
         older = self._older_nodes(submap, prior)
@@ -136,6 +134,14 @@ class LoopCloser:
         ranked = rank_hypotheses(self._loop_search.search_space(), queries, guesses)
         best = hint.confirmed_by(ranked, submap.pose)
         return None if best is None else self._matcher.constraint(best.node, best.match, submap)
+
+    def _drop_old_suspicion(self, submap: Submap) -> None:
+        """But not while submaps have yet to be searched for, as when the mapper fell behind."""
+        search = self._kidnapping_search
+        if search is None or search.kidnapping is None or search.is_behind:
+            return
+        if submap.travel - search.kidnapping.travel > self._tuning.recent_steps * submap.step:
+            self._kidnapping_search = None
 
     def _searches(self) -> list[PlaceSearch]:
         return [each for each in (self._loop_search, self._kidnapping_search) if each is not None]

@@ -9,7 +9,6 @@ from ...geometry import Pose
 from ..imu.buffer import ImuBuffer
 from ..imu.calibration import StampedPose
 from ..imu.fusion import ImuFusion, ImuModel
-from ..imu.lift import Lift
 from ..imu.propagation import measure_turn_rate, propagate, sweep_path
 from ..scan.sweep import Sweep
 from ..tuning import Tuning
@@ -98,7 +97,7 @@ class Predictor:
             measurement = wheels.measurement(mean_twist, self._tuning.wheels)
             innovation = algebra.normalised_innovation(predicted, measurement)
             limits = self._tuning.sensor_limits
-            has_good_record = wheels.is_sound(limits.max_voting_distrust)
+            has_good_record = wheels.has_mount and wheels.is_sound(limits.max_voting_distrust)
             is_corroborated = has_good_record and innovation < limits.sigmas**2
             measurement = algebra.with_heavy_tails(predicted, measurement, self._tuning.wheels)
             predicted = algebra.update(predicted, measurement)
@@ -153,7 +152,10 @@ class Predictor:
         if prior.uses_imu:
             return models._replace(imu=self._fusion.with_lift_followed(models.imu, posterior, span))
         if models.imu.lift.seconds:
-            return models._replace(imu=models.imu._replace(lift=Lift()))
+            lift = models.imu.lift.after_gap(
+                abs(span.seconds), position=posterior.pose[:3, 3], tuning=self._tuning.lift
+            )
+            return models._replace(imu=models.imu._replace(lift=lift))
         return models
 
     def calibrate_imu(

@@ -102,6 +102,11 @@ class Wheels(NamedTuple):
     def speed(self) -> float:
         return 0.0 if self.twist is None else math.hypot(*self.twist[:3].tolist())
 
+    @property
+    def has_mount(self) -> bool:
+        """Whether it is given or has been fitted. Until then they would agree with anything."""
+        return self.mount is None or self.mount.is_fitted
+
     def is_sound(self, max_distrust: float) -> bool:
         """Whether they have measured this step, and have agreed with the scans on the last."""
         return self.twist is not None and max(self.distrust.tolist()) <= max_distrust

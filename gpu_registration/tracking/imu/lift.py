@@ -77,11 +77,19 @@ class Lift(NamedTuple):
             marks = tuple(mark for mark in marks if mark.seconds <= ride.start.seconds)
         return lift._replace(marks=marks, ride=ride)
 
+    def after_gap(self, dt: float, *, position: Array, tuning: LiftTuning) -> "Lift":
+        """After a step without the IMU. A ride is taken to have gone on at its speed."""
+        if self.ride is None:
+            return Lift()
+        gravity_alone = np.zeros(6)
+        gravity_alone[ACCEL] = (0, 0, self.ride.gravity)
+        return self.after_step(gravity_alone, dt, v_up=0.0, position=position, tuning=tuning)
+
 
 def _ride_shown_by(marks: tuple[_Mark, ...], tuning: LiftTuning) -> _Ride | None:
     now = marks[-1]
     before = [mark for mark in marks if mark.seconds <= now.seconds - tuning.start_time]
-    if not before or before[-1].seconds - before[0].seconds < tuning.min_reference_time:
+    if len(before) < 3 or before[-1].seconds - before[0].seconds < tuning.min_reference_time:
         return None
     first, start = before[0], before[-1]
     if math.dist(start.position, now.position) > tuning.cabin_size / 2:
@@ -101,11 +109,13 @@ def _noise_sigma(before: list[_Mark], seconds: float) -> float:
 
     It is a random walk of density q, and gravity's rate comes from the same walk over T seconds:
         sigma^2 = q t (1 + t / T).
+    The mean force over a step of dt has the variance q / dt. Differences of such means leave out a
+    real acceleration, which changes slowly.
     """
-    steps = np.diff([mark.seconds for mark in before])
-    gains = np.diff([mark.force_integral for mark in before])
-    T = steps.sum()
-    q = np.mean((gains - steps * gains.sum() / T) ** 2 / steps)
+    dt = np.diff([mark.seconds for mark in before])
+    forces = np.diff([mark.force_integral for mark in before]) / dt
+    q = np.mean(np.diff(forces) ** 2 / (1 / dt[1:] + 1 / dt[:-1]))
+    T = dt.sum()
     return math.sqrt(q * seconds * (1 + seconds / T))
 
 
