@@ -12,7 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
 from gpu_registration.cloud.scan import ImuSample, Reading, Scan
-from gpu_registration.evaluation import drift
+from gpu_registration.evaluation import drift, pose_errors
 from gpu_registration.files.recordings.opening import open_recording
 from gpu_registration.files.trajectories import read_poses
 from gpu_registration.geometry import Array, exp, log, planar_pose
@@ -98,6 +98,18 @@ def _kitti() -> _Run:
     return _Run(_recorded("imu/kitti-00/drive.bag"), (_IMU,), error, "% of drift")
 
 
+def _tripod() -> _Run:
+    """The reference is this IMU's own attitude. It has gravity removed, so it is never fused."""
+    truth = read_poses(data.DATA / "imu/vlp16-tripod/poses_lidar.txt").poses
+    truth = np.linalg.inv(truth[0]) @ truth
+
+    def error(_: Array, poses: Array) -> float:
+        _, degrees = pose_errors(truth, np.linalg.inv(poses[0]) @ poses)
+        return float(degrees.mean())
+
+    return _Run(_recorded("imu/vlp16-tripod/tripod.bag"), (_IMU,), error, "° of attitude")
+
+
 def _driven(name: str) -> _Run:
     """These bags have no reference but their wheels, which over a second are good to a few cm."""
     readings = _recorded(f"bags/{name}")
@@ -178,6 +190,7 @@ _RUNS: dict[str, Callable[[], _Run]] = {
     "intel": functools.partial(_log, "intel"),
     "fr079": functools.partial(_log, "fr079"),
     "kitti-00": _kitti,
+    "vlp16-tripod": _tripod,
     "racecar-40hz": functools.partial(_driven, "racecar-40hz"),
     "urg-corridor": functools.partial(_driven, "urg-corridor.bag"),
     "neato-wall-follower": functools.partial(_driven, "neato-wall-follower.bag"),
@@ -185,6 +198,7 @@ _RUNS: dict[str, Callable[[], _Run]] = {
     "turtlebot3-carried": _carried,
     "a building, 2D": functools.partial(_simulated, places.building, _ALL, limit=25.0),
     "corridors, 2D": functools.partial(_simulated, places.corridor_loop, _ALL, limit=8.0),
+    "identical rooms, 2D": functools.partial(_simulated, places.identical_rooms, _ALL, limit=8.0),
     "a tunnel, 3D": functools.partial(_simulated, places.tunnel, _ALL),
     "hand-held, 3D": functools.partial(_simulated, places.hand_held, (_IMU, _REAR)),
 }

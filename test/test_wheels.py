@@ -9,6 +9,7 @@ from helpers import assert_near, pose, read_tum, relative
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_registration.compute import algebra
 from gpu_registration.geometry import exp, log
 from gpu_registration.pipeline.doubts import Sensors, remedy
 from gpu_registration.sensors import messages, wire
@@ -18,6 +19,7 @@ from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
 from gpu_registration.simulation.world import World, box, polyline
 from gpu_registration.tracking.filter.wheel_mount import Arc, fit_mount
+from gpu_registration.tracking.filter.wheels import with_timing_noise
 from gpu_registration.tracking.status import TrackingStatus
 from gpu_registration.tracking.tuning import PLANAR
 
@@ -114,6 +116,15 @@ def test_any_level_mount_is_found_in_spite_of_a_slip(seed, yaw, roll):
         arcs.append(Arc(of_wheels, of_base + random.normal(0, 0.003, 6) * [1, 1, 0, 0, 0, 1]))
     arcs[14] = arcs[14]._replace(by_scans=np.zeros(6))
     assert_near(fit_mount(tuple(arcs), PLANAR.wheel_mount)[0], mount, 0.03, 1.5)
+
+
+def test_wheels_that_are_a_step_late_lie_within_their_noise_in_a_swing():
+    """The turn rate has changed by 0.8 rad/s in this step, and they still give the old one."""
+    change = np.array([0, 0, 0, 0, 0, 0.8])
+    plain = algebra.twist_measurement(np.zeros(6), change, np.full(6, 1e-4))
+    late = with_timing_noise(plain, change)
+    assert late.residual @ np.linalg.solve(late.R, late.residual) == pytest.approx(1, abs=1e-3)
+    assert late.R[0, 0] == plain.R[0, 0]
 
 
 def test_a_straight_drive_leaves_the_lever_arm_and_the_side_that_is_up_open():
