@@ -196,44 +196,37 @@ def test_unfounded_suspicions_of_kidnapping_do_not_cost_a_loop(monkeypatch, peri
     assert_near(whole_motion(mapper.trajectory().poses), truth, 0.06, 0.5)
 
 
-def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatch):
-    """The back end is told of a turn of 15 degrees that never was, halfway round."""
-    lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
-    slip = None
+def slip_halfway(monkeypatch, degrees, is_busy=False):
+    """The back end is told of a turn that never was, after 80 m. The list then holds that slip."""
+    add, slips = Mapper.add, []
 
     def slipped(mapper, keyframe, skip_search):
-        nonlocal slip
-        if slip is None and keyframe.travel > 80:
-            slip = keyframe.pose @ pose(degrees=(0, 0, 15)) @ np.linalg.inv(keyframe.pose)
-        add(
-            mapper,
-            keyframe if slip is None else keyframe._replace(pose=slip @ keyframe.pose),
-            skip_search,
-        )
+        if not slips and keyframe.travel > 80:
+            turn = pose(degrees=(0, 0, degrees))
+            slips.append(keyframe.pose @ turn @ np.linalg.inv(keyframe.pose))
+        if slips:
+            keyframe = keyframe._replace(pose=slips[0] @ keyframe.pose)
+        add(mapper, keyframe, skip_search or is_busy)
 
     monkeypatch.setattr(Mapper, "add", slipped)
+    return slips
+
+
+def test_a_loop_is_closed_though_odometry_has_gone_far_wrong_unawares(monkeypatch):
+    lidar, slips = Lidar(*places.corridor_loop(50, 30)), slip_halfway(monkeypatch, 15)
     mapper, odometry = mapped(laser_scans(lidar, 0.2, beams=271, limit=8))
+    (slip,) = slips
     truth = whole_motion(lidar.route.at(lidar.times(0.2)))
     assert np.linalg.norm((slip @ odometry[-1] - truth)[:3, 3]) > 5
     assert_near(mapper.correction.T_map_odom @ slip @ odometry[-1], truth, 0.3, 2)
 
 
 def test_a_run_that_ends_with_a_complete_submap_still_gets_its_last_search(monkeypatch):
-    """The mapper is too busy to search until then, and odometry has slipped by 10 degrees."""
-    lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add
-    slip = None
-
-    def busy(mapper, keyframe, skip_search):
-        nonlocal slip
-        if slip is None and keyframe.travel > 80:
-            slip = keyframe.pose @ pose(degrees=(0, 0, 10)) @ np.linalg.inv(keyframe.pose)
-        add(
-            mapper, keyframe if slip is None else keyframe._replace(pose=slip @ keyframe.pose), True
-        )
-
-    monkeypatch.setattr(Mapper, "add", busy)
+    """The mapper is too busy to search until then."""
+    lidar, slips = Lidar(*places.corridor_loop(50, 30)), slip_halfway(monkeypatch, 10, is_busy=True)
     pipeline = Pipeline(Settings())
     odometry = [pipeline.add(each).pose for each in laser_scans(lidar, 0.2, beams=271, limit=8)]
+    (slip,) = slips
     mapper = pipeline.mapper
     mapper.builder._complete_submap(search=False)
     mapper.finish()

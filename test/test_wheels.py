@@ -19,7 +19,6 @@ from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
 from gpu_registration.simulation.world import World, box, polyline
 from gpu_registration.tracking.filter.wheel_mount import Arc, fit_mount
-from gpu_registration.tracking.filter.wheels import with_timing_noise
 from gpu_registration.tracking.status import TrackingStatus
 from gpu_registration.tracking.tuning import PLANAR
 
@@ -122,7 +121,7 @@ def test_wheels_that_are_a_step_late_lie_within_their_noise_in_a_swing():
     """The turn rate has changed by 0.8 rad/s in this step, and they still give the old one."""
     change = np.array([0, 0, 0, 0, 0, 0.8])
     plain = algebra.twist_measurement(np.zeros(6), change, np.full(6, 1e-4))
-    late = with_timing_noise(plain, change)
+    late = algebra.with_timing_noise(plain, change)
     assert late.residual @ np.linalg.solve(late.R, late.residual) == pytest.approx(1, abs=1e-3)
     assert late.R[0, 0] == plain.R[0, 0]
 

@@ -99,10 +99,14 @@ class Evidence(NamedTuple):
         return self.fit.information[PLANAR_AXES if self.planar else ALL_AXES].tolist()
 
     @property
+    def _sides(self) -> tuple[VisibilityCounts, VisibilityCounts]:
+        """Ours and theirs. Ours stands in for theirs until that has been looked at."""
+        return self.ours, self.theirs or self.ours
+
+    @property
     def free_space_violation(self) -> float:
         """The share of either side's points that the other saw through, whichever is greater."""
-        both = self.ours, self.theirs or self.ours
-        return max(each.through / (each.through + each.on + _FEW_POINTS) for each in both)
+        return max(each.through / (each.through + each.on + _FEW_POINTS) for each in self._sides)
 
     @property
     def is_uncontradicted(self) -> bool:
@@ -110,8 +114,7 @@ class Evidence(NamedTuple):
 
         A scan that mostly shows something new has a low overlap and a low score, and still this.
         """
-        both = self.ours, self.theirs or self.ours
-        return max(map(violation_share, both)) < _MAX_CHANCE_VIOLATION
+        return max(map(violation_share, self._sides)) < _MAX_CHANCE_VIOLATION
 
     @property
     def log_odds(self) -> float:
@@ -119,8 +122,9 @@ class Evidence(NamedTuple):
         weights = _PLANAR if self.planar else _SPATIAL
         chance = _CHANCE_AGREEMENT * self.fit.weight / (self.agreeing + 1)
         agreement = (self.min_agreement + self.mean_agreement) / 2 - chance
-        our_violation = violation_share(self.ours) + _USUAL_VIOLATION
-        their_violation = violation_share(self.theirs or self.ours) + _USUAL_VIOLATION
+        ours, theirs = self._sides
+        our_violation = violation_share(ours) + _USUAL_VIOLATION
+        their_violation = violation_share(theirs) + _USUAL_VIOLATION
         return (
             weights.constant
             + weights.agreement * agreement

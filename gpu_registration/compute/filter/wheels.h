@@ -62,6 +62,14 @@ EXPORTED Measurement wheel_measurement(const Vector6& twist, const Vector6& expe
   return twist_measurement(twist, expected, wheel_variance(twist, factors, tuning) + mount_variance);
 }
 
+// Unlike an IMU's, the wheels' delay is not calibrated, and may be as long as a step. So they may be off
+// by the `change` of the twist over one:   R' = R + diag(change^2).
+EXPORTED Measurement with_timing_noise(const Measurement& measurement, const Vector6& change) {
+  Measurement result = measurement;
+  result.R = measurement.R + diagonal_matrix(times(change, change));
+  return result;
+}
+
 // Wheels slip and are lifted, so their noise is Student's t along each axis. Against a prediction that is
 // as good as they are, reweighting turns that into a Gaussian of   R' = R + S (e^2 / S - 1) / (nu + 1),
 // where e is the innovation and S its variance.

@@ -13,7 +13,7 @@ from ..imu.propagation import measure_turn_rate, propagate, sweep_path
 from ..scan.sweep import Sweep
 from ..tuning import Tuning
 from .prior import Prior, Span
-from .wheels import Wheels, with_timing_noise
+from .wheels import Wheels
 
 
 class Models(NamedTuple):
@@ -99,7 +99,7 @@ class Predictor:
             limits = self._tuning.sensor_limits
             has_good_record = wheels.has_mount and wheels.is_sound(limits.max_voting_distrust)
             is_corroborated = has_good_record and innovation < limits.sigmas**2
-            measurement = with_timing_noise(measurement, change=predicted.twist - state.twist)
+            measurement = algebra.with_timing_noise(measurement, predicted.twist - state.twist)
             measurement = algebra.with_heavy_tails(predicted, measurement, self._tuning.wheels)
             predicted = algebra.update(predicted, measurement)
         if span.coasted:

@@ -144,11 +144,3 @@ class Wheels(NamedTuple):
             tuning=tuning,
         )
         return self._replace(errors=errors)
-
-
-def with_timing_noise(measurement: Measurement, change: Array) -> Measurement:
-    """Unlike an IMU's, the wheels' delay is not calibrated, and may be as long as a step.
-
-    So they may be off by the `change` of the twist over one:   R' = R + diag(change^2).
-    """
-    return measurement.replace(R=measurement.R + np.diag(change**2))
