@@ -9,7 +9,7 @@ from gpu_registration.cloud.scales import Scales
 from gpu_registration.mapping.covariance import compounded, folded_into
 from gpu_registration.mapping.graph.constraint import Constraint
 from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, GridMap
-from gpu_registration.mapping.grid.renderer import PriorMap
+from gpu_registration.mapping.grid.prior_map import PriorMap
 from gpu_registration.mapping.keyframe import Continuity, Keyframe
 from gpu_registration.mapping.mapper import Mapper
 from gpu_registration.mapping.stored import StoredMap

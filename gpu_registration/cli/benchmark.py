@@ -9,7 +9,7 @@ import numpy as np
 from ..cloud.scan import Scan
 from ..compute.device import Device
 from ..compute.selection import timed
-from ..mapping.grid.renderer import PriorMap
+from ..mapping.grid.prior_map import PriorMap
 from ..mapping.stored import StoredMap
 from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on

@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry import Array
 from .graph.pose_graph import Edge
 from .graph.submap import Submap
-from .grid.renderer import PriorMap
+from .grid.prior_map import PriorMap
 
 
 class StoredMap(NamedTuple):

@@ -7,7 +7,7 @@ from ..cloud.neighbours import nearest_by_brute_force
 from ..cloud.scan import Scan, as_xyz
 from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
-from ..mapping.grid.renderer import PriorMap
+from ..mapping.grid.prior_map import PriorMap
 from ..mapping.stored import StoredMap
 from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on

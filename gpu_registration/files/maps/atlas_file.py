@@ -17,8 +17,8 @@ from ...geometry import Array, Pose
 from ...mapping.graph.pose_graph import Edge
 from ...mapping.graph.submap import Submap, SubmapCloud
 from ...mapping.grid.occupancy import GridMap
+from ...mapping.grid.prior_map import PriorMap
 from ...mapping.grid.rays import RayScan
-from ...mapping.grid.renderer import PriorMap
 from ...mapping.lazy import Lazy
 from ...mapping.stored import StoredMap
 from ..text import read_text

@@ -12,7 +12,8 @@ from ...geometry import Array
 from ...mapping.graph.atlas import Atlas
 from ...mapping.grid.from_cloud import grid_of
 from ...mapping.grid.occupancy import OCCUPIED
-from ...mapping.grid.renderer import MapRenderer, PriorMap
+from ...mapping.grid.prior_map import PriorMap
+from ...mapping.grid.renderer import MapRenderer
 from ...mapping.stored import StoredMap
 from ...settings import Settings
 from ..clouds.reading import READERS, read_cloud

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...compute.device import Device
 from ...geometry import Array, Pose, inverse, transform
 from ..graph.submap import Submap
 from .occupancy import GridFull, GridMap, OccupancyGrid
+from .prior_map import PriorMap
 from .rays import RayScan
 
 _log = logging.getLogger(__name__)
@@ -19,13 +20,6 @@ _POINTS_PER_BATCH = 1 << 20  # a cloud is downsampled as it is gathered, to boun
 
 PosedSubmaps: TypeAlias = Iterable[tuple[Submap, Pose]]
 """Each submap with its T_map_anchor."""
-
-
-class PriorMap(NamedTuple):
-    """A finished map, as it is shown and localised in."""
-
-    grid: GridMap
-    cloud: Array | None = None
 
 
 class MapRenderer:

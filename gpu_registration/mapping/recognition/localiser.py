@@ -28,8 +28,8 @@ from ...compute.device import Device
 from ...geometry import Array, Pose, error_between, exp, flattened, inverse, yaw_of
 from ...registration.ars import Prior
 from ..covariance import with_odometry_floor
+from ..grid.prior_map import PriorMap
 from ..grid.rays import RayScan
-from ..grid.renderer import PriorMap
 from ..keyframe import Continuity, Keyframe
 from ..tuning import HINT, LocaliserTuning, MatchTuning, tuning_for
 from .hint import Hint

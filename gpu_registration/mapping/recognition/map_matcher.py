@@ -23,7 +23,7 @@ from ...registration.judgement import Evidence
 from ...registration.match import THROUGH, Match
 from ...registration.plan_search import PlanSearch
 from ..grid.occupancy import FREE, OCCUPIED, GridMap
-from ..grid.renderer import PriorMap
+from ..grid.prior_map import PriorMap
 from ..tuning import TUNING_2D, tuning_for
 from .hypotheses import SearchSpace
 from .matching import MatchableCloud
