@@ -1,6 +1,5 @@
 """Grids as Nav2's map_server reads them: a description in YAML, and an image."""
 
-import importlib
 import logging
 import math
 import os
@@ -15,67 +14,111 @@ from scipy import ndimage
 from ...errors import InputError, one_line
 from ...geometry import Array
 from ...mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap
-from ..output import latest, write_text, writing
-from ..text import check_readable, read_text
+from ...mapping.grid.prior_map import PriorMap
+from ..output import latest, write_text
+from ..text import read_text
+from .images import GreyImage, read_image
+from .pgm import write_pgm
+from .pixel_rules import MODES, UNKNOWN_GREY, PixelRules
+from .size_limit import check_size
 
 _log = logging.getLogger(__name__)
-_MAX_PIXELS = 1 << 28
-# Unknown is grey 205, an occupancy of 0.19608: a free_thresh any higher would load it as free.
+_FREE_GREY = 254  # what map savers write for a free cell
+_INTEGER = re.compile(r"[+-]?([0-9]+|0x[0-9a-f]+)")
+_TRUE_WORDS = ("true", "yes", "y", "on")
+_FALSE_WORDS = ("false", "no", "n", "off")
 _DESCRIPTION = """image: map.pgm
-mode: trinary
-resolution: {0:.9g}
-origin: [{1:.6f}, {2:.6f}, 0.0]
-negate: 0
-occupied_thresh: 0.65
-free_thresh: 0.196
+mode: {rules.mode}
+resolution: {grid.resolution:.9g}
+origin: [{grid.origin[0]:.6f}, {grid.origin[1]:.6f}, 0.0]
+negate: {rules.negate:d}
+occupied_thresh: {rules.occupied_thresh}
+free_thresh: {rules.free_thresh}
 """
 
 
 def greys(grid: GridMap) -> Array:
-    """As an image: the top row is the furthest along y."""
-    shades = np.full(256, 205, np.uint8)
-    shades[FREE] = 254
-    shades[OCCUPIED] = 0
-    return shades[grid.cells[::-1].view(np.uint8)]
+    """As an image: the top row is the furthest along y, and a higher grade is darker."""
+    grades = np.arange(FREE, OCCUPIED + 1)
+    grey_of_cell = np.full(256, UNKNOWN_GREY, np.uint8)
+    grey_of_cell[grades] = np.rint(_FREE_GREY * (1 - grades / OCCUPIED))
+    return grey_of_cell[_raw_greys(grid)]
 
 
 def write_grid(folder: Path, grid: GridMap) -> None:
-    height, width = grid.cells.shape
-    with writing(folder / "map.pgm") as file:
-        file.write(b"P5\n%d %d\n255\n" % (width, height))
-        file.write(greys(grid).tobytes())
-    write_text(folder / "map.yaml", _DESCRIPTION.format(grid.resolution, *grid.origin))
+    """In trinary mode, or in raw mode if there are grades: only that keeps them all in a PGM."""
+    if _has_grades(grid):
+        rules = PixelRules(mode="raw")
+        write_pgm(folder / "map.pgm", _raw_greys(grid))
+    else:
+        rules = PixelRules(mode="trinary")
+        write_pgm(folder / "map.pgm", greys(grid))
+    write_text(folder / "map.yaml", _DESCRIPTION.format(rules=rules, grid=grid))
 
 
 def read_grid(path: Path, folder: Path | None = None) -> GridMap:
+    """The grid as map_server would publish it."""
+    return read_nav2_map(path, folder).grid
+
+
+def read_nav2_map(path: Path, folder: Path | None = None) -> PriorMap:
     """The image is looked for in `folder`, or else beside the description."""
     description = _Description(path)
     resolution = description.number("resolution")
     x, y, yaw = description.numbers("origin", 3)
     if not 1e-4 < resolution < 100:
         raise InputError(f"{path}: resolution must be a cell's size in metres, not {resolution:g}")
-    mode = description.text("mode", "trinary").lower()
-    if mode not in ("trinary", "scale", "raw"):
-        raise InputError(f"{path}: mode must be trinary, scale or raw, not {mode!r:.40}")
-    negated = description.text("negate", "0").lower() in ("1", "true", "yes", "on")
-    image_name = os.path.expanduser(description.text("image"))
-    shades, is_known = _read_image(latest(folder or path.parent, image_name))
-    if mode == "raw":
-        # A pixel's value is its occupancy in percent, and any above 100 is unknown.
-        occupancy = shades * 255 / 100
-        is_known = shades * 255 < 100.2
-    else:
-        occupancy = shades if negated else 1 - shades
-    cells = np.full(shades.shape, UNKNOWN, np.int8)
-    cells[is_known & (occupancy <= description.number("free_thresh", "0.196"))] = FREE
-    cells[is_known & (occupancy >= description.number("occupied_thresh", "0.65"))] = OCCUPIED
-    grid = GridMap(cells[::-1].copy(), resolution, (x, y))
-    if not yaw:
-        return grid
-    _log.warning(
-        "%s turns its origin by %g rad: that is applied here, but AMCL ignores it", path, yaw
-    )
-    return _rotated(grid, yaw)
+    rules = _rules_of(description, path)
+    image_path = latest(folder or path.parent, os.path.expanduser(description.text("image")))
+
+    published_cells, matching_cells = _cells_of(read_image(image_path), rules)
+    grid = GridMap(published_cells, resolution, (x, y))
+    trinary_grid = None if matching_cells is None else grid._replace(cells=matching_cells)
+    if yaw:
+        grid = _rotated(grid, yaw, path)
+        trinary_grid = None if trinary_grid is None else _rotated(trinary_grid, yaw, path)
+        _log.warning(
+            "%s turns its origin by %g rad: that is applied here, but AMCL ignores it", path, yaw
+        )
+    return PriorMap(grid, trinary_grid=trinary_grid)
+
+
+def thresholded(grid: GridMap) -> GridMap | None:
+    """What a grid with grades is matched with, once saved and opened; None if it has no grades."""
+    if not _has_grades(grid):
+        return None
+    table = PixelRules(mode="raw").matching_table()
+    return grid._replace(cells=table[grid.cells.view(np.uint8)])
+
+
+def _raw_greys(grid: GridMap) -> Array:
+    """A view of the cells as an image in raw mode, in which UNKNOWN is 255."""
+    return grid.cells[::-1].view(np.uint8)
+
+
+def _has_grades(grid: GridMap) -> bool:
+    is_grade = np.zeros(256, bool)
+    is_grade[FREE + 1 : OCCUPIED] = True
+    return bool(is_grade[_raw_greys(grid)].any())
+
+
+def _cells_of(image: GreyImage, rules: PixelRules) -> tuple[Array, Array | None]:
+    """The published cells, and the cells to match with unless those are the same."""
+
+    def looked_up(table: Array, if_transparent: int) -> Array:
+        # The image's top row is the grid's last.
+        values: Array = table[image.greys[::-1]]
+        if image.is_transparent is not None and rules.heeds_alpha:
+            values[image.is_transparent[::-1]] = if_transparent
+        return values
+
+    published_table = rules.published_table()
+    matching_table = rules.matching_table()
+    any_cell_differs = looked_up(published_table != matching_table, if_transparent=False).any()
+    published = looked_up(published_table, if_transparent=UNKNOWN)
+    if not any_cell_differs:
+        return published, None
+    return published, looked_up(matching_table, if_transparent=UNKNOWN)
 
 
 class _Description:
@@ -90,6 +133,15 @@ class _Description:
 
     def text(self, name: str, default: str = "") -> str:
         return str(self._value(name, default))
+
+    def flag(self, name: str, default: str = "") -> bool:
+        """As map_server reads one: an integer, of which only 0 is false, or a YAML 1.1 boolean."""
+        text = self.text(name, default).lower()
+        if _INTEGER.fullmatch(text):
+            return int(text, 16) != 0  # whether it is zero does not depend on the base
+        if text not in _TRUE_WORDS + _FALSE_WORDS:
+            raise InputError(f"{self._path}: {name} must be 0, 1, true or false, not {text!r:.40}")
+        return text in _TRUE_WORDS
 
     def number(self, name: str, default: str = "") -> float:
         return self.numbers(name, 1, default)[0]
@@ -112,47 +164,29 @@ class _Description:
         raise InputError(f"{self._path} is no map description: it has no {name}")
 
 
-def _read_image(path: Path) -> tuple[Array, Array]:
-    """Shades from 0 to 1, and which pixels are opaque."""
-    check_readable(path)
-    try:
-        shades = _read_binary_pgm(path)
-        if shades is not None:
-            return shades, np.ones(shades.shape, bool)
-        library = importlib.import_module("PIL.Image")
-        with library.open(path) as image:
-            if image.mode.startswith("I"):
-                return np.asarray(image, np.float32) / 65535, np.ones(image.size[::-1], bool)
-            pixels = np.asarray(image.convert("RGBA"))
-    except ImportError as error:
-        raise InputError(f"{path} needs Pillow: install it, or save the image as PGM") from error
-    except Exception as error:  # the library raises errors of every kind
-        raise InputError(f"{path} is cut off, damaged or no image: {one_line(error)}") from error
-    return pixels[..., :3].mean(axis=2, dtype=np.float32) / 255, pixels[..., 3] == 255
+def _rules_of(description: _Description, path: Path) -> PixelRules:
+    """map_server requires all but the mode. Here, each has a default."""
+    default = PixelRules()
+    mode = description.text("mode", default.mode).lower()
+    if mode not in MODES:
+        raise InputError(f"{path}: mode must be trinary, scale or raw, not {mode!r:.40}")
+    return PixelRules(
+        mode=mode,
+        negate=description.flag("negate", str(default.negate)),
+        free_thresh=description.number("free_thresh", str(default.free_thresh)),
+        occupied_thresh=description.number("occupied_thresh", str(default.occupied_thresh)),
+    )
 
 
-def _read_binary_pgm(path: Path) -> Array | None:
-    """The usual format needs no library, which a robot may lack."""
-    number_after_blanks_or_comments = rb"(?:\s|#.*)+(\d+)"
-    with path.open("rb") as file:
-        header = re.match(rb"P5" + number_after_blanks_or_comments * 3 + rb"\s", file.read(4096))
-    if header is None:
-        return None
-    width, height, white = map(int, header.groups())
-    if not (0 < width * height <= _MAX_PIXELS and white):
-        raise ValueError(f"it claims {width} by {height} pixels")
-    pixels = np.fromfile(path, ">u2" if white > 255 else "u1", width * height, offset=header.end())
-    return np.asarray(pixels.reshape(height, width) / np.float32(white))
-
-
-def _rotated(grid: GridMap, yaw: float) -> GridMap:
+def _rotated(grid: GridMap, yaw: float, path: Path) -> GridMap:
     """The grid turned about its origin, and sampled onto cells along the map's axes."""
     cos, sin = math.cos(yaw), math.sin(yaw)
     rotation = np.array([[cos, -sin], [sin, cos]])
     rows, columns = grid.cells.shape
     corners = np.array([(0, 0), (columns, 0), (0, rows), (columns, rows)]) @ rotation.T
     low_corner = corners.min(axis=0)
-    width, height = np.ceil(np.ptp(corners, axis=0)).astype(int)
+    width, height = np.ceil(np.ptp(corners, axis=0)).astype(int).tolist()
+    check_size(f"{path}, once turned by its origin's yaw,", width, height)
 
     # The centre of new cell c lies at old index R^T (low_corner + c + 0.5) - 0.5. SciPy orders
     # indices as (y, x), which reverses the axes of both the matrix and the offset.

@@ -20,7 +20,7 @@ from ..clouds.reading import READERS, read_cloud
 from ..output import latest
 from ..text import check_readable
 from .atlas_file import MANIFEST, RECORDS, read_atlas, read_manifest
-from .nav2_map import read_grid
+from .nav2_map import read_nav2_map, thresholded
 
 _log = logging.getLogger(__name__)
 _MIN_OBSTACLES = 20  # points or cells, with fewer of which nothing can be localised
@@ -38,7 +38,7 @@ def open_map(settings: Settings) -> StoredMap | None:
     elif path.name in (MANIFEST, RECORDS):
         opened = _open_folder(path.parent, settings)
     elif path.suffix.lower() in (".yaml", ".yml"):
-        opened = StoredMap(PriorMap(read_grid(path)))
+        opened = StoredMap(read_nav2_map(path))
     elif path.suffix.lower() in READERS:
         cloud = _read_points(path, settings.file_unit)
         is_flat = np.ptp(cloud[:, 2]) == 0
@@ -47,10 +47,26 @@ def open_map(settings: Settings) -> StoredMap | None:
         raise InputError(f"{path} is no map: give a saved folder, a map.yaml or a cloud file")
 
     assert opened.base is not None
-    obstacles = np.count_nonzero(opened.base.grid.cells == OCCUPIED)
+    obstacles = np.count_nonzero(opened.base.matching_grid.cells == OCCUPIED)
     if opened.base.cloud is None and obstacles < _MIN_OBSTACLES:
         raise InputError(f"{path} shows too few obstacles to localise by")
+    if settings.map_mode == "extend":
+        return opened._replace(base=_to_draw_on(opened.base))
     return opened
+
+
+def _to_draw_on(prior_map: PriorMap) -> PriorMap:
+    """A map is extended on its matching grid, which is then also what is published and saved.
+
+    The published grid may show the unknown grey as free, which a save would make permanent. It
+    may also have grades, which the grid that scans are drawn in cannot hold.
+    """
+    if prior_map.trinary_grid is not None:
+        _log.info(
+            "the map is extended as free, occupied and unknown cells: grades are thresholded, "
+            "and the unknown grey stays unknown"
+        )
+    return PriorMap(prior_map.matching_grid, prior_map.cloud)
 
 
 def _open_folder(folder: Path, settings: Settings) -> StoredMap:
@@ -83,10 +99,11 @@ def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
         submaps = list(atlas.submaps_to_draw())
         if unfinished is not None:
             submaps.append(unfinished)
-        renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, stored.base)
+        base = None if stored.base is None else _to_draw_on(_with_trinary_grid(stored.base))
+        renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, base)
         prior_map = renderer.as_prior_map(submaps)
     elif stored.base is not None:
-        prior_map = stored.base
+        prior_map = _with_trinary_grid(stored.base)
     else:
         raise InputError(f"{folder} holds no map: its run ended before anything was saved")
 
@@ -97,9 +114,16 @@ def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
     return stored._replace(base=prior_map, settled=frozenset(shown.tolist()))
 
 
+def _with_trinary_grid(recorded: PriorMap) -> PriorMap:
+    """An atlas records only the published grid. After a run that localised, it may have grades."""
+    return recorded._replace(trinary_grid=thresholded(recorded.grid))
+
+
 def _read_prior_map(folder: Path, has_cloud: bool) -> PriorMap:
-    grid = read_grid(latest(folder, "map.yaml"), folder)
-    return PriorMap(grid, _read_points(latest(folder, "cloud.ply"), "m") if has_cloud else None)
+    prior_map = read_nav2_map(latest(folder, "map.yaml"), folder)
+    if not has_cloud:
+        return prior_map
+    return prior_map._replace(cloud=_read_points(latest(folder, "cloud.ply"), "m"))
 
 
 def _read_points(path: Path, unit: str) -> Array:
