@@ -396,16 +396,28 @@ def test_obstacles_are_counted_by_the_thresholds(tmp_path):
         open_map(Settings(map=str(path)))
 
 
-def test_the_overview_shows_a_grade_as_a_grey_of_its_own(tmp_path):
+def overview_of(folder, cells):
+    """The greys along the middle row of the picture."""
     draw_overview(
-        tmp_path / "overview.png",
-        grid=GridMap(np.array([[0, 50, 100, -1]], np.int8), 1.0, (0, 0)),
+        folder / "overview.png",
+        grid=GridMap(cells.astype(np.int8), 1.0, (0, 0)),
         trajectory=Trajectory(np.zeros(1), np.eye(4)[None], np.zeros(1, bool)),
         flags=np.zeros(1, int),
         closures=np.zeros((0, 2, 3)),
         shows_localisation=False,
     )
-    picture = matplotlib.image.imread(tmp_path / "overview.png")
-    middle_row = 255 * picture[len(picture) // 2, :, 0]
-    centres = (np.array([0.17, 0.4, 0.63, 0.87]) * len(middle_row)).astype(int)
-    assert middle_row[centres] == pytest.approx([254, 127, 0, 205], abs=1.5)
+    picture = matplotlib.image.imread(folder / "overview.png")
+    return 255 * picture[len(picture) // 2, :, 0]
+
+
+def test_the_overview_shows_a_grade_as_a_grey_of_its_own(tmp_path):
+    row = overview_of(tmp_path, np.array([[0, 50, 100, -1]]))
+    centres = (np.array([0.17, 0.4, 0.63, 0.87]) * len(row)).astype(int)
+    assert row[centres] == pytest.approx([254, 127, 0, 205], abs=1.5)
+
+
+def test_the_overview_of_a_large_grid_shows_a_thin_wall(tmp_path):
+    cells = np.zeros((1000, 9001), np.int8)
+    cells[:, 4502] = 100
+    row = overview_of(tmp_path, cells)
+    assert row[len(row) // 3 : -len(row) // 3].min() < 160

@@ -1,6 +1,7 @@
 """Pictures of maps and clouds."""
 
 import importlib
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from .maps.nav2_map import greys
 from .output import writing
 
 _MAX_DOTS = 30_000  # of one cloud
+# A picture has fewer pixels a side than this, and Matplotlib takes about 50 bytes for each cell.
+_MAX_CELLS_A_SIDE = 1500
 
 
 def draw_overview(
@@ -28,6 +31,7 @@ def draw_overview(
     shows_localisation: bool,
 ) -> None:
     """The map, the closed loops, and the path: where it was lost, degenerate and localised."""
+    grid = _reduced(grid)
     rows, columns = grid.cells.shape
     figure = new_figure(width=11, height=float(np.clip(11 * rows / columns, 4, 13)) + 0.5)
     axes = figure.subplots()
@@ -63,6 +67,15 @@ def draw_overview(
     axes.set(xlabel="x (m)", ylabel="y (m)", facecolor="#cdcdcd")
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=4, frameon=False)
     save_figure(path, figure)
+
+
+def _reduced(grid: GridMap) -> GridMap:
+    """With few enough cells to draw. Each has the highest value of a square, so walls remain."""
+    rows, columns = grid.cells.shape
+    factor = math.ceil(max(rows, columns) / _MAX_CELLS_A_SIDE)
+    cells = np.maximum.reduceat(grid.cells, np.arange(0, columns, factor), axis=1)
+    cells = np.maximum.reduceat(cells, np.arange(0, rows, factor), axis=0)
+    return GridMap(cells, factor * grid.resolution, grid.origin)
 
 
 def draw_clouds(path: Path, panels: Mapping[str, Mapping[str, Array]]) -> None:
