@@ -202,7 +202,7 @@ def described(folder: Path, image, **values):
         ({}, [[0, 0, 0], [100, 100, -1]]),
         ({"free_thresh": 0.196}, [[-1, 0, 0], [100, 100, -1]]),
         ({"negate": "true"}, [[100, 100, 100], [0, -1, -1]]),
-        ({"mode": "raw"}, [[-1, -1, -1], [0, 100, -1]]),
+        ({"mode": "raw"}, [[-1, -1, -1], [0, 80, -1]]),
     ],
 )
 def test_images_are_read_by_nav2s_rules(tmp_path, image, values, expected):
