@@ -73,6 +73,13 @@ class Odometry:
         given = None if mount is None else self._imu_mount
         self._pipeline.add_imu(ImuSample(_as_stamp(stamp), values, given))
 
+    def set_pose(self, T_map_base: ArrayLike) -> None:
+        """A hint of where the latest scan's pose lies in the map, as a 4x4 matrix.
+
+        The next scans check it. In a new map, it sets the origin until the robot has set off.
+        """
+        self._pipeline.set_pose(as_pose(T_map_base, "T_map_base"))
+
     def predict(self, stamp: float) -> Prediction:
         """The `pose` and `twist` at a time after the latest scan. It changes no later result.
 

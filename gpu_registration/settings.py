@@ -10,9 +10,13 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .errors import SettingError
+from .geometry import Pose, exp, planar_pose
 
 METHODS = ("auto", "ars", "icp", "icp-plane", "gicp", "nicp", "region-features")
+_MAX_COORDINATE = 1e8  # metres; no frame on Earth has larger ones
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Declaration:
     bounds: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
     is_list: bool = False
+    is_numbers: bool = False
 
     def allowed(self) -> str:
         if self.choices:
@@ -48,6 +53,8 @@ class Declaration:
             return "off"
         if self.is_list and isinstance(value, list | tuple) and all(type(v) is str for v in value):
             return ",".join(value)
+        if self.is_numbers and isinstance(value, list | tuple | np.ndarray):
+            return " ".join(map(str, value))
         if not isinstance(value, str | os.PathLike):
             raise ValueError
         text = str(value).strip()
@@ -107,6 +114,12 @@ class Settings:
         "localise",
         "With a map: localise never writes to it; extend carries on mapping in its frame.",
         choices=("localise", "extend"),
+    )
+    initial_pose: str = _setting(
+        "",
+        'A hint of where the first scan lies in the map: "x y yaw" or "x y z roll pitch yaw", '
+        "in metres and radians.",
+        is_numbers=True,
     )
     map_resolution: float = _length(0.0, "Cell size of the occupancy grid; 0 derives it.")
     clear_range: float = _length(
@@ -189,7 +202,14 @@ class Settings:
     def topics(self) -> list[str]:
         return list(dict.fromkeys(filter(None, (name.strip() for name in self.topic.split(",")))))
 
+    @property
+    def start_pose(self) -> Pose | None:
+        """`initial_pose` as a matrix."""
+        return _pose_of(self.initial_pose) if self.initial_pose else None
+
     def _check_together(self) -> None:
+        if self.initial_pose:
+            _pose_of(self.initial_pose)
         if self.min_range >= self.max_range:
             raise SettingError(
                 f"min_range ({self.min_range:g}) must be below max_range ({self.max_range:g})"
@@ -201,6 +221,24 @@ class Settings:
         frames = {self.base_frame, self.odom_frame, self.map_frame}
         if len(frames) < 3 or not (self.odom_frame and self.map_frame):
             raise SettingError("base_frame, odom_frame and map_frame must be different frames")
+
+
+def _pose_of(text: str) -> Pose:
+    """The angles turn about the map's fixed axes, as in ROS: R = Rz(yaw) Ry(pitch) Rx(roll)."""
+    try:
+        values = [float(word) for word in text.strip("[]()").replace(",", " ").split()]
+    except ValueError:
+        values = []
+    if len(values) not in (3, 6) or not all(abs(value) < _MAX_COORDINATE for value in values):
+        raise SettingError(
+            f'initial_pose must be "x y yaw" or "x y z roll pitch yaw", not {text!r:.60}'
+        )
+    if len(values) == 3:
+        return planar_pose(*values)
+    x, y, z, roll, pitch, yaw = values
+    pose = planar_pose(x, y, yaw) @ exp([0, 0, 0, 0, pitch, 0]) @ exp([0, 0, 0, roll, 0, 0])
+    pose[2, 3] = z
+    return pose
 
 
 DECLARATIONS: dict[str, Declaration] = {

@@ -1,6 +1,6 @@
 """The back end: keyframes in; the pose in the map, the maps and a corrected trajectory out.
 
-Start at mapper.py. Every number that tunes the back end is in tuning.py.
+Start at mapper.py. The numbers that tune it are in tuning.py and recognition/tuning.py.
 
 Frames. `odom` is the tracker's frame, which drifts and never jumps. `map` is the frame of the pose
 graph. A submap's `anchor` is its latest keyframe, and a `node` is an anchor's pose in the graph.

@@ -36,10 +36,17 @@ class Correction(NamedTuple):
     """The index of the scan at which an opened map bore this out; negative if none does."""
     covariance: Array | None = None
     """Of the pose in an opened map, along its own axes, once one has been found."""
+    is_hinted: bool = False
+    """A hint has said where odom lies in an opened map."""
 
     @property
     def was_ever_localised(self) -> bool:
         return self.covariance is not None
+
+    @property
+    def has_map_pose(self) -> bool:
+        """Whether `T_map_odom` says anything of where the robot is in an opened map."""
+        return self.was_ever_localised or self.is_hinted
 
     def covers(self, scan: ScanPose) -> bool:
         """Whether it was verified after the last break before that scan."""
@@ -126,17 +133,23 @@ class Mapper:
             self.builder.finish()
             self._adopt_builder_state(self.builder)
 
-    def set_pose(self, T_map_odom: Pose) -> None:
-        """A hint. Until the robot has left its start in a new map, it sets the origin instead."""
+    def take_hint(self, hint: Hint) -> None:
+        """Until the robot has left its start in a new map, it sets the origin instead."""
         self._finished_builder = None
-        builder = self.builder
+        builder, T_map_odom = self.builder, hint.T_map_odom
         if self.localiser is not None:
-            self.localiser.hint = Hint(T_map_odom)
+            self.localiser.take_hint(hint)
+            self.correction = self.correction._replace(is_hinted=True)
+            self._follow_localiser(self.localiser)
+            if not self.has_scans and self.settings.map_mode == "localise":
+                # The trajectory takes this, unless the robot is found.
+                self.log.attach(Attachment(travel=0.0, node=0, T_node_odom=T_map_odom))
+                self.log.start_segment()
         elif builder is None:
             self.correction = Correction(T_map_odom)
         elif builder.has_left_start:
             self.log.start_segment()
-            builder.take_hint(Hint(T_map_odom))
+            builder.take_hint(hint)
             self._adopt_builder_state(builder)
         else:
             builder.move_map(T_map_odom @ inverse(builder.T_map_odom))
@@ -305,7 +318,7 @@ class Mapper:
         localiser.add(keyframe, ray_scan, skip_search)
         if not localiser.is_localised or localiser.T_map_odom is None:
             return None
-        return Localisation(localiser.T_map_odom, localiser.covariance)
+        return Localisation(localiser.T_map_odom, localiser.covariance())
 
     def _is_jump(self, keyframe: Keyframe, localisation: Localisation) -> bool:
         """Whether the opened map shows that odometry broke off, though the tracker saw nothing."""
@@ -335,8 +348,11 @@ class Mapper:
         self, keyframe: Keyframe, localisation: Localisation | None, was_localised: bool
     ) -> None:
         """Publish the localiser's result. With no builder, it also corrects the trajectory."""
+        localiser = self.localiser
+        assert localiser is not None
         if localisation is None:
             self.correction = self.correction._replace(verified_scan=_NOT_VERIFIED)
+            self._follow_localiser(localiser)
             if self.builder is None and was_localised:
                 self.log.start_segment()
             return
@@ -345,6 +361,12 @@ class Mapper:
         # A robot at rest makes only intermediate keyframes, and so adds no attachments.
         if self.builder is None and not (keyframe.is_intermediate and was_localised):
             self.log.attach(Attachment(keyframe.travel, node=0, T_node_odom=T_map_odom))
+
+    def _follow_localiser(self, localiser: Localiser) -> None:
+        """With no verified pose, it gives the best there is, unless a builder knows better."""
+        is_mapping_on = self.builder is not None and self.builder.is_on_main
+        if localiser.T_map_odom is not None and not is_mapping_on:
+            self.correction = self.correction._replace(T_map_odom=localiser.T_map_odom)
 
     def _adopt_builder_state(self, builder: MapBuilder) -> None:
         """Bring the log, the counts, the correction and the grid up to date with the builder."""
@@ -357,9 +379,11 @@ class Mapper:
                 self.closure_count = len(builder.atlas.loop_closures())
 
         # While the localiser verifies the pose, its correction is the one that counts.
-        T_map_odom, verified_scan, covariance = self.correction
-        if verified_scan == _NOT_VERIFIED and T_map_odom is not builder.T_map_odom:
-            self.correction = Correction(builder.T_map_odom, verified_scan, covariance)
+        correction = self.correction
+        is_ours = self.localiser is None or builder.is_on_main
+        is_new = correction.T_map_odom is not builder.T_map_odom
+        if correction.verified_scan == _NOT_VERIFIED and is_ours and is_new:
+            self.correction = correction._replace(T_map_odom=builder.T_map_odom)
 
         if builder.rearrangements != self._rendered_rearrangements:
             self._rendered_rearrangements = builder.rearrangements

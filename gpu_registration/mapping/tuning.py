@@ -1,4 +1,6 @@
-"""Every number that tunes the back end: one record for 2D lasers, and one for 3D lidars.
+"""The numbers that tune the back end: one record for 2D lasers, and one for 3D lidars.
+
+Those of localisation in an opened map are in recognition/tuning.py.
 
 A field that has a default is the same in both. Most lengths are multiples of a length that
 cloud/scales.py derives from the sensor's range:
@@ -12,6 +14,8 @@ Scores are natural logarithms of odds, in *nats*.
 
 import math
 from dataclasses import dataclass
+
+from .recognition.tuning import BackOff, BeliefTuning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +62,7 @@ class GraphTuning:
 
 @dataclass(frozen=True, kw_only=True)
 class MatchTuning:
-    """Refining a guess by ICP, and scoring it over a sequence of queries."""
+    """Proposing places for a query, and refining them by ICP."""
 
     max_hypotheses: int
     """Places that one search proposes. Each costs an ICP run, which is dearer in 3D."""
@@ -78,24 +82,20 @@ class MatchTuning:
     """Share of the points. A match with less is not worth judging."""
     height_vote_cell: float = 3.0
     """Spacings. The width of the columns in which two 3D clouds vote on their height."""
-    min_query_score: float = -8.0
-    """Nats that one query can cost. It may have seen a lorry, or beyond the map's edge."""
-    hopeless_score: float = -12.0
-    """Nats in all, below which a hypothesis is not checked against further queries."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class HintTuning:
-    distance: float = 2.0
-    """Metres by which a click in RViz may be off."""
-    angle: float = 0.8
-    """Radians, likewise."""
-    acceptance_factor: float = 1.5
-    """ICP may end so many times further from the hint than the search began."""
-    distance_penalty: float = 2.0
-    """Nats a square metre, so that the nearest of identical rooms wins."""
-    max_hypotheses: int = 4
-    """Places proposed near a hint. So small a region holds few."""
+_LOOP_BELIEF = BeliefTuning(
+    proposal_penalty=0.0,  # the null score stands for it
+    unknown_penalty=0.0,  # a submap knows all that it is matched with
+    frontier_penalty=0.0,
+    dropping_margin=math.inf,
+    max_hypotheses=4,  # each costs an ICP run a submap
+    replayed_scans=5,  # more closed no more loops
+    replay_novelty=0.9,  # whole views, whatever the rounding
+    min_replayed_support=-4.0,  # one submap of a revisit may have seen a lorry
+)
+# Each stretch of a revisit is then part of two searches.
+_LOOP_BACK_OFF = BackOff(increment=0.3, max_interval=2.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,11 +105,13 @@ class LoopTuning:
     min_localisability: float
     """Share of the points that must fix the weakest direction. A bare corridor has less."""
     query_stride: int
-    """Submaps between two queries, so that they share few keyframes."""
+    """Submaps to a view, since they share keyframes."""
     search_cell: float
     """Spacings. The cell of branch and bound."""
-    queries: int = 5
-    """In a query sequence, so that a revisit gains with each. Longer ones closed no more loops."""
+    belief: BeliefTuning = _LOOP_BELIEF
+    back_off: BackOff = _LOOP_BACK_OFF
+    min_support: float = -8.0
+    """Nats that one query can cost. It may have seen beyond the older submap's edge."""
     recent_steps: float = 12.0
     """Steps of travel within which the tracker's local map holds a place, so it is no loop."""
     detour_factor: float = 3.0
@@ -136,94 +138,18 @@ class LoopTuning:
     """Of Student's t, by which the prior falls from the gate to that."""
     decisive_margin: float = 12.0
     """Nats by which a place must beat all others together. One false loop ruins a map."""
-    kept_hypotheses: int = 4
-    """Undecided places that are tried again with the next submap."""
     neighbour_nodes: int = 8
     """Nodes to each side of a hypothesis, among which an earlier query's target is chosen."""
     submap_distortion_sigma: float = 1 / 12
     """Spacings. Drift bends a submap by this much, which its match does not show."""
     secondary_search_period: int = 4
     """One search in so many is of the less likely nodes."""
-    search_interval_growth: float = 1.3
-    """The interval between searches is multiplied by this after each, as most find nothing."""
-    search_interval_increment: float = 0.3
-    """Queries that are added to it then."""
-    max_search_interval: float = 2.0
-    """Queries. Each stretch of a revisit is then part of two searches."""
     search_slowdown: float = 4.0
     """Searches are so many times rarer while ICP closes loops, since the pose is known then."""
     kidnapping_steps: float = 2.0
     """Steps from the prediction, beyond which a closure confirms a suspected kidnapping."""
     cached_submaps: int = 24
     """Submaps that are kept ready for matching: the query sequence and the targets of a search."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class LocaliserTuning:
-    """The 2D record serves wherever a grid is matched, also with a 3D lidar."""
-
-    null_score: float
-    """Nats that a scan reaches in a place that only looks like its own."""
-    queries: int
-    """In a query sequence. A laser needs more of them to tell places apart."""
-    tracking_kernel_scale: float
-    """Spacings. ICP's robust kernel starts this wide from odometry's prediction."""
-    search_cell: float
-    """Spacings. The cell of branch and bound."""
-    query_distance: float = 0.5
-    """Steps between two queries, so that each shows something new."""
-    decisive_margin: float = 7.0
-    """Nats by which a place must beat all others together, and the null hypothesis."""
-    decisive_margin_per_query: float = 0.5
-    """Nats more for each query, since their errors are not independent."""
-    null_score_per_query: float = 1.5
-    """Nats that the best of a whole map's wrong places may gain from each query."""
-    tracked_pose_bonus: float = 4.0
-    """Nats a query by which `null_score` is lower for a pose that is being tracked."""
-    max_cusum: float = 8.0
-    """Nats that good matches can store up, to carry a pose past things that have changed."""
-    cusum_discount: float = 4.0
-    """The store is divided by this when the tracker was unsure, as the pose may have slipped."""
-    max_excess_violation: float = 0.12
-    """Share of the points in free space, above the running mean, that contradicts a pose."""
-    violation_mean_rate: float = 0.2
-    """Weight of each query in that running mean."""
-    innovation_degrees_of_freedom: float = 3.0
-    """The normalised innovation squared that is expected. Above it, the prior is inflated."""
-    last_pose_bonus: float = 7.0
-    """Nats. The log prior of the pose that odometry leads to from the last verified one."""
-    elsewhere_penalty: float = 16.0
-    """Nats. Minus the log prior of a place that odometry rules out, unless it was unsure."""
-    min_window: float = 4.0
-    """Spacings. The half width of the window round that pose, before any drift."""
-    max_drift: float = 0.1
-    """Share of the travel since the last match, by which the window grows."""
-    min_heading_window: float = 0.1
-    """Radians, likewise before any drift."""
-    heading_window_per_metre: float = 0.05
-    """Radians for each metre of the window's half width."""
-    search_interval_growth: float = 1.3
-    """The interval between searches is multiplied by this after each that finds nothing."""
-    search_interval_increment: float = 0.5
-    """Queries that are added to it then."""
-    max_search_interval: float = 8.0
-    """Queries. This bounds the time to find a robot that comes back onto the map."""
-    keyframes_per_query_at_rest: int = 6
-    """So many keyframes from one place count as a query, so a robot at rest searches too."""
-    scan_radius: float = 2.5
-    """Times a scan's RMS range, within which nearly all of its points lie."""
-    cached_neighbourhoods: int = 16
-    """Parts of the map that are kept ready for the free-space test: one for each hypothesis."""
-    wall_depth: int = 2
-    """Cells from free space, beyond which the inside of an obstacle cannot be seen."""
-    min_grid_spacing: float = 1.5
-    """Cells. Points that are closer together would show the grid's staircase as normals."""
-    free_position_spacing: float = 2.0
-    """Spacings between the sensor positions that are searched in a grid's free space."""
-    cloud_position_spacing: float = 12.0
-    """Spacings between those in a map that does not say what is free."""
-    min_tile_share: float = 0.3
-    """Of a well-filled tile's points. Features are not sought in emptier tiles of a cloud."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -302,7 +228,6 @@ class QueueTuning:
 
 # These are needed before the first scan has shown whether the sensor is 2D or 3D.
 GRAPH = GraphTuning()
-HINT = HintTuning()
 GRID = GridTuning()
 GROUND = GroundTuning()
 LEVELLING = LevellingTuning()
@@ -317,7 +242,6 @@ class MappingTuning:
     submap: SubmapTuning
     match: MatchTuning
     loop: LoopTuning
-    localiser: LocaliserTuning
 
 
 TUNING_2D = MappingTuning(
@@ -325,9 +249,6 @@ TUNING_2D = MappingTuning(
     submap=SubmapTuning(overlaps=True, keyframe_stride=1, voxel=0.5),
     match=MatchTuning(max_hypotheses=16, query_view_cell=1.0),
     loop=LoopTuning(null_score=8.0, min_localisability=0.008, query_stride=3, search_cell=1.5),
-    localiser=LocaliserTuning(
-        null_score=11.0, queries=8, tracking_kernel_scale=1.5, search_cell=1.25
-    ),
 )
 
 TUNING_3D = MappingTuning(
@@ -335,9 +256,6 @@ TUNING_3D = MappingTuning(
     submap=SubmapTuning(overlaps=False, keyframe_stride=3, voxel=1.0),
     match=MatchTuning(max_hypotheses=5, query_view_cell=2.0),
     loop=LoopTuning(null_score=2.0, min_localisability=0.003, query_stride=1, search_cell=3.0),
-    localiser=LocaliserTuning(
-        null_score=4.0, queries=4, tracking_kernel_scale=1.0, search_cell=2.5
-    ),
 )
 
 

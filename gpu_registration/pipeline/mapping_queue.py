@@ -14,6 +14,7 @@ from ..geometry import Pose
 from ..mapping.covariance import folded_into
 from ..mapping.keyframe import Keyframe, ScanPose
 from ..mapping.mapper import Mapper
+from ..mapping.recognition.hint import Hint
 from ..mapping.stored import StoredMap
 from ..mapping.tuning import QUEUE
 from ..settings import Settings
@@ -75,8 +76,8 @@ class MappingQueue:
 
         self._tell(amend_log)
 
-    def set_pose(self, T_map_odom: Pose) -> None:
-        self._tell(lambda mapper: mapper.set_pose(T_map_odom))
+    def take_hint(self, hint: Hint) -> None:
+        self._tell(lambda mapper: mapper.take_hint(hint))
 
     def ask(self, question: Callable[[Mapper], _T]) -> "concurrent.futures.Future[_T]":
         """Put a question to the mapper, in turn after the scans so far. Safe from any thread."""

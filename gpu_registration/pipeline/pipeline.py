@@ -18,6 +18,8 @@ from ..compute.selection import after_fault, faster_device, open_device
 from ..errors import DeviceError, InputError
 from ..geometry import Array, Pose, inverse, transform, translation
 from ..mapping.mapper import Mapper
+from ..mapping.recognition.hint import Hint
+from ..mapping.recognition.tuning import HINT
 from ..mapping.stored import StoredMap
 from ..sensors.time_base import TimeBase
 from ..settings import Settings
@@ -83,6 +85,8 @@ class Pipeline:
         self._mention = Throttle(_log.info)
         self._warn = Throttle(_log.warning)
         self._imu_stages_mentioned: set[bool] = set()
+        if (T_map_start := settings.start_pose) is not None:
+            self.set_pose(T_map_start)
 
     def add(self, scan: Scan) -> Estimate:
         started = time.perf_counter()
@@ -151,8 +155,10 @@ class Pipeline:
         """Put a question to the mapper, in turn after the scans so far. Safe from any thread."""
         return self._queue.ask(question)
 
-    def set_pose(self, T_map_base: Pose) -> None:
-        self._queue.set_pose(T_map_base @ inverse(self._handover.pose))
+    def set_pose(self, T_map_base: Pose, is_remembered: bool = False) -> None:
+        """A hint of where the latest scan was taken, or the first will be."""
+        prior = HINT.remembered if is_remembered else HINT.given
+        self._queue.take_hint(Hint(T_map_base @ inverse(self._handover.pose), prior))
 
     def aligned_points(self) -> Array:
         """The latest scan, downsampled, in the map frame."""

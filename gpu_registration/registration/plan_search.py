@@ -13,31 +13,37 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, yaw_of
 from .ars import Prior, rotations_around, without_outliers
 from .spectrum import GOLDEN_FRACTION, spectrum
-from .translation_search import TranslationSearch
+from .translation_search import Discs, TranslationSearch
 
 _MAX_SOURCE_POINTS = 160
 _MAX_SPECTRUM_POINTS = 20_000
 _SPECTRUM_ORDER = 32
 _MAX_POSES = 4e7  # This bounds rotations times cells, and so the time that one search takes.
+_MIN_ROTATIONS = 16  # So many are tried however large the map is.
 _MAX_ROTATION_STEP = 0.1  # radians
 _MIN_MATCH_RATIO = 0.5  # The best pose must match this share of the source's points.
 _RIVAL_RATIO = 0.85  # A rival must reach this share of the best pose's matches.
 
 
 class PlanSearch:
-    """Searches `plan`, a map's points from above. A sensor is within `radius` of `places`."""
+    """Searches `plan`, a map's points from above. The sensor is somewhere in `allowed`."""
 
     def __init__(
-        self, device: Device, plan: Array, cell: float, places: Array, radius: float
+        self, device: Device, plan: Array, cell: float, allowed: Discs, unknown: Discs | None = None
     ) -> None:
         self._device = device
         self._map_points = plan
         self._partial_searches = 0
-        self._search = TranslationSearch(device, plan, cell, levels=5, allowed=(places, radius))
+        self._search = TranslationSearch(
+            device, plan, cell, levels=5, allowed=allowed, unknown=unknown
+        )
+        places, radius = allowed
         cells_per_position = (2 * radius / self._search.cell + 1) ** 2
         self._allowed_cells = min(len(places) * cells_per_position, self._search.side**2)
 
-    def placements(self, source: Array, prior: Prior | None, count: int) -> list[Pose]:
+    def placements(
+        self, source: Array, prior: Prior | None, count: int, max_rotations: int | None = None
+    ) -> list[Pose]:
         """Likely poses T_map_source, the best first."""
         source = without_outliers(source)
         if len(source) < 8:
@@ -54,8 +60,8 @@ class PlanSearch:
         else:
             rotations = rotations_around(yaw_of(prior.pose), prior.angle, step)
             cell_count = min(self._allowed_cells, (2 * prior.distance / cell) ** 2)
-        if len(rotations) * cell_count > _MAX_POSES:
-            affordable = max(int(_MAX_POSES / cell_count), 16)
+        affordable = max_rotations or max(int(_MAX_POSES / cell_count), _MIN_ROTATIONS)
+        if len(rotations) > affordable:
             rotations = self._select_rotations(source, rotations, affordable)
 
         candidates = self._search.best(

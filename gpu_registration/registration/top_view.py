@@ -44,12 +44,16 @@ def _floor_height(cloud: Cloud) -> float:
     return float(np.quantile(points[nearest, 2], 0.15))
 
 
+def is_upright(normals: Array, up: Array) -> Array:
+    """For each normal, whether its surface is. A zero normal is of no surface."""
+    return np.asarray((np.abs(normals @ up) < _MAX_UPRIGHT_NORMAL_Z) & normals.any(axis=1))
+
+
 def plan_of(cloud: Cloud, tilt: Pose) -> Array:
     """The bird's-eye view of the surfaces that are upright once `tilt` has rotated the cloud."""
     device = cloud.device
     normals = device.download(cloud.surfaces)[:, :3]
-    is_upright = (np.abs(normals @ tilt[2, :3]) < _MAX_UPRIGHT_NORMAL_Z) & normals.any(axis=1)
-    projected = cloud.host[is_upright] @ (tilt[:3, :3].T * (1, 1, 0))
+    projected = cloud.host[is_upright(normals, tilt[2, :3])] @ (tilt[:3, :3].T * (1, 1, 0))
     return device.download(downsample(device, device.upload(projected), cloud.spacing))
 
 

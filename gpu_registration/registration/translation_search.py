@@ -29,6 +29,7 @@ _MAP_BUDGET = _Budget(max_side=2048, greedy_boxes=1024, max_boxes=1 << 17)
 _SAME_ROTATION = math.cos(0.15)  # Two results within 0.15 rad may be one and the same.
 _SAME_TRANSLATION = 4  # Two results within this many cells may be one and the same.
 _MAX_CELL = 1 << 20  # Cell coordinates are clipped to this, so that no sum overflows an int32.
+_FULL_MARKS = 2  # A point near the target collects so many, as in kernels/translation.h.
 _CHILD_OFFSETS = np.array([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], np.int32)
 
 
@@ -39,10 +40,17 @@ class Window(NamedTuple):
     radius: float
 
 
+class Discs(NamedTuple):
+    """A region of the plane: all that is within `radius` of one of the `centres`."""
+
+    centres: Array
+    radius: float
+
+
 class Candidate(NamedTuple):
     pose: Pose
-    matches: int
-    """How many source points it lays near a target point."""
+    matches: float
+    """How many source points it lays near a target point. One in unknown space counts half."""
 
 
 class _Query(NamedTuple):
@@ -66,16 +74,20 @@ class TranslationSearch:
         target: Array,
         cell: float,
         levels: int = 6,
-        allowed: tuple[Array, float] | None = None,
+        allowed: Discs | None = None,
+        unknown: Discs | None = None,
     ) -> None:
-        """For a map, `allowed` is some positions, and how near to one the source's origin lies."""
+        """A map has space where the source's origin is `allowed`, and maybe `unknown` space."""
         self._device = device
         self._levels = levels
         self._is_map = allowed is not None
         self._budget = _MAP_BUDGET if self._is_map else _CLOUD_BUDGET
 
         positions, radius = allowed or (target[:0], 0.0)
-        covered = np.vstack([target[:, :2], positions[:, :2] - radius, positions[:, :2] + radius])
+        parts = [target, positions - radius, positions + radius]
+        if unknown is not None:
+            parts.append(unknown.centres)
+        covered = np.vstack([part[:, :2] for part in parts])
         extent = float(np.ptp(covered, axis=0).max())
         # The grid has a margin of two cells on each side, and one more for rounding.
         self.cell = max(cell, extent / (self._budget.max_side - 5))
@@ -83,9 +95,10 @@ class TranslationSearch:
         self.side = int(extent / self.cell) + 5
         self._origin_cell = np.floor(-self.corner / self.cell)
 
-        self._pyramid = self._build_pyramid(target, radius=1.0)
+        halves = [] if unknown is None else [(unknown, _FULL_MARKS // 2)]
+        self._pyramid = self._build_pyramid([*halves, (Discs(target, self.cell), _FULL_MARKS)])
         if self._is_map:
-            self._allowed = self._build_pyramid(positions, radius=radius / self.cell + 1)
+            self._allowed = self._build_pyramid([(Discs(positions, radius + self.cell), 1)])
         else:
             self._allowed = self._pyramid[:0]
 
@@ -115,13 +128,14 @@ class TranslationSearch:
         grid = np.meshgrid(np.arange(len(rotations)), xs, ys, indexing="ij")
         roots = np.stack(grid, -1).reshape(-1, 3).astype(np.int32)
 
+        min_marks = _FULL_MARKS * min_matches
         _, greedy_counts = self._descend(
-            query, roots, best=min_matches, rival_ratio=1.0, max_boxes=self._budget.greedy_boxes
+            query, roots, best=min_marks, rival_ratio=1.0, max_boxes=self._budget.greedy_boxes
         )
         leaves, counts = self._descend(
             query,
             roots,
-            best=greedy_counts.max(initial=min_matches),
+            best=greedy_counts.max(initial=min_marks),
             rival_ratio=rival_ratio,
             max_boxes=self._budget.max_boxes,
         )
@@ -131,7 +145,7 @@ class TranslationSearch:
             top = int(counts.argmax())
             rotation, x, y = leaves[top].tolist()
             pose = planar_pose(x * self.cell, y * self.cell, rotations[rotation])
-            candidates.append(Candidate(pose, int(counts[top])))
+            candidates.append(Candidate(pose, int(counts[top]) / _FULL_MARKS))
             # Non-maximum suppression leaves only the poses that differ from this one.
             other_rotation = np.cos(np.subtract(rotations, rotations[rotation])) < _SAME_ROTATION
             other_position = (np.abs(leaves - leaves[top])[:, 1:] > _SAME_TRANSLATION).any(axis=1)
@@ -169,7 +183,7 @@ class TranslationSearch:
         for level in reversed(range(self._levels)):
             half_size = (1 << level) // 2
             needed = math.ceil(rival_ratio * best)
-            upper, at_centre = self._bounds(query, boxes, level, min_matches=needed)
+            upper, at_centre = self._bounds(query, boxes, level, min_marks=needed)
             kept = np.flatnonzero(upper >= rival_ratio * best)
             # This is how far each box's lower corner lies beyond the limits of the search.
             excess = np.maximum(boxes[kept, 1] - max_x, boxes[kept, 2] - max_y)
@@ -184,10 +198,10 @@ class TranslationSearch:
                 boxes = (np.tile(boxes, 4) + half_size * _CHILD_OFFSETS.ravel()).reshape(-1, 3)
         return boxes, upper
 
-    def _bounds(self, query: _Query, boxes: Array, level: int, min_matches: int) -> Array:
+    def _bounds(self, query: _Query, boxes: Array, level: int, min_marks: int) -> Array:
         """Two rows: each box's upper bound, and the count at its centre.
 
-        Counting stops early in a box that cannot reach `min_matches`.
+        Counting stops early in a box that cannot reach `min_marks`.
         """
         device = self._device
         origin_x, origin_y = self._origin_cell.clip(-_MAX_CELL, _MAX_CELL)
@@ -201,22 +215,24 @@ class TranslationSearch:
             self._pyramid,
             self.side,
             level,
-            min_matches,
+            min_marks,
             self._allowed,
             [int(origin_x), int(origin_y), 0],
             bounds,
         )
         return device.download(bounds).T
 
-    def _build_pyramid(self, points: Array, radius: float) -> Buffer:
-        """The cells within `radius` cells of a point, max-pooled over 2^l cells in level l."""
+    def _build_pyramid(self, regions: Sequence[tuple[Discs, int]]) -> Buffer:
+        """Each region's marks, drawn over the last's, and max-pooled over 2^l cells in level l."""
         device = self._device
         side = self.side
         to_cells = np.diag([1 / self.cell, 1 / self.cell, 0, 1])
         to_cells[:2, 3] = -self.corner / self.cell
         pyramid = device.zeros(self._levels * side * side + 1, np.uint8)
-        on_device = device.upload(as_xyz(points))
-        device.map("mark_near_points", len(points), on_device, to_cells, radius, side, pyramid)
+        for (centres, radius), marks in regions:
+            points = device.upload(as_xyz(centres))
+            arguments = (points, to_cells, radius / self.cell, marks, side, pyramid)
+            device.map("mark_near_points", len(centres), *arguments)
         for level in range(1, self._levels):
             device.map("pool_level", side, level, side, pyramid)
         return pyramid

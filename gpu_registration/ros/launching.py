@@ -12,7 +12,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 _PACKAGE = "gpu_registration"
-SETTINGS = "topic", "base_frame", "ouster_metadata", "map", "map_mode"
+SETTINGS = "topic", "base_frame", "ouster_metadata", "map", "map_mode", "initial_pose"
 """The settings that are also launch arguments. One that is given overrides the parameter file."""
 
 Arguments = dict[str, str]
@@ -32,6 +32,7 @@ def description(
         "ouster_metadata": ("", "an Ouster metadata file, where no topic gives it"),
         "map": ("", "a map to open: a saved folder, a map.yaml or a cloud file"),
         "map_mode": ("", "with a map: localise, the default, or extend"),
+        "initial_pose": ("", 'a hint of where the robot starts in the map: "x y yaw"'),
         "params_file": (str(config / "params.yaml"), "the node's parameters"),
         "namespace": ("", "of every topic, /tf and /tf_static too"),
         "use_sim_time": (use_sim_time, "take the time from /clock"),

@@ -34,6 +34,7 @@ _TICKS_PER_DIAGNOSIS = 4
 _MAX_SILENCE = 3.0  # This many seconds without a scan, or without a pose, are reported.
 _MAX_CLOCK_GAP = 6.0  # This many seconds between the stamps and the node's clock are reported.
 _CLOCK_WAIT = 6.0  # /clock may take this many seconds to begin.
+_LIKELY = 0.01  # A place with this probability is reported as one that fits.
 _TF_HISTORY = 10.0  # seconds
 
 
@@ -188,7 +189,7 @@ class RegistrationNode(Node):
             report("piece", "the robot is in a separate piece of map, not drawn until it is joined")
         localiser = mapper.localiser
         if localiser and latest is not None and not latest.estimate.localised:
-            rivals = localiser.rivals
+            rivals = sum(each.probability > _LIKELY for each in localiser.rivals())
             reason = f"{rivals} places fit" if rivals > 1 else "no place fits for sure"
             report("localised", f"not localised: {reason}; drive on, or give an initial pose")
 

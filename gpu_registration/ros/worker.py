@@ -27,6 +27,7 @@ from .inputs.wheels import WheelInput
 from .outputs.fast_odometry import FastOdometry
 from .outputs.frames import Frames
 from .outputs.map_saver import MapSaver
+from .outputs.pose_memory import PoseMemory
 from .outputs.topics import Outputs
 
 _log = logging.getLogger(__name__)
@@ -72,6 +73,10 @@ class Worker(threading.Thread):
         self._fast_odometry = FastOdometry(node, pipeline.settings.odom_frame, self._imu.drain)
         self.map_saver = MapSaver(node.get_fully_qualified_name(), pipeline.settings)
 
+        self._pose_memory = PoseMemory(node.get_fully_qualified_name(), pipeline.settings)
+        if (T_map_base := self._pose_memory.recall()) is not None:
+            pipeline.set_pose(T_map_base, is_remembered=True)
+
         self.figures: dict[str, object] = {}
         """The diagnostics of the latest scan."""
         self.rejected = 0
@@ -106,6 +111,7 @@ class Worker(threading.Thread):
         with self._replacing_pipeline:
             self.map_saver.on_timer(self.pipeline)
             self._outputs.publish_maps(self.pipeline)
+        self._pose_memory.on_timer()
 
     def reset(self, why: str) -> None:
         with self.busy, self._replacing_pipeline:
@@ -125,6 +131,7 @@ class Worker(threading.Thread):
         self.join()
         self._fast_odometry.close()
         self.frames.close()
+        self._pose_memory.close()
         self.map_saver.retire(self.pipeline)
         self.map_saver.close()
 
@@ -168,7 +175,7 @@ class Worker(threading.Thread):
         frame = self._receiver.rig.base or "lidar"
         self._outputs.publish_scan(self.pipeline, estimate, stamp=stamp, frame=frame)
         has_map_pose = (
-            not self.pipeline.settings.map or self.pipeline.mapper.correction.was_ever_localised
+            not self.pipeline.settings.map or self.pipeline.mapper.correction.has_map_pose
         )
         self.frames.publish(forecast, stamp, frame=frame, has_map_pose=has_map_pose)
         self._fast_odometry.on_scan(forecast, frame)
@@ -181,6 +188,8 @@ class Worker(threading.Thread):
         self.figures["degenerate"] = estimate.degenerate
         if self.pipeline.settings.map:
             self.figures["localised"] = estimate.localised
+        if estimate.localised:
+            self._pose_memory.note(estimate.map_pose)
         if arrival.kind == PACKET:
             self.figures["valid_columns"] = round(arrival.message.completeness, 3)
 

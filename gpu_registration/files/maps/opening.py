@@ -69,6 +69,12 @@ def _to_draw_on(prior_map: PriorMap) -> PriorMap:
     return PriorMap(prior_map.matching_grid, prior_map.cloud)
 
 
+def home_of_map(path: Path) -> Path:
+    """One path for all the ways to name a map: a saved folder's files stand for that folder."""
+    path = path.expanduser().resolve()
+    return path.parent if path.name in ("map.yaml", "cloud.ply", MANIFEST, RECORDS) else path
+
+
 def _open_folder(folder: Path, settings: Settings) -> StoredMap:
     if latest(folder, MANIFEST).exists():
         return _open_version_2(folder, settings)

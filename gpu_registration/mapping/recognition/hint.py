@@ -2,49 +2,47 @@
 
 import logging
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...geometry import Pose, flattened, separation
 from ...registration.ars import Prior
-from ..tuning import HINT
-from .hypotheses import Hypothesis
+from .tuning import HINT, HintPrior
 
 _log = logging.getLogger(__name__)
 
 
 class Hint(NamedTuple):
     T_map_odom: Pose
+    prior: HintPrior = HINT.given
 
     def window(self, T_odom_query: Pose) -> Prior:
         """The part of the map in which to search for a query."""
         return Prior(flattened(self.T_map_odom @ T_odom_query), HINT.distance, HINT.angle)
 
-    def confirmed_by(
-        self, hypotheses: Sequence[Hypothesis], T_odom_query: Pose
-    ) -> Hypothesis | None:
-        """The hypothesis that bears the hint out, if one does. Either way the user is told."""
-        hinted_pose = self.window(T_odom_query).pose
+    def log_prior(self, T_map_query: Pose, T_odom_query: Pose) -> float:
+        """Nats by which the hint makes a pose likelier than all that are far from it.
 
-        def offset(hypothesis: Hypothesis) -> tuple[float, float]:
-            return separation(hinted_pose, flattened(hypothesis.pose))
+        A hint is a Gaussian, or else wrong. With Mahalanobis's distance d from it,
+        log prior = max(peak - d^2 / 2, 0).
+        """
+        prior = self.prior
+        distance, angle = self._offset(T_map_query, T_odom_query)
+        d2 = (distance / prior.distance_sigma) ** 2 + (angle / prior.angle_sigma) ** 2
+        return max(prior.peak - d2 / 2, 0.0)
 
-        def is_near(hypothesis: Hypothesis) -> bool:
-            distance, angle = offset(hypothesis)
-            return max(distance / HINT.distance, angle / HINT.angle) < HINT.acceptance_factor
-
-        def log_posterior(hypothesis: Hypothesis) -> float:
-            distance, _ = offset(hypothesis)
-            return hypothesis.score - HINT.distance_penalty * distance**2
-
-        best = max(filter(is_near, hypotheses), key=log_posterior, default=None)
-        if best is None or best.score <= 0:
-            _log.warning("the initial pose is rejected: the scans do not fit the map near it")
-            return None
-        distance, angle = offset(best)
+    def report(self, T_map_query: Pose | None, T_odom_query: Pose) -> None:
+        """Tell the user of the pose near the hint at which the scans fit, if there is one."""
+        name = "remembered pose" if self.prior is HINT.remembered else "initial pose"
+        if T_map_query is None:
+            _log.warning("the %s is rejected: the scans do not fit the map near it", name)
+            return
+        distance, angle = self._offset(T_map_query, T_odom_query)
         _log.info(
-            "the initial pose is accepted: the scans fit the map %.2f m and %.0f° from it",
+            "the %s is accepted: the scans fit the map %.2f m and %.0f° from it",
+            name,
             distance,
             math.degrees(angle),
         )
-        return best
+
+    def _offset(self, T_map_query: Pose, T_odom_query: Pose) -> tuple[float, float]:
+        return separation(self.window(T_odom_query).pose, flattened(T_map_query))

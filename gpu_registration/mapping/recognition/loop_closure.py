@@ -1,8 +1,8 @@
 """Finding the older submaps that a new one revisits. One false loop ruins a map, so this is strict.
 
 There are two ways. Where the graph says to within a few spacings where an older submap lies, ICP
-finds the closure. Anywhere else, branch and bound proposes places, which are scored over the last
-few submaps, and what the graph says is only a prior: see place_search.py.
+finds the closure. Anywhere else, branch and bound proposes places, which are weighed as the
+localiser's are, and what the graph says is only a prior: see place_search.py.
 """
 
 import copy
@@ -15,12 +15,14 @@ from ..graph.atlas import Atlas
 from ..graph.constraint import Constraint
 from ..graph.submap import Submap
 from ..tuning import tuning_for
+from .belief import Belief
 from .graph_prior import GraphPrior
 from .hint import Hint
-from .hypotheses import rank_hypotheses
 from .matching import Query
+from .older_submaps import OlderSubmaps, SubmapBelief
 from .place_search import OlderNodes, PlaceSearch, SuspectedKidnapping
-from .submap_matcher import SubmapMatcher
+from .schedule import DUE_AT_ONCE
+from .submap_matcher import SubmapMatcher, SubmapPlace
 
 
 class LoopCloser:
@@ -93,7 +95,7 @@ class LoopCloser:
 
         start = closures[0] if closures else odometry
         for search in self._searches():
-            search.add(query, math.inf if is_last else urgency)
+            search.add(query, DUE_AT_ONCE if is_last else urgency)
             found = search.closure(submap, prior, older=older, start=start)
             if found is None:
                 continue
@@ -129,11 +131,22 @@ class LoopCloser:
         is_shown = atlas.components == atlas.main_component
         nodes = np.flatnonzero(is_near & is_shown & self._matcher.is_usable())
 
-        queries = [self._matcher.query_of(submap)]
-        guesses = self._matcher.search(queries, nodes, [window])
-        ranked = rank_hypotheses(self._loop_search.search_space(), queries, guesses)
-        best = hint.confirmed_by(ranked, submap.pose)
-        return None if best is None else self._matcher.constraint(best.node, best.match, submap)
+        query = self._matcher.query_of(submap)
+        places = OlderSubmaps(self._matcher, max_travel=submap.travel)
+        proposals = self._matcher.search([query], nodes, [window])
+        belief: SubmapBelief = Belief(self._tuning.belief, scan=query)
+        belief = belief.weighed(places, proposals, novelty=1.0)
+
+        def log_prior(place: SubmapPlace) -> float:
+            return hint.log_prior(places.pose_of(place), submap.pose)
+
+        for hypothesis in belief.with_log_priors(log_prior).hypotheses:
+            place = hypothesis.place
+            if place.match is not None and log_prior(place) > 0:
+                hint.report(places.pose_of(place), submap.pose)
+                return self._matcher.constraint(place.node, place.match, submap)
+        hint.report(None, submap.pose)
+        return None
 
     def _drop_old_suspicion(self, submap: Submap) -> None:
         """But not while submaps have yet to be searched for, as when the mapper fell behind."""

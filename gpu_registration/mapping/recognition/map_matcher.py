@@ -1,230 +1,256 @@
-"""An opened map as one large target: its grid for planar queries, and its cloud for 3D ones."""
+"""An opened map as one large target, on which a scan is refined and judged at many poses at once.
 
-import enum
-import functools
-import itertools
+A 3D lidar is matched with the map's cloud if it has one. All else is matched with the faces of its
+grid's walls. Either way the grid says what is free. The kernels are in kernels/map_match.h.
+"""
+
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import cKDTree
 
 from ...cloud.cloud import Cloud
-from ...cloud.downsampling import downsample
+from ...cloud.downsampling import downsample, first_in_each_voxel
 from ...cloud.scales import Scales
 from ...cloud.scan import as_xyz
-from ...cloud.visibility import VisibilityCounts
-from ...compute.device import Device
+from ...compute.algebra import (
+    MotionPrior,
+    Problem,
+    Solution,
+    between,
+    composed,
+    inverse,
+    transported,
+)
+from ...compute.device import Buffer, Device
 from ...errors import InputError
-from ...geometry import Array, Pose, flattened, inverse, transform, translation
-from ...registration import region_features
-from ...registration.ars import Prior
-from ...registration.judgement import Evidence
-from ...registration.match import THROUGH, Match
-from ...registration.plan_search import PlanSearch
-from ..grid.occupancy import FREE, OCCUPIED, GridMap
+from ...geometry import ALL_AXES, PLANAR_AXES, Array, Pose, flattened, translation
+from ...registration.top_view import is_upright
+from ..covariance import diagonal_covariance, with_odometry_floor
 from ..grid.prior_map import PriorMap
-from ..tuning import TUNING_2D, tuning_for
-from .hypotheses import SearchSpace
-from .matching import MatchableCloud
+from ..grid.rays import RayScan
+from ..keyframe import Keyframe
+from ..tuning import tuning_for
+from .likelihood import BeamShares, ScanEvidence
+from .matching import MatchableCloud, Query
+from .tuning import MAP_MATCH, SOLVER
+from .wall_faces import wall_faces
+
+_DISTORTION_PER_METRE = diagonal_covariance(MAP_MATCH.stretch, MAP_MATCH.bend)
 
 
-def matcher_for(device: Device, prior_map: PriorMap, scales: Scales) -> "MapMatcher":
-    """A 3D lidar is matched with the cloud if there is one. All else is matched with the grid."""
-    if prior_map.cloud is not None and not scales.planar:
-        return CloudMatcher(device, prior_map.cloud, scales.match_spacing)
-    if not (prior_map.grid.cells == OCCUPIED).any():
-        raise InputError("the map shows no obstacles at a laser's height, to localise by")
-    if not scales.planar:
-        scales = Scales.derive(True, scales.typical_range, 0.0)
-    return GridMatcher(device, prior_map.grid, scales.match_spacing)
+class PoseEstimate(NamedTuple):
+    pose: Pose
+    """T_map_scan."""
+    covariance: Array
+    """Of errors at the scan."""
 
 
-class MapMatcher(MatchableCloud):
+class ScanQuery(NamedTuple):
+    """A keyframe as it is matched with the map. Its points are measured from the sensor."""
+
+    query: Query
+    beams: Buffer
+    """Those that are judged. In 3D they end on upright surfaces, since floors fit anywhere."""
+    step_covariance: Array
+    """Of odometry since the keyframe before, at this scan."""
+
+
+class MapMatcher:
     """The target's frame has the map's axes and lies in its middle, so that float32 serves."""
 
-    def __init__(self, device: Device, points: Array, spacing: float, *, planar: bool) -> None:
-        tuning = tuning_for(planar)
+    def __init__(self, device: Device, prior_map: PriorMap, scales: Scales) -> None:
+        self.grid = grid = prior_map.matching_grid
+        if prior_map.cloud is not None and not scales.planar:
+            planar = False
+            points, sides, roughness = prior_map.cloud, None, 0.0
+            spacing = scales.match_spacing
+        else:
+            planar = True
+            points, sides, roughness = wall_faces(grid)
+            laser_scales = scales if scales.planar else Scales.derive(True, scales.typical_range, 0)
+            least_spacing = MAP_MATCH.min_grid_spacing * grid.resolution
+            spacing = max(laser_scales.match_spacing, least_spacing)
+        if not len(points):
+            raise InputError("the map shows no obstacles at a laser's height, to localise by")
+
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
-        centred = device.upload(as_xyz(points - middle))
-        kept = downsample(device, centred, tuning.submap.voxel * spacing)
-        super().__init__(Cloud(device, kept, spacing, planar))
-        self.tuning = tuning.localiser
         self.T_map_target = translation(middle)
         self.T_target_map = translation(-middle)
-        cache = functools.lru_cache(self.tuning.cached_neighbourhoods)
-        self._cached_neighbourhood = cache(self._neighbourhood)
-
-    @property
-    def search_space(self) -> SearchSpace:
-        """The whole map is node 0."""
-        return SearchSpace(
-            target=lambda _node: self,
-            poses=self.T_map_target[None],
-            best_neighbour=lambda node, _pose: node,
-            null_score=self.tuning.null_score,
+        centred = as_xyz(points - middle)
+        voxel = tuning_for(planar).submap.voxel * spacing
+        kept = device.download(first_in_each_voxel(device, device.upload(centred), voxel))
+        self.cloud = Cloud(device, device.upload(centred[kept]), spacing, planar)
+        self.roughness = max(MAP_MATCH.min_roughness * spacing, roughness)
+        """Metres by which the map's surfaces may lie off the true ones."""
+        self._proposal_covariance = diagonal_covariance(
+            MAP_MATCH.proposal_translation_sigma * spacing, MAP_MATCH.proposal_rotation_sigma
         )
+        self.map_covariance = diagonal_covariance(self.roughness, MAP_MATCH.map_rotation_sigma)
 
-    def search(
-        self, source: MatchableCloud, birds_eye_view: Array, *, window: Prior | None, count: int
-    ) -> list[Pose]:
-        """Guesses of T_target_source, by branch and bound within a window of the map or all of it.
-
-        `birds_eye_view` is in the source's level frame, and may show more than the source does.
-        """
-        if not len(self.birds_eye_view):
-            return []
-        if window is not None:
-            window = window._replace(pose=self.T_level_cloud @ self.T_target_map @ window.pose)
-        guesses = []
-        for planar_pose in self._branch_and_bound.placements(birds_eye_view, window, count):
-            guesses += self.guesses_from_above(source, planar_pose)
-        return guesses
-
-    def guesses_at(self, source: MatchableCloud, T_map_source: Pose) -> list[Pose]:
-        """Guesses of T_target_source that have the position and the heading of this pose."""
-        planar_pose = flattened(self.T_level_cloud @ self.T_target_map @ T_map_source)
-        return self.guesses_from_above(source, planar_pose)
-
-    def guesses_by_features(self, source: MatchableCloud) -> list[Pose]:
-        """Guesses of T_target_source that do not rely on knowing which way is up."""
-        return []
-
-    def points_around(self, T_target_source: Pose, rms_range: float) -> Array:
-        # The place and the range are rounded, so that neighbouring queries share one answer.
-        tile_size = 2.0 ** math.ceil(math.log2(rms_range)) / 2
-        column = round(T_target_source[0, 3] / tile_size)
-        row = round(T_target_source[1, 3] / tile_size)
-        return self._cached_neighbourhood(column, row, tile_size)
-
-    def _neighbourhood(self, column: int, row: int, tile_size: float) -> Array:
-        # A tile is at least half as large as the RMS range, and the source is anywhere in it.
-        radius = (2 * self.tuning.scan_radius + 1) * tile_size
-        centre = (column * tile_size, row * tile_size)
-        near = self._tree_from_above.query_ball_point(centre, radius, return_sorted=True)
-        return np.asarray(self._sparse_points[np.array(near, int)])
-
-    def _evidence(self, match: Match) -> Evidence:
-        """A map has no one viewpoint, so the free-space test is made from the source's."""
-        source = match.source
-        assert source.visibility is not None
-        nearby = source.device.upload(self.points_around(match.pose, source.rotation_scale))
-        margin = THROUGH * source.spacing
-        map_in_source = source.visibility.compare(nearby, inverse(match.pose), margin)
-        source_in_map = self._count_in_free_space(match) or map_in_source
-        return match.fit._replace(ours=source_in_map, theirs=map_in_source)
-
-    def _count_in_free_space(self, match: Match) -> VisibilityCounts | None:
-        """Where the source's points lie among the map's free space, if the map knows any."""
-        return None
-
-    def _sensor_positions(self) -> tuple[Array, float]:
-        """Positions in the level frame, and a radius: a sensor can stand that near to one."""
-        device = self.cloud.device
-        spacing = self.tuning.cloud_position_spacing * self.cloud.spacing
-        from_above = transform(self.T_level_cloud, self._sparse_points) * (1, 1, 0)
-        positions = downsample(device, device.upload(from_above), spacing)
-        return device.download(positions), 2 * spacing
-
-    @functools.cached_property
-    def _branch_and_bound(self) -> PlanSearch:
-        cell = self.tuning.search_cell * self.cloud.spacing
-        positions, radius = self._sensor_positions()
-        return PlanSearch(self.cloud.device, self.birds_eye_view, cell, positions, radius)
-
-    @functools.cached_property
-    def _sparse_points(self) -> Array:
-        if self.cloud.planar:
-            return self.birds_eye_view
-        return self.cloud.coarse.host
-
-    @functools.cached_property
-    def _tree_from_above(self) -> cKDTree:
-        return cKDTree(self._sparse_points[:, :2])
-
-
-class _CellKind(enum.IntEnum):
-    UNKNOWN = 0
-    CLEAR_OF_WALLS = 1
-    AT_A_WALL = 2
-
-
-class GridMatcher(MapMatcher):
-    def __init__(self, device: Device, grid: GridMap, spacing: float) -> None:
-        spacing = max(spacing, TUNING_2D.localiser.min_grid_spacing * grid.resolution)
-        super().__init__(device, _wall_points(grid), spacing, planar=True)
-        self._resolution = grid.resolution
-        self._is_free = grid.cells == FREE
-        self._has_free_space = bool(self._is_free.any())
-
-        margin_cells = math.ceil(THROUGH * spacing / grid.resolution)
-        is_at_a_wall = ndimage.maximum_filter(grid.cells == OCCUPIED, 2 * margin_cells + 1)
-        self._kinds = np.full(grid.cells.shape, _CellKind.UNKNOWN, np.uint8)
-        self._kinds[self._is_free] = _CellKind.CLEAR_OF_WALLS
-        self._kinds[is_at_a_wall] = _CellKind.AT_A_WALL
-
+        if sides is None:
+            surfaces, facings = self.cloud.surfaces, device.empty((0, 3))
+        else:
+            surfaces, facings = self._fitted_faces(sides[kept])
+        self._surface_arguments = (
+            self.cloud.points,
+            *self.cloud.grid.arguments,
+            surfaces,
+            facings,
+            spacing,
+        )
         metres_to_cells = np.diag([1 / grid.resolution] * 3 + [1])
-        T_corner_map = inverse(translation((*grid.origin, 0)))
-        self._target_to_cells = metres_to_cells @ T_corner_map @ self.T_map_target
-
-    def _count_in_free_space(self, match: Match) -> VisibilityCounts | None:
-        if not self._has_free_space:
-            return None
-        in_cells = transform(self._target_to_cells @ match.pose, match.source.host)
-        columns, rows, _ = in_cells.astype(int).T
-        indices = np.ravel_multi_index((rows, columns), self._kinds.shape, mode="clip")
-        counts = np.bincount(self._kinds.take(indices), minlength=len(_CellKind)).tolist()
-        return VisibilityCounts(
-            through=counts[_CellKind.CLEAR_OF_WALLS],
-            on=counts[_CellKind.AT_A_WALL],
-            behind=counts[_CellKind.UNKNOWN],
+        target_to_cells = metres_to_cells @ translation(middle - (*grid.origin, 0))
+        cells = device.upload(grid.cells.view(np.uint8).ravel(), np.uint8)
+        self._judging_arguments = (
+            cells,
+            grid.cells.shape[1],
+            target_to_cells,
+            MAP_MATCH.front_tolerance * spacing,
+            MAP_MATCH.back_tolerance * spacing + self.roughness,
+            2 * self.roughness,
+            MAP_MATCH.error_per_metre,
         )
 
-    def _sensor_positions(self) -> tuple[Array, float]:
-        if not self._has_free_space:
-            return super()._sensor_positions()
-        spacing = self.tuning.free_position_spacing * self.cloud.spacing
-        stride = max(int(spacing / self._resolution), 1)
-        rows, columns = np.nonzero(self._is_free[::stride, ::stride])
-        centres = as_xyz(np.column_stack([columns, rows]) * stride + 0.5)
-        positions = transform(np.linalg.inv(self._target_to_cells), centres)
-        return positions, stride * self._resolution
+        self._axes = PLANAR_AXES if planar else ALL_AXES
+        self._is_free = np.zeros((6, 6))
+        self._is_free[np.ix_(self._axes, self._axes)] = 1
+        self._problem = Problem(
+            is_planar=planar,
+            final_scale=self.roughness,
+            noise_variance=self.roughness**2,
+            precision=MAP_MATCH.precision,
+            max_iterations=MAP_MATCH.max_iterations,
+            has_prior=True,
+            tuning=SOLVER,
+        )
+
+    def query_of(self, keyframe: Keyframe, ray_scan: RayScan) -> ScanQuery:
+        device, planar, spacing = self.cloud.device, self.cloud.planar, self.cloud.spacing
+        if planar and not keyframe.scales.planar:
+            # A 3D scan is matched with a grid by the obstacles that it would draw there.
+            points, pose = ray_scan.obstacle_points(), ray_scan.pose
+        else:
+            points, pose = keyframe.points, keyframe.pose
+        kept = downsample(device, device.upload(points), spacing)
+        cloud = Cloud(device, kept, spacing, planar)
+        up = pose[2, :3] if keyframe.up is None else keyframe.up @ pose[:3, :3]
+        beams = kept if planar else _upright_sample(cloud.sparse, up)
+        Q = with_odometry_floor(keyframe.step_covariance, keyframe.scales)
+        if pose is not keyframe.pose:
+            Q = transported(Q, between(pose, keyframe.pose))
+        return ScanQuery(Query(MatchableCloud(cloud, up), pose, keyframe.travel), beams, Q)
+
+    def proposal_at(self, T_map_scan: Pose) -> PoseEstimate:
+        return self._estimate(T_map_scan, self._proposal_covariance)
+
+    def moved(self, estimate: PoseEstimate, start: ScanQuery, end: ScanQuery) -> PoseEstimate:
+        """T <- T T_start_end,   P <- Ad(T_end_start) P Ad(T_end_start)^T + Q.
+
+        Q is odometry's error, and how much the map may be stretched and bent along the way.
+        """
+        T_end_start = between(end.query.pose, start.query.pose)
+        covariance = transported(estimate.covariance, T_end_start) + end.step_covariance
+        covariance += abs(end.query.travel - start.query.travel) * _DISTORTION_PER_METRE
+        return self._estimate(composed(estimate.pose, inverse(T_end_start)), covariance)
+
+    def are_distinct(self, scan: ScanQuery, a: PoseEstimate, b: PoseEstimate) -> bool:
+        return scan.query.are_distinct(a.pose, b.pose)
+
+    def match(
+        self, scan: ScanQuery, priors: Sequence[PoseEstimate]
+    ) -> list[tuple[PoseEstimate, ScanEvidence]]:
+        """Each pose as the scan corrects it, and the evidence there. It takes two launches in all.
+
+        A pose that the map contradicts stays as it was, since the scan may show a crowd or a ramp.
+        But it may have slipped, so the next scan is matched from as far round it as a proposal is.
+        """
+        if not (priors and len(scan.beams)):
+            return [(prior, ScanEvidence()) for prior in priors]
+        solutions = self._refined(scan.query.source.cloud, priors)
+        poses = [solution.pose for solution in solutions]
+        shares = self._judged(scan.beams, poses)
+
+        matches = []
+        for k, solution in enumerate(solutions):
+            localisability = min(solution.fit.information[self._axes].tolist())
+            evidence = ScanEvidence.of(shares[k], localisability)
+            if evidence.support > 0:
+                T_map_scan = composed(self.T_map_target, poses[k])
+                estimate = PoseEstimate(T_map_scan, solution.covariance[:6, :6])
+            elif evidence.is_on_the_map:
+                estimate = self._loosened(priors[k])
+            else:
+                estimate = priors[k]
+            matches.append((estimate, evidence))
+        return matches
+
+    def _estimate(self, T_map_scan: Pose, covariance: Array) -> PoseEstimate:
+        """In a grid, a scan is level and at z = 0, whatever a hint or 3D odometry says."""
+        return PoseEstimate(flattened(T_map_scan) if self.cloud.planar else T_map_scan, covariance)
+
+    def _loosened(self, estimate: PoseEstimate) -> PoseEstimate:
+        shortfall = np.maximum((self._proposal_covariance - estimate.covariance).diagonal(), 0)
+        return PoseEstimate(estimate.pose, estimate.covariance + np.diag(shortfall))
+
+    def _refined(self, scan: Cloud, priors: Sequence[PoseEstimate]) -> list[Solution]:
+        """The iterated Kalman update of each. What the scan leaves free keeps its prior."""
+        stride = len(scan) // MAP_MATCH.max_refined_points + 1
+        max_kernel_scale = MAP_MATCH.max_kernel_scale * scan.spacing
+        problems = []
+        for prior in priors:
+            start = composed(self.T_target_map, prior.pose)
+            covariance = np.zeros((12, 12))  # the solver's state also has a twist, which is held
+            covariance[:6, :6] = prior.covariance * self._is_free
+            x, y, z, _roll, _pitch, yaw = covariance.diagonal()[:6].tolist()
+            sigma_of_a_point = math.sqrt(x + y + z + yaw * scan.rotation_scale**2)
+            problem = self._problem.replace(
+                start=start,
+                start_scale=min(sigma_of_a_point, max_kernel_scale),
+                rotation_scale=scan.rotation_scale,
+                prior=MotionPrior(pose=start, covariance=covariance),
+                stride=stride,
+                coarse_stride=stride,
+            )
+            problems.append(problem)
+        arguments = (scan.points, *self._surface_arguments)
+        return scan.device.solve("match_map", len(scan), problems, *arguments)
+
+    def _judged(self, beams: Buffer, poses: Sequence[Pose]) -> list[BeamShares]:
+        """For each T_target_scan, what the map says of the beams."""
+        device = self.cloud.device
+        outcomes = device.empty((len(poses), len(beams), 4))
+        device.map(
+            "judge_beams",
+            len(poses) * len(beams),
+            beams,
+            device.upload([pose[:3] for pose in poses]),
+            *self._surface_arguments,
+            *self._judging_arguments,
+            outcomes,
+        )
+        totals = np.einsum("pbo->po", device.download(outcomes))
+        return [BeamShares(*shares) for shares in (totals / len(beams)).tolist()]
+
+    def _fitted_faces(self, rough_sides: Array) -> tuple[Buffer, Buffer]:
+        cloud, device = self.cloud, self.cloud.device
+        surfaces = device.empty((len(cloud), 4))
+        sides = device.empty((len(cloud), 3))
+        device.map(
+            "fit_faces",
+            len(cloud),
+            cloud.points,
+            device.upload(rough_sides),
+            *cloud.grid.arguments,
+            2 * cloud.spacing,
+            surfaces,
+            sides,
+        )
+        return surfaces, sides
 
 
-class CloudMatcher(MapMatcher):
-    def __init__(self, device: Device, points: Array, spacing: float) -> None:
-        super().__init__(device, points, spacing, planar=False)
-        self._feature_searches = 0
-
-    def guesses_by_features(self, source: MatchableCloud) -> list[Pose]:
-        """Features cost too much for a whole map, so each call takes the next tile of it."""
-        tile_size = 2 * source.cloud.rotation_scale
-        tile_of_point = np.round(self._sparse_points[:, :2] / tile_size)
-        tiles, counts = np.unique(tile_of_point, axis=0, return_counts=True)
-        tiles = tiles[counts > self.tuning.min_tile_share * np.quantile(counts, 0.9)]
-        self._feature_searches += 1
-        centre = tiles[self._feature_searches % len(tiles)] * tile_size
-
-        device, points = self.cloud.device, self.cloud.host
-        is_near = np.abs(points[:, :2] - centre).max(axis=1) < tile_size
-        part = Cloud(device, device.upload(points[is_near]), self.cloud.spacing, planar=False)
-        return region_features.placements(source.cloud, part, count=2)
-
-
-def _wall_points(grid: GridMap) -> Array:
-    """A point for each occupied cell that a laser can see, in the map frame.
-
-    It is the centroid of such cells among its 3x3 neighbours, which smooths the grid's staircase.
-    """
-    is_occupied = grid.cells == OCCUPIED
-    width = 2 * TUNING_2D.localiser.wall_depth + 1
-    is_visible = is_occupied & ndimage.maximum_filter(~is_occupied, width)
-    cells = np.argwhere(is_visible)
-
-    padded = np.pad(is_visible, 1)
-    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
-    has_neighbour = np.column_stack([padded[tuple((cells + 1 + offset).T)] for offset in offsets])
-    mean_offsets = has_neighbour @ offsets / has_neighbour.sum(axis=1, keepdims=True)
-    rows, columns = (cells + 0.5 + mean_offsets).T
-    centres = np.column_stack([columns, rows, np.zeros(len(cells))])
-    return np.asarray(centres * grid.resolution + (*grid.origin, 0))
+def _upright_sample(cloud: Cloud, up: Array) -> Buffer:
+    normals = cloud.device.download(cloud.surfaces)[:, :3]
+    points = cloud.host[is_upright(normals, up)]
+    return cloud.device.upload(points[:: len(points) // MAP_MATCH.max_judged_beams + 1])

@@ -1,33 +1,18 @@
 """Matching one cloud with another: a scan, a submap or a whole map."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...cloud.cloud import Cloud
-from ...geometry import Array, Pose, in_own_axes, inverse, transform, translation
+from ...geometry import Array, Pose, flattened, inverse, transform, translation
 from ...registration import icp, top_view
-from ...registration.judgement import Evidence
 from ...registration.match import Match, is_apart
 from ..tuning import tuning_for
 
 _Z_AXIS = np.array([0.0, 0.0, 1.0])
-
-
-class JudgedMatch(NamedTuple):
-    match: Match
-    evidence: Evidence
-
-    @property
-    def pose(self) -> Pose:
-        """T_target_source."""
-        return self.match.pose
-
-    @property
-    def covariance(self) -> Array:
-        """Of errors at the source."""
-        return in_own_axes(self.match.covariance, self.match.pose)
 
 
 class MatchableCloud:
@@ -73,9 +58,7 @@ class MatchableCloud:
         """A sparse sample that holds all that a source with this RMS range can show from there."""
         return self.cloud.coarse.host
 
-    def register(
-        self, source: "MatchableCloud", guess: Pose, kernel_scale: float
-    ) -> JudgedMatch | None:
+    def register(self, source: "MatchableCloud", guess: Pose, kernel_scale: float) -> Match | None:
         """ICP from a guess of T_target_source; None if it finds nothing worth judging.
 
         The guess may be off by about `kernel_scale` spacings, which is how wide the kernel starts.
@@ -98,13 +81,8 @@ class MatchableCloud:
         ).pose
         match = Match(source.cloud, self.cloud, pose)
         if match.overlap > tuning.min_overlap:
-            return JudgedMatch(match, self._evidence(match))
+            return match
         return None
-
-    def judge(self, source: "MatchableCloud", T_target_source: Pose) -> JudgedMatch:
-        """The match at that very pose, with no ICP."""
-        match = Match(source.cloud, self.cloud, T_target_source)
-        return JudgedMatch(match, self._evidence(match))
 
     def _register_coarsely(
         self, source: "MatchableCloud", guess: Pose, kernel_scale: float
@@ -120,9 +98,6 @@ class MatchableCloud:
         ).pose
         return None if Match(few, sparse, pose).is_astray else pose
 
-    def _evidence(self, match: Match) -> Evidence:
-        return match.evidence
-
 
 class Query(NamedTuple):
     """A scan or a submap that the robot has just taken, whose place in a map is sought."""
@@ -135,3 +110,21 @@ class Query(NamedTuple):
     def are_distinct(self, a: Pose, b: Pose) -> bool:
         """Whether two poses of the query are different answers."""
         return is_apart(a, b, self.source.cloud)
+
+
+def birds_eye_view_of(queries: Sequence[Query]) -> Array:
+    """All that the queries show, in the level frame of the last of them."""
+    latest = queries[-1]
+    T_level_odom = latest.source.T_level_cloud @ inverse(latest.pose)
+    parts = []
+    for query in reversed(queries):
+        between_levels = T_level_odom @ query.pose @ inverse(query.source.T_level_cloud)
+        parts.append(transform(flattened(between_levels), query.source.birds_eye_view))
+    points = np.concatenate(parts)
+
+    cell_size = (
+        tuning_for(latest.source.cloud.planar).match.query_view_cell * latest.source.cloud.spacing
+    )
+    columns, rows = np.floor(points[:, :2] / cell_size).astype(np.int64).T
+    _, first_of_cell = np.unique((columns << 32) + rows, return_index=True)
+    return np.asarray(points[first_of_cell])

@@ -4,21 +4,35 @@ import copy
 import functools
 import weakref
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...cloud.cloud import Cloud
 from ...compute.device import Device
-from ...geometry import Array, Pose, flattened, inverse, transform
+from ...geometry import Array, Pose, flattened, in_own_axes, inverse, transform
 from ...registration.ars import Prior
+from ...registration.match import Match
 from ...registration.plan_search import PlanSearch
+from ...registration.translation_search import Discs
 from ..covariance import diagonal_covariance
 from ..graph.atlas import Atlas
 from ..graph.constraint import Constraint
 from ..graph.submap import Submap
 from ..tuning import GRAPH, tuning_for
-from .hypotheses import InitialGuess, SearchSpace, birds_eye_view_of
-from .matching import JudgedMatch, MatchableCloud, Query
+from .matching import MatchableCloud, Query, birds_eye_view_of
+
+
+class SubmapPlace(NamedTuple):
+    """Where a query lies, relative to an older submap."""
+
+    node: int
+    pose: Pose
+    """T_node_query."""
+    is_proposal: bool = False
+    """It is from branch and bound, and so a cell or two off."""
+    match: Match | None = None
+    """Once ICP has found one there."""
 
 
 class SubmapMatcher:
@@ -49,20 +63,20 @@ class SubmapMatcher:
         submaps = self.atlas.submaps
         return np.array([each.planar == self._planar and not each.is_empty for each in submaps])
 
-    def is_strong(self, match: JudgedMatch) -> bool:
+    def is_strong(self, match: Match) -> bool:
         """Whether it fixes every direction, overlaps well, and shows no fault."""
         evidence = match.evidence
         return (
             min(evidence.information) > self._tuning.min_localisability * evidence.weight
-            and match.match.overlap > self._tuning.min_overlap
-            and not match.match.fault
+            and match.overlap > self._tuning.min_overlap
+            and not match.fault
         )
 
-    def constraint(self, node: int, match: JudgedMatch, submap: Submap) -> Constraint:
+    def constraint(self, node: int, match: Match, submap: Submap) -> Constraint:
         sigma = self._tuning.submap_distortion_sigma * submap.spacing
         lever_arm = GRAPH.rotation_lever_arm * submap.step
         distortion = diagonal_covariance(sigma, sigma / lever_arm)
-        return Constraint(node, match.pose, match.covariance + distortion)
+        return Constraint(node, match.pose, in_own_axes(match.covariance, match.pose) + distortion)
 
     def by_similar_view(self, nodes: Array, pose: Pose, step: float) -> Array:
         """The nodes, with those first that are near `pose` and face the same way."""
@@ -73,19 +87,9 @@ class SubmapMatcher:
         costs = distances + (1 - heading_cosines) * step
         return np.asarray(nodes[np.argsort(costs, kind="stable")])
 
-    def search_space(self, max_travel: float) -> SearchSpace:
-        """Submaps from `max_travel` on are the queries themselves, and so are no targets."""
-        return SearchSpace(
-            target=self.target,
-            poses=self.atlas.graph.poses,
-            best_neighbour=functools.partial(self._best_neighbour, max_travel=max_travel),
-            null_score=self._tuning.null_score,
-            may_have_just_entered=True,
-        )
-
     def search(
         self, queries: Sequence[Query], nodes: Array, windows: Sequence[Prior | None]
-    ) -> list[InitialGuess]:
+    ) -> list[SubmapPlace]:
         """Guesses for the last query, by branch and bound on the bird's-eye view of some nodes."""
         atlas, source = self.atlas, queries[-1].source
         T_map_level = {}
@@ -102,8 +106,7 @@ class SubmapMatcher:
             self._device,
             np.concatenate(parts),
             self._tuning.search_cell * source.cloud.spacing,
-            atlas.graph.poses[nodes, :3, 3],
-            self._tuning.near_steps * step,
+            allowed=Discs(atlas.graph.poses[nodes, :3, 3], self._tuning.near_steps * step),
         )
         # A 2D submap overlaps those before it already. In 3D the last two are taken together.
         query_view = source.birds_eye_view if self._planar else birds_eye_view_of(queries[-2:])
@@ -116,10 +119,11 @@ class SubmapMatcher:
                 node = int(self.by_similar_view(nodes, planar_pose, step)[0])
                 on_node = inverse(T_map_level[node]) @ planar_pose
                 poses = self.target(node).guesses_from_above(source, on_node)
-                guesses += [InitialGuess(node, pose) for pose in poses]
+                guesses += [SubmapPlace(node, pose, is_proposal=True) for pose in poses]
         return guesses
 
-    def _best_neighbour(self, node: int, pose: Pose, max_travel: float) -> int:
+    def best_neighbour(self, node: int, pose: Pose, max_travel: float) -> int:
+        """Of the nodes that were mapped along with one, the best for a pose in the map."""
         atlas, tuning = self.atlas, self._tuning
         submap = atlas.submaps[node]
 

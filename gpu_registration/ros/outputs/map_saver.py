@@ -17,6 +17,11 @@ _log = logging.getLogger(__name__)
 _WARNING_PERIOD = 60.0  # seconds before a failure of the journal is reported again
 
 
+def home_of(node_name: str) -> Path:
+    """The folder in which a node keeps what outlasts it."""
+    return Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser() / node_name.lstrip("/")
+
+
 class MapSaver:
     """Whole saves are written on a thread of their own, one after the other.
 
@@ -24,7 +29,7 @@ class MapSaver:
     """
 
     def __init__(self, node_name: str, settings: Settings) -> None:
-        home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser() / node_name.lstrip("/")
+        home = home_of(node_name)
         # A run that only localises must not push aside the map, which may be the last run's.
         self._builds_map = not settings.map or settings.map_mode == "extend"
         self._folder = home / ("last_run" if self._builds_map else "last_localisation")

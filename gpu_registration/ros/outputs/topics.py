@@ -21,6 +21,7 @@ from ..compat import create_cloud_xyz32
 from ..convert import packed, ros_time
 from ..inputs.polling import LATCHED
 from .frames import set_pose
+from .particles import Particles
 
 _PATH_KEYFRAMES = 2000
 _MIN_MAP_PERIOD = 1.0  # seconds
@@ -37,6 +38,7 @@ class Outputs:
         self._cloud = node.create_publisher(PointCloud2, "~/cloud_map", 1)
         if settings.map:
             self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
+            self._particles = Particles(node)
         self._header: Header | None = None
         """The latest scan's stamp, with the map's frame. An opened map needs no scan."""
         if settings.map:
@@ -59,6 +61,8 @@ class Outputs:
             set_pose(in_map.pose.pose.position, in_map.pose.pose.orientation, estimate.map_pose)
             in_map.pose.covariance = in_own_axes(covariance, estimate.map_pose.T).ravel()
             self._pose.publish(in_map)
+        if (localiser := pipeline.mapper.localiser) is not None:
+            self._particles.publish(self._header, localiser, T_odom_base=estimate.pose)
         if self._aligned.get_subscription_count():
             self._aligned.publish(create_cloud_xyz32(self._header, pipeline.aligned_points()))
 
