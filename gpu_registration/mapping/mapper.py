@@ -318,7 +318,7 @@ class Mapper:
         localiser.add(keyframe, ray_scan, skip_search)
         if not localiser.is_localised or localiser.T_map_odom is None:
             return None
-        return Localisation(localiser.T_map_odom, localiser.covariance())
+        return Localisation(localiser.T_map_odom, localiser.covariance)
 
     def _is_jump(self, keyframe: Keyframe, localisation: Localisation) -> bool:
         """Whether the opened map shows that odometry broke off, though the tracker saw nothing."""

@@ -13,13 +13,13 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, yaw_of
 from .ars import Prior, rotations_around, without_outliers
 from .spectrum import GOLDEN_FRACTION, spectrum
-from .translation_search import Discs, TranslationSearch
+from .translation_search import Discs, TranslationSearch, Window
 
+_MIN_SOURCE_POINTS = 8
 _MAX_SOURCE_POINTS = 160
 _MAX_SPECTRUM_POINTS = 20_000
 _SPECTRUM_ORDER = 32
 _MAX_POSES = 4e7  # This bounds rotations times cells, and so the time that one search takes.
-_MIN_ROTATIONS = 16  # So many are tried however large the map is.
 _MAX_ROTATION_STEP = 0.1  # radians
 _MIN_MATCH_RATIO = 0.5  # The best pose must match this share of the source's points.
 _RIVAL_RATIO = 0.85  # A rival must reach this share of the best pose's matches.
@@ -41,12 +41,10 @@ class PlanSearch:
         cells_per_position = (2 * radius / self._search.cell + 1) ** 2
         self._allowed_cells = min(len(places) * cells_per_position, self._search.side**2)
 
-    def placements(
-        self, source: Array, prior: Prior | None, count: int, max_rotations: int | None = None
-    ) -> list[Pose]:
+    def placements(self, source: Array, prior: Prior | None, count: int) -> list[Pose]:
         """Likely poses T_map_source, the best first."""
         source = without_outliers(source)
-        if len(source) < 8:
+        if len(source) < _MIN_SOURCE_POINTS:
             return []
         sample = _scattered_sample(source)
         cell = self._search.cell
@@ -60,14 +58,26 @@ class PlanSearch:
         else:
             rotations = rotations_around(yaw_of(prior.pose), prior.angle, step)
             cell_count = min(self._allowed_cells, (2 * prior.distance / cell) ** 2)
-        affordable = max_rotations or max(int(_MAX_POSES / cell_count), _MIN_ROTATIONS)
-        if len(rotations) > affordable:
+        if len(rotations) * cell_count > _MAX_POSES:
+            affordable = max(int(_MAX_POSES / cell_count), 16)
             rotations = self._select_rotations(source, rotations, affordable)
+        window = None if prior is None else prior.window()
+        return self._best(sample, rotations.tolist(), window, count)
 
+    def placements_under(self, source: Array, rotations: list[float], count: int) -> list[Pose]:
+        """The same anywhere in the map, but only under these rotations."""
+        source = without_outliers(source)
+        if len(source) < _MIN_SOURCE_POINTS:
+            return []
+        return self._best(_scattered_sample(source), rotations, None, count)
+
+    def _best(
+        self, sample: Array, rotations: list[float], window: Window | None, count: int
+    ) -> list[Pose]:
         candidates = self._search.best(
             sample,
-            rotations.tolist(),
-            window=None if prior is None else prior.window(),
+            rotations,
+            window=window,
             count=count,
             rival_ratio=_RIVAL_RATIO,
             min_matches=math.ceil(_MIN_MATCH_RATIO * len(sample)),

@@ -79,10 +79,9 @@ struct MapCells {
   int width, height;
   Pose to_cells;
 
-  // `p` is in cells.
-  FUNCTION int at(Vec3 p) const {
-    unsigned column = floor_int(p.x), row = floor_int(p.y);
-    return column < unsigned(width) && row < unsigned(height) ? cells[row * width + column] : UNKNOWN_CELL;
+  FUNCTION int at(int column, int row) const {
+    bool is_inside = unsigned(column) < unsigned(width) && unsigned(row) < unsigned(height);
+    return is_inside ? cells[row * width + column] : UNKNOWN_CELL;
   }
 };
 
@@ -113,9 +112,15 @@ FUNCTION float first_crossing(const MapSurfaces& map, const MapCells& grid, Vec3
   float share_per_step = 1.f / steps;
   float steps_per_metre = steps / norm(beam);
   int last_step = steps - floor_int(margin * steps_per_metre) - 1;
+
+  // The walk is in fixed point, which is several times as fast.
+  constexpr int FRACTION_BITS = 12;
+  constexpr float ONE = 1 << FRACTION_BITS;
+  i64 x = floor_int(start.x * ONE), y = floor_int(start.y * ONE);
+  i64 dx = floor_int(way.x * share_per_step * ONE + 0.5f), dy = floor_int(way.y * share_per_step * ONE + 0.5f);
   for (int step = 1; step <= last_step; ++step) {
+    if (grid.at(int((x + step * dx) >> FRACTION_BITS), int((y + step * dy) >> FRACTION_BITS)) != OCCUPIED_CELL) continue;
     float share = step * share_per_step;
-    if (grid.at(start + way * share) != OCCUPIED_CELL) continue;
     int j = map.nearest_facing(origin + beam * share, beam, PAIRING_RADIUS * spacing);
     if (j >= 0 && crosses_surface(map, j, origin, beam, spacing, margin)) return share;
     step += floor_int(spacing * steps_per_metre);
@@ -156,7 +161,8 @@ MAP(64) judge_beams(int i, In<Vec3> source, In<Pose> poses, In<Vec3> points, In<
   }
   int j = map.nearest_facing(end, beam, clamp(margin, PAIRING_RADIUS * spacing, 4 * spacing));
   if (j < 0) {
-    float is_free = grid.at(to_cells * end) == FREE_CELL ? 1 : 0;
+    Cell cell = cell_of(to_cells * end);
+    float is_free = grid.at(cell.x, cell.y) == FREE_CELL ? 1 : 0;
     outcomes[i] = {is_free, 0, is_free, 0};
     return;
   }

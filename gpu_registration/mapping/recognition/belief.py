@@ -115,6 +115,9 @@ class Belief(Generic[Scan, Place]):
             each.weighing(each.log_weight + log_prior(each.place)) for each in self.hypotheses
         )
 
+    def with_off_map_log_prior(self, log_prior: float) -> "Belief[Scan, Place]":
+        return replace(self, off_map_log_weight=self.off_map_log_weight + log_prior)
+
     def without_history(self) -> "Belief[Scan, Place]":
         """Odometry may not lead back to the earlier scans."""
         return replace(self, _remembered=(), _unremembered_novelty=0.0)

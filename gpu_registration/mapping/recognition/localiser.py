@@ -17,6 +17,7 @@ import numpy as np
 from ...compute.algebra import composed, inverse
 from ...compute.device import Device
 from ...geometry import Array, Pose, error_between, yaw_of
+from ..covariance import folded_into
 from ..grid.prior_map import PriorMap
 from ..grid.rays import RayScan
 from ..keyframe import Continuity, Keyframe
@@ -50,6 +51,8 @@ class Localiser:
         self.is_localised = False
         self.T_map_odom: Pose | None = None
         """By the hypothesis that was verified last or, since then, hinted at."""
+        self.covariance: Array = np.zeros((6, 6))
+        """Of the pose that was verified last, along its own axes."""
         self.belief: _Belief = Belief(LOCALISER.belief)
         self._device = device
         self._prior_map = prior_map
@@ -58,6 +61,8 @@ class Localiser:
         self._is_decided = False  # the followed hypothesis has held nearly all of the weight
         self._viewpoints = Viewpoints()
         self._schedule = SearchSchedule()
+        self._last_checked: Keyframe | None = None
+        self._passed_over: Keyframe | None = None  # all since then, as one
 
     def copy(self) -> "Localiser":
         """Its fields are replaced and never changed in place, so the two can share them."""
@@ -66,6 +71,7 @@ class Localiser:
     def move_to(self, device: Device) -> None:
         self._device = device
         self._search = None
+        self._last_checked = None
         self.belief = self.belief.without_history()
 
     def take_hint(self, hint: Hint) -> None:
@@ -81,6 +87,14 @@ class Localiser:
         self._start_anew()
 
     def add(self, keyframe: Keyframe, ray_scan: RayScan, skip_search: bool) -> None:
+        if self._passed_over is not None:
+            keyframe = folded_into(keyframe, self._passed_over)
+        if self._shows_nothing_new(keyframe):
+            self._passed_over = keyframe
+            return
+        self._passed_over = None
+        self._last_checked = keyframe
+
         if self._search is None:
             self._search = MapSearch(MapMatcher(self._device, self._prior_map, keyframe.scales))
         search, matcher = self._search, self._search.matcher
@@ -101,7 +115,7 @@ class Localiser:
         is_wanted = self._is_search_due(belief, is_held) and not skip_search
         is_searched = is_wanted or self._hint is not None
         if is_searched:
-            guesses = self._guesses(search, scan, is_held)
+            guesses = self._guesses(search, tracked, is_held)
             proposals = [matcher.proposal_at(guess) for guess in guesses]
             belief = tracked.weighed(
                 matcher,
@@ -120,6 +134,7 @@ class Localiser:
         self.is_localised = self._is_decided and belief.hypotheses[0].evidence.bears_out
         if self.is_localised:
             belief = _following(belief, belief.hypotheses[0])
+            self.covariance = _second_moment(belief) + matcher.map_covariance
             self._schedule = SearchSchedule(interval=0.0, waited=self._schedule.waited)
         self.belief = belief.pruned()
         for hypothesis in self.belief.hypotheses:
@@ -127,21 +142,6 @@ class Localiser:
                 self.T_map_odom = composed(hypothesis.place.pose, inverse(scan.query.pose))
         if self.is_localised != was_localised:
             self._report(keyframe)
-
-    def covariance(self) -> Array:
-        """Of the verified pose of the latest keyframe, along its own axes.
-
-        It is the second moment of all hypotheses about that pose, and the map's own error:
-        the sum of p (P + e e^T), where e leads to a hypothesis of probability p and covariance P.
-        """
-        assert self._search is not None
-        leader, *rivals = self.belief.hypotheses
-        covariance = leader.place.covariance + self._search.matcher.map_covariance
-        if rivals:
-            for rival, p in zip(rivals, self.belief.probabilities[1:], strict=True):
-                e = error_between(leader.place.pose, rival.place.pose)
-                covariance = covariance + p * (rival.place.covariance + np.outer(e, e))
-        return covariance
 
     def rivals(self) -> list[Rival]:
         """The hypotheses that have any weight, the likeliest first. Any thread may ask."""
@@ -154,6 +154,18 @@ class Localiser:
             for hypothesis, probability in zip(belief.hypotheses, belief.probabilities, strict=True)
             if probability > 0
         ]
+
+    def _shows_nothing_new(self, keyframe: Keyframe) -> bool:
+        """Whether sound odometry has led only a short way from a pose that was just verified."""
+        last = self._last_checked
+        return (
+            last is not None
+            and self.is_localised
+            and self._hint is None
+            and keyframe.continuity is Continuity.TRACKED
+            and keyframe.travel - last.travel < LOCALISER.check_steps * keyframe.scales.submap_step
+            and 0 <= keyframe.stamp - last.stamp < LOCALISER.check_period
+        )
 
     def _start_anew(self) -> None:
         """Odometry may have broken off, so the next scan is new, and a pose must be won again."""
@@ -175,19 +187,18 @@ class Localiser:
             return self._schedule.waited > SEARCH.verified_interval
         return self._schedule.is_due or _can_be_claimed(belief)
 
-    def _guesses(self, search: MapSearch, scan: ScanQuery, is_held: bool) -> list[Pose]:
+    def _guesses(self, search: MapSearch, tracked: _Belief, is_held: bool) -> list[Pose]:
         """Of T_map_scan. Those near a hint, or near the pose that was lost, come first."""
-        queries = [each.query for each in (*self.belief.remembered_scans, scan)]
-        near = self._hint
-        if near is None and not is_held and self.T_map_odom is not None:
-            near = Hint(self.T_map_odom)
+        assert tracked.scan is not None
+        queries = [each.query for each in (*tracked.remembered_scans, tracked.scan)]
+        if is_held and self._hint is None:
+            return search.look_alikes(queries, tracked.hypotheses[0].place.pose)
+        near = self._hint or (None if self.T_map_odom is None else Hint(self.T_map_odom))
         guesses = [] if near is None else search.guesses_near(queries, near)
-        if is_held:
-            return guesses + search.look_alikes(queries)
         guesses += search.guesses_anywhere(queries)
         has_failed_before = self._schedule.interval > 0
         if has_failed_before:
-            guesses += search.guesses_by_features(scan.query)
+            guesses += search.guesses_by_features(queries[-1])
         return guesses
 
     def _with_hint(
@@ -201,6 +212,9 @@ class Localiser:
         belief = belief.with_log_priors(log_prior)
         near = (h for h in belief.hypotheses if h.evidence.bears_out and log_prior(h.place) > 0)
         hinted = next(near, None)
+        if hinted is not None and hint.prior is HINT.remembered:
+            # So exact a fit is no chance, though it may be at another room's identical dock.
+            belief = belief.with_off_map_log_prior(-log_prior(hinted.place))
         if hinted is not None and self._is_decided and not hinted.is_followed:
             if not _can_be_claimed(belief):
                 _log.warning(
@@ -243,6 +257,17 @@ def _log_prior_of_a_slip(belief: _Belief, estimate: PoseEstimate) -> float:
         if each.is_followed and each.evidence.support < 0:
             return Hint(each.place.pose, HINT.lost).log_prior(estimate.pose, np.eye(4))
     return 0.0
+
+
+def _second_moment(belief: _Belief) -> Array:
+    """Of all hypotheses about the first: the sum of p (P + e e^T), where e leads to each."""
+    leader, *rivals = belief.hypotheses
+    moment = leader.place.covariance
+    if rivals:
+        for rival, p in zip(rivals, belief.probabilities[1:], strict=True):
+            e = error_between(leader.place.pose, rival.place.pose)
+            moment = moment + p * (rival.place.covariance + np.outer(e, e))
+    return moment
 
 
 def _following(belief: _Belief, chosen: Hypothesis[PoseEstimate]) -> _Belief:

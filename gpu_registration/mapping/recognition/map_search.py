@@ -1,6 +1,7 @@
 """Where in an opened map a query may lie: guesses by branch and bound, and by features in 3D."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,9 +9,8 @@ from scipy.spatial import cKDTree
 
 from ...cloud.cloud import Cloud
 from ...cloud.downsampling import downsample
-from ...geometry import Array, Pose, flattened, transform
+from ...geometry import Array, Pose, flattened, transform, yaw_of
 from ...registration import region_features
-from ...registration.ars import Prior
 from ...registration.plan_search import PlanSearch
 from ...registration.translation_search import Discs
 from .grid_spaces import free_space, frontiers
@@ -31,31 +31,33 @@ class MapSearch(MatchableCloud):
         self._proposal_count = SEARCH.planar_proposals if planar else SEARCH.spatial_proposals
 
     def guesses_anywhere(self, queries: Sequence[Query]) -> list[Pose]:
+        if self._whole_map is None:
+            return []
         view = birds_eye_view_of(queries)
-        poses = self._placements(self._whole_map, view, count=self._proposal_count)
-        poses += self._placements(self._frontiers, view, count=SEARCH.frontier_proposals)
+        poses = self._whole_map.placements(view, None, self._proposal_count)
+        if self._frontiers is not None:
+            poses += self._frontiers.placements(view, None, SEARCH.frontier_proposals)
         return self._placed(queries[-1], poses)
 
-    def look_alikes(self, queries: Sequence[Query]) -> list[Pose]:
-        """A cheaper search of the whole map, under a few rotations."""
-        poses = self._placements(
-            self._whole_map,
-            birds_eye_view_of(queries),
-            count=self._proposal_count,
-            max_rotations=SEARCH.verified_rotations,
-        )
+    def look_alikes(self, queries: Sequence[Query], T_map_query: Pose) -> list[Pose]:
+        """A far cheaper search. What repeats in a building is moved, or turned by right angles."""
+        if self._whole_map is None:
+            return []
+        heading = yaw_of(self._from_above(T_map_query))
+        rotations = [heading + quarter * math.pi / 2 for quarter in range(4)]
+        view = birds_eye_view_of(queries)
+        poses = self._whole_map.placements_under(view, rotations, self._proposal_count)
         return self._placed(queries[-1], poses)
 
     def guesses_near(self, queries: Sequence[Query], hint: Hint) -> list[Pose]:
         """The hinted position and heading themselves, and the best that are near them."""
         window = hint.window(queries[-1].pose)
-        T_level_map = self.T_level_cloud @ self.matcher.T_target_map
-        window = window._replace(pose=flattened(T_level_map @ window.pose))
-        view = birds_eye_view_of(queries)
-        poses = self._placements(
-            self._whole_map, view, count=SEARCH.window_proposals, window=window
-        )
-        return self._placed(queries[-1], [window.pose, *poses])
+        window = window._replace(pose=self._from_above(window.pose))
+        poses = [window.pose]
+        if self._whole_map is not None:
+            view = birds_eye_view_of(queries)
+            poses += self._whole_map.placements(view, window, SEARCH.window_proposals)
+        return self._placed(queries[-1], poses)
 
     def guesses_by_features(self, query: Query) -> list[Pose]:
         """In 3D, those that do not rely on knowing which way is up.
@@ -83,16 +85,8 @@ class MapSearch(MatchableCloud):
         near = self._tree_from_above.query_ball_point(centre, radius, return_sorted=True)
         return np.asarray(self.cloud.coarse.host[np.array(near, int)])
 
-    def _placements(
-        self,
-        search: PlanSearch | None,
-        view: Array,
-        *,
-        count: int,
-        window: Prior | None = None,
-        max_rotations: int | None = None,
-    ) -> list[Pose]:
-        return [] if search is None else search.placements(view, window, count, max_rotations)
+    def _from_above(self, T_map_query: Pose) -> Pose:
+        return flattened(self.T_level_cloud @ self.matcher.T_target_map @ T_map_query)
 
     def _in_map(self, poses: list[Pose]) -> list[Pose]:
         return [self.matcher.T_map_target @ T_target_source for T_target_source in poses]

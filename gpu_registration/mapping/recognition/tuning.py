@@ -135,6 +135,10 @@ class LocaliserTuning:
     """Nats by which a pose must outweigh all else together, to be verified."""
     keeping_margin: float = math.log(19)
     """The same to stay so. It is lower, so that `localised` does not flicker."""
+    check_steps: float = 0.4
+    """Steps of travel between two checks of a verified pose. Odometry drifts millimetres in that."""
+    check_period: float = 2.0
+    """Seconds between them at most. The tracker reports any sudden change itself."""
     view_steps: float = 3.0
     """Steps of travel after which a scan counts as a whole new view."""
     min_novelty: float = 0.03
@@ -181,10 +185,8 @@ class SearchTuning:
     """While no pose is verified. It bounds the time to find a robot that comes onto the map."""
     at_rest: float = 0.03
     """Views that each keyframe counts for at least. So a robot at rest searches too."""
-    verified_interval: float = 5.0
+    verified_interval: float = 4.0
     """Views between two searches for rivals of a verified pose."""
-    verified_rotations: int = 12
-    """That such a search tries. A look-alike's walls run the same way, which the spectra show."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,7 +207,7 @@ class HintTuning:
     """Radians, likewise."""
     given: HintPrior = HintPrior(peak=13.0, distance_sigma=0.75, angle_sigma=0.3)
     """Enough to settle a tie between identical rooms, too little to displace a verified pose."""
-    remembered: HintPrior = HintPrior(peak=6.0, distance_sigma=0.2, angle_sigma=0.08)
+    remembered: HintPrior = HintPrior(peak=5.0, distance_sigma=0.15, angle_sigma=0.06)
     """Too little to settle such a tie, since the robot may have been moved to the other room."""
     lost: HintPrior = HintPrior(peak=8.0, distance_sigma=1.0, angle_sigma=0.2)
     """Round a pose that the map contradicts. Odometry or the map slips more often than a robot is carried."""
