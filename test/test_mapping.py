@@ -6,12 +6,14 @@ import yaml
 from helpers import pose
 from PIL import Image
 
+from gpu_registration.cloud.scan import Scan
 from gpu_registration.files.maps.nav2_map import write_grid
 from gpu_registration.mapping.grid import occupancy
 from gpu_registration.mapping.grid.dynamic_filter import DynamicFilter
 from gpu_registration.mapping.grid.ground import ground_rays
-from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from gpu_registration.mapping.grid.rays import CLEARS, HITS, KIND, RayScan, laser_rays
+from gpu_registration.mapping.grid.laser import laser_rays
+from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap, OccupancyGrid
+from gpu_registration.mapping.grid.rays import CLEARS, HITS, INTERVAL, KIND, RayScan, has_hit
 from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.settings import Settings
 
@@ -55,6 +57,100 @@ def test_an_obstacle_that_leaves_is_cleared(cpu):
     for end in [1.05] * 20 + [3.05] * 10:
         grid.integrate(rays((end, 0.01)), np.eye(4))
     assert at(grid.snapshot(), 1.05, 0.05) == FREE
+
+
+def round_room(degrees, ranges):
+    """The grid of one scan, and the bearing in degrees and the range of each of its cells."""
+    angles = np.radians(degrees)
+    # Many returns at the very furthest range would be taken for a driver's mark of no return.
+    ranges = ranges + 0.5 * ranges * (np.abs(degrees + 150) < 5) * (1 + np.sin(20 * angles))
+    points = np.column_stack([np.cos(angles), np.sin(angles)]) * ranges[:, None]
+    grid = grid_of([Scan(points[np.isfinite(ranges)], 0.0)], map_resolution=0.05)
+    assert np.count_nonzero(grid.cells == OCCUPIED) > 200
+    rows, columns = np.indices(grid.cells.shape) + 0.5
+    x, y = columns * grid.resolution + grid.origin[0], rows * grid.resolution + grid.origin[1]
+    return grid.cells, np.degrees(np.arctan2(y, x)), np.hypot(x, y)
+
+
+@pytest.mark.parametrize("step, radius", [(1.0, 5.5), (0.5, 11.0), (0.1, 9.0)])
+def test_space_between_neighbouring_beams_is_free(step, radius):
+    """Downsampling keeps only about one in five of the finest laser's beams."""
+    degrees = np.arange(-180, 180, step) + 0.03
+    cells, bearings, ranges = round_room(degrees, np.full(len(degrees), radius))
+    assert (cells[ranges < radius - 0.15] == FREE).all()
+    assert (cells[(ranges > radius + 0.05) & (bearings > -140)] == UNKNOWN).all()
+
+
+def test_no_space_is_cleared_across_a_wide_gap_an_edge_a_dropped_beam_or_a_blind_sector():
+    degrees = np.arange(-180, 180.0)
+    found = np.full(360, 5.0)
+    found[(degrees > 20) & (degrees < 70)] = 12.0  # beams are over 0.1 m apart from 5.7 m on
+    found[degrees == 90] = np.nan
+    found[degrees == 135] = 1.0  # a pole
+    found[(degrees > -100) & (degrees < -80)] = np.nan
+    cells, bearings, ranges = round_room(degrees, found)
+
+    off_beam = np.radians(np.abs(bearings - bearings.round())) * ranges
+    assert (cells[(ranges > 5.8) & (off_beam > 0.04)] == UNKNOWN).all()
+    for bearing in (90, 135):
+        beside_beams = np.radians(1 - np.abs(bearings - bearing)) * ranges > 0.04
+        assert beside_beams[ranges < 5].any()
+        assert (cells[beside_beams & (ranges > 1.1)] == UNKNOWN).all()
+    assert (cells[(np.abs(bearings + 90) < 8) & (ranges > 1.2)] == UNKNOWN).all()
+
+
+def test_a_dropped_beam_is_told_from_those_that_downsampling_took():
+    degrees = np.arange(-180, 180, 0.1)
+
+    def unknown_ahead(found):
+        cells, bearings, ranges = round_room(degrees, found)
+        return np.count_nonzero((cells == UNKNOWN) & (ranges < 8.8) & (np.abs(bearings - 45) < 40))
+
+    whole = np.full(len(degrees), 9.0)
+    assert unknown_ahead(whole) == 0
+    assert unknown_ahead(np.where(np.arange(len(degrees)) % 5, whole, np.nan)) > 100
+
+
+def test_a_filled_gap_wears_no_obstacle_away_and_takes_a_hit_at_once(cpu):
+    pair = rays((6, 0.01), (6, 0.19))
+    pair[0, KIND] += 2 * INTERVAL
+    grid = OccupancyGrid(cpu, 0.05)
+    grid.integrate(rays((5.52, 0.07)) * (1, 1, 0) + (0, 0, HITS), np.eye(4))
+    for _ in range(30):
+        grid.integrate(pair, np.eye(4))
+    assert (at(grid.snapshot(), 5.52, 0.07), at(grid.snapshot(), 5.27, 0.07)) == (OCCUPIED, FREE)
+    grid.integrate(rays((5.27, 0.07)), np.eye(4))
+    assert at(grid.snapshot(), 5.27, 0.07) == OCCUPIED
+
+
+def test_space_between_the_columns_of_a_3d_scan_is_free_but_not_a_blind_sector(cpu):
+    angles, z = np.meshgrid(np.radians(np.arange(-169.9, 170)), np.linspace(-1, 0.2, 7))
+    wall = np.stack([5 * np.cos(angles), 5 * np.sin(angles), z], -1).reshape(-1, 3)
+    found = ground_rays(
+        cpu,
+        wall.astype(np.float32),
+        T_level_sensor=np.eye(4),
+        sensor_height=1.0,
+        max_range=30.0,
+        settings=Settings(),
+    )
+    grid = OccupancyGrid(cpu, 0.05)
+    grid.integrate(found.get(), np.eye(4))
+    shown = grid.snapshot()
+    ring = 4.7 * np.exp(1j * np.radians(np.arange(-169, 169, 0.2)))
+    assert {at(shown, z.real, z.imag) for z in ring} == {FREE}
+    assert {at(shown, x, 0) for x in np.arange(-4.9, -0.5, 0.05)} == {UNKNOWN}
+
+
+def test_a_priors_grades_stay_until_a_ray_touches_them(cpu):
+    prior = np.arange(-1, 101, dtype=np.int8)[None].repeat(5, axis=0)
+    grid = OccupancyGrid(cpu, 0.1, GridMap(prior, 0.1, (3.0, -7.0)))
+    grid.integrate(rays((20, 0)), pose((0, -6.75, 0)))  # along the middle row, and far beyond it
+    shown = grid.snapshot()
+    rows = [[at(shown, 3.05 + k / 10, y) for k in range(102)] for y in (-6.85, -6.75, -6.65)]
+    assert rows[0] == rows[2] == prior[0].tolist()
+    # One miss multiplies the odds by 2/3, and a cell is shown as occupied from 0.6 on.
+    assert set(rows[1][:66]) == {FREE} and set(rows[1][72:]) == {OCCUPIED}
 
 
 def test_a_walker_in_open_space_stays_out_of_the_map(laser_run):
@@ -113,7 +209,7 @@ def test_floors_ramps_and_ceilings_are_not_walls(cpu):
         max_range=30.0,
         settings=Settings(),
     ).get()
-    hits, clears = found[found[:, 2] == 3], found[found[:, 2] == 2]
+    hits, clears = found[has_hit(found)], found[~has_hit(found)]
     assert len(hits) > 200 and np.allclose(hits[:, 0], -6) and clears[:, 0].max() > 9
 
 

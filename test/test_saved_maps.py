@@ -79,6 +79,7 @@ def test_submaps_keep_their_stamps_and_older_files_open_without(finished, laser_
     records = [dict(record) for record in read_records(folder / "atlas.bin", is_finished=True)]
     for record in records:
         record.pop("stamps", None)
+        record.pop("view_indices", None)
     size = (folder / "atlas.bin").write_bytes(b"".join(map(pack_record, records)))
     (folder / "atlas.json").write_text(manifest_text(size))
     assert [submap.stamp for submap in opened(folder).submaps] == [None] * len(stamps)
@@ -100,7 +101,7 @@ def test_a_damaged_map_is_refused_and_left_untouched(finished, tmp_path_factory,
 @pytest.mark.parametrize(
     "name, text, words",
     [
-        ("atlas.json", json.dumps({"format": "gpu_registration map", "version": 3}), "upgrade"),
+        ("atlas.json", json.dumps({"format": "gpu_registration map", "version": 4}), "upgrade"),
         ("atlas.json", "[1", "is damaged"),
         ("atlas.json", None, "has lost its atlas.json"),
         ("atlas.bin", None, "cannot read"),

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +15,20 @@ from ..geometry import Array, Pose, separation
 from .covariance import diagonal_covariance
 from .graph.atlas import Atlas
 from .graph.constraint import Constraint
-from .graph.submap import Submap, SubmapBuilder, SubmapCloud
+from .graph.content import Content, PosedSubmap
+from .graph.reopening import reopened
+from .graph.submap import Submap, SubmapBuilder
 from .grid.rays import RayScan
 from .keyframe import Keyframe
-from .lazy import Lazy
 from .recognition.hint import Hint
 from .recognition.loop_closure import LoopCloser
 from .recognition.place_search import SuspectedKidnapping
+from .revisit_keeper import RevisitKeeper
 from .stored import StoredMap
 from .trajectory import Attachment
 from .tuning import GRAPH, tuning_for
 
 _log = logging.getLogger(__name__)
-_TRAVEL_BETWEEN_RUNS = 1e6  # metres; so much that no submap of an earlier run counts as recent
 
 
 class Localisation(NamedTuple):
@@ -42,21 +43,25 @@ class MapBuilder:
     def __init__(
         self, device: Device, *, planar: bool, closes_loops: bool, opened: StoredMap | None
     ) -> None:
-        self.atlas = Atlas(planar) if opened is None else _reopened(planar, opened)
+        self.atlas = Atlas(planar) if opened is None else reopened(planar, opened)
         self.T_map_odom: Pose = np.eye(4)
         self.is_on_main = False
         """Whether the robot is in the main component, which is the one that is shown."""
-        self.rearrangements = 0
-        """Counts the events that have moved submaps, or changed which are shown."""
         self.closing_seconds = 0.0
         self.new_attachments: list[Attachment] = []
         """For the trajectory. Whoever logs them empties the list."""
+        self._device = device
         self._closes_loops = closes_loops
         self._tuning = tuning_for(planar)
         self._submap_builder = SubmapBuilder(self._tuning.submap)
         self._closer = LoopCloser(device, self.atlas, planar)
         self._latest_submap: Submap | None = None
         self._starts_component = True  # no odometry links the next submap to the last
+        self._moves = 0
+        self._revisits = RevisitKeeper(
+            prior_map=None if opened is None else opened.base,
+            expects_closures=closes_loops or opened is not None,
+        )
 
     def copy(self) -> "MapBuilder":
         """One that can go on by itself. The two share submaps and edges, which are values."""
@@ -64,15 +69,22 @@ class MapBuilder:
         other.atlas = self.atlas.copy()
         other.new_attachments = self.new_attachments.copy()
         other._submap_builder = self._submap_builder.copy()
+        other._revisits = copy.copy(self._revisits)
         other._closer = self._closer.copy_for(other.atlas)
         return other
 
     def move_to(self, device: Device) -> None:
+        self._device = device
         self._closer.move_to(device)
 
     @property
+    def rearrangements(self) -> int:
+        """Counts the events that have moved submaps, or changed which scans are shown."""
+        return self._moves + self._revisits.removals
+
+    @property
     def revision(self) -> tuple[object, ...]:
-        """It changes whenever there is something new to save."""
+        """It changes whenever there is something new to save in the submaps or the graph."""
         return (
             self._latest_submap,
             self._submap_builder.new_keyframe_count,
@@ -94,7 +106,8 @@ class MapBuilder:
     ) -> None:
         # A component's first submap is made at once, from whatever keyframe comes.
         if keyframe.is_intermediate and not self._starts_component:
-            self._submap_builder.add_intermediate(keyframe, ray_scan)
+            self._submap_builder.add_intermediate(keyframe)
+            self._revisits.add_scans(self.atlas, [ray_scan], keyframe.travel)
         else:
             self._submap_builder.add_keyframe(keyframe, ray_scan)
 
@@ -114,6 +127,7 @@ class MapBuilder:
     def break_odometry(self) -> None:
         """What comes next begins a component of its own."""
         self._complete_submap(search=False)
+        self._revisits.drop_unchecked(self.atlas)
         self._submap_builder.forget_overlap()
         self._closer.forget()
         self._starts_component = True
@@ -149,6 +163,7 @@ class MapBuilder:
             if distance <= latest.step:
                 return
             # Odometry has gone wrong unawares, so the robot goes on from a node of its own.
+            self._revisits.drop_unchecked(self.atlas)
             self._closer.forget()
             self.atlas.start_component(dataclasses.replace(latest, ray_scans=()), hinted_pose)
         has_moved = self.atlas.add_closures(latest, [closure])
@@ -158,29 +173,27 @@ class MapBuilder:
         """Move the whole map, and the robot with it."""
         self.atlas.graph.poses = T_new_old @ self.atlas.graph.poses
         self.T_map_odom = T_new_old @ self.T_map_odom
-        self.rearrangements += 1
+        self._moves += 1
 
     def replace_ray_scans(self, replacements: Mapping[RayScan, RayScan]) -> None:
         """Submaps that hold one are replaced too, since a saved snapshot may share them."""
         self.atlas.replace_ray_scans(replacements)
         self._submap_builder.replace_ray_scans(replacements)
-        self.rearrangements += 1
+        self._revisits.level(self.atlas, replacements, up=self.T_map_odom[2, :3])
 
-    def submaps_to_draw(self) -> Iterator[tuple[Submap, Pose]]:
-        """Each with its T_map_anchor."""
-        yield from self.atlas.submaps_to_draw()
-        if unfinished := self.unfinished_submap():
-            yield unfinished
+    def condense_revisits(self, resolution: float) -> None:
+        """This bounds the memory. `resolution` is that of the grid that is shown."""
+        self._revisits.condense_if_due(self._device, self.atlas, resolution)
 
-    def unfinished_submap(self) -> tuple[Submap, Pose] | None:
-        """What has come since the last submap, with its T_map_anchor, if that is to be shown."""
-        ray_scans = self._submap_builder.ray_scans
-        if self._latest_submap is None or not self.is_on_main or not ray_scans:
+    def content(self) -> Content:
+        """What is shown: the main component, with what has come since the last submap."""
+        return self.atlas.content(self.atlas.main_component, self.unfinished_submap())
+
+    def unfinished_submap(self) -> PosedSubmap | None:
+        """The keyframes since the last submap, if there are any and they are to be shown."""
+        if not self.is_on_main or not self._submap_builder.new_keyframe_count:
             return None
-        if self._submap_builder.new_keyframe_count:
-            submap = self._submap_builder.build()
-        else:
-            submap = dataclasses.replace(self._latest_submap, ray_scans=ray_scans)
+        submap = self._submap_builder.build()
         return submap, self.T_map_odom @ submap.pose
 
     def _complete_submap(
@@ -192,6 +205,10 @@ class MapBuilder:
         atlas = self.atlas
         main_before = atlas.main_component
         submap = self._submap_builder.build()
+        if not self._tuning.submap.overlaps:
+            # Overlapping submaps share their keyframes, which thus take less room than merged
+            # clouds would. Otherwise they take more, and are let go of at once.
+            submap.cloud.get()
         is_node = self._starts_component
         odometry = self._start_component(submap) if is_node else self._odometry_to(submap)
 
@@ -209,6 +226,7 @@ class MapBuilder:
             # The graph is cut there, and the closure then moves what came after to its true place.
             _log.warning("the robot was carried to a place that looks alike; mending the map")
             self._closer.confirm_kidnapping()
+            self._revisits.drop_after_kidnapping(atlas, kidnapping.travel, kidnapping.first_node)
             atlas.split(kidnapping.first_node)
             closures = closures[:1]
             if odometry.node < kidnapping.first_node:  # no node was added after the cut
@@ -219,6 +237,7 @@ class MapBuilder:
             has_moved = atlas.add_closures(submap, closures)
         else:
             has_moved = atlas.add(submap, odometry, closures)
+        self._revisits.add_submap(atlas, submap, odometry, closures)
         if atlas.component_count < components_before:
             _log.info("the place is recognised: two pieces of map are joined")
         self.closing_seconds += time.perf_counter() - started
@@ -278,32 +297,8 @@ class MapBuilder:
         T_node_odom = composed(atlas.latest.pose, inverse(submap.pose))
         self.T_map_odom = composed(atlas.graph.poses[node], T_node_odom)
         self.is_on_main = bool(atlas.components[node] == atlas.main_component)
-        self.new_attachments.append(Attachment(submap.travel, node, T_node_odom))
+        attachment = Attachment(submap.travel, node, T_node_odom)
+        self.new_attachments.append(attachment)
+        self._revisits.attachment = attachment
         if rearranged:
-            self.rearrangements += 1
-
-
-def _reopened(planar: bool, opened: StoredMap) -> Atlas:
-    """The stored atlas, with an empty submap at the origin that stands for the map as a whole."""
-    last_travel = max((submap.travel for submap in opened.submaps), default=0.0)
-    submaps = [
-        dataclasses.replace(submap, travel=submap.travel - last_travel - _TRAVEL_BETWEEN_RUNS)
-        for submap in opened.submaps
-    ]
-    whole_map = Submap(
-        stamp=None,
-        pose=np.eye(4),
-        cloud=Lazy.known(SubmapCloud(np.zeros((0, 3), np.float32), anchor_point_count=0)),
-        spacing=1.0,
-        ray_scans=(),
-        travel=-_TRAVEL_BETWEEN_RUNS,
-        step=1.0,
-        planar=planar,
-    )
-    return Atlas(
-        planar,
-        submaps=[*submaps, whole_map],
-        poses=[*opened.poses, np.eye(4)],
-        edges=opened.edges,
-        fixed_nodes=opened.settled | {len(submaps)},
-    )
+            self._moves += 1

@@ -19,6 +19,22 @@ class Continuity(enum.IntEnum):
     """The tracker began a new local map, which only its prediction ties to the last."""
 
 
+class LaserBeams(NamedTuple):
+    """A laser's scan as it came. It shows which of a keyframe's points are neighbours."""
+
+    returns: Array
+    """In the sensor's frame, neither downsampled nor deskewed."""
+    mount: Pose | None
+    """T_base_sensor."""
+    max_range: float
+    """Returns from further away were not believed."""
+    spacing: float
+    """Metres. The keyframe has one of the returns in each square of this size."""
+    twist: Array
+    half_sweep: float
+    """Seconds. Deskewing has moved a return by at most `twist` for so long."""
+
+
 class Keyframe(NamedTuple):
     """A registered scan that is worth mapping."""
 
@@ -43,6 +59,7 @@ class Keyframe(NamedTuple):
     """It is no part of the tracker's local map, and only refreshes the grid or the localiser."""
     up: Array | None = None
     """Against gravity, in odom, once an IMU has shown it."""
+    beams: LaserBeams | None = None
 
 
 class ScanPose(NamedTuple):

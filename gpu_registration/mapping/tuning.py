@@ -34,8 +34,6 @@ class SubmapTuning:
     """Spacings. A wall in 2D needs denser points for its normals than a surface in 3D does."""
     max_keyframes: int = 14
     """Keyframes. Over more, drift would blur the submap."""
-    max_intermediate_scans: int = 8
-    """Ray scans kept from between keyframes. This bounds the memory of a robot at rest."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +52,42 @@ class GraphTuning:
     """Spacings. The error of an opened map itself, which no match with it can show."""
     max_jump: float = 4.0
     """Steps. If the pose in an opened map moves further at once, odometry has gone wrong."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RevisitTuning:
+    """Keeping what later visits saw, in a memory that follows the area."""
+
+    max_slip: float = 3.0
+    """Spacings. Where a closure is further from odometry, scans were drawn in the wrong place."""
+    max_growth: float = 0.5
+    """Share of the map's points that revisits may add before they are condensed."""
+    min_growth: int = 100_000
+    """Points, or 1.2 MB, that may be added to any map. Fewer are not worth condensing."""
+    points_per_scan: int = 500
+    """What a ray scan counts as. Its rays are not made until they are needed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbsenceTuning:
+    """Taking out of the cloud what later 3D scans have seen through (kernels/absence.h)."""
+
+    gone: float = 4.0
+    """Nats at which a point is taken out. A thing of the least size is so unlucky once in 55."""
+    max_evidence: float = 1.5
+    """Nats from one scan, so that it takes three. One may be misplaced, or pass through glass."""
+    min_width: float = 0.03
+    """Metres. The thinnest pole, or a chair's leg, that is to outlast beams on both sides of it."""
+    min_width_in_spacings: float = 0.15
+    """That width is at least so many, since downsampling widens the gaps between returns."""
+    min_height: float = 1.5
+    """Spacings. Likewise for the rings above and below a thing, which lie much further apart."""
+    max_range: float = 90.0
+    """Spacings, or three typical ranges. Further out, beams are too sparse to say much."""
+    columns: int = 1024
+    """Of the range image, whose pixels of 0.35 degrees match the columns of most lidars."""
+    max_ring_gap: int = 8
+    """Pixels to the next ring. Those of a 16-beam lidar are 2 degrees, or 6 pixels, apart."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -244,6 +278,16 @@ class GridTuning:
     """Longer rays are cut short, so that one wild range cannot blow the grid up."""
     margin_cells: int = 10
     """Unknown cells round a published grid, so that planners have room at its edge."""
+    max_free_gap: float = 0.1
+    """Metres between neighbouring beams, up to which the space between them shows as free.
+
+    A leg or a post this wide cannot hide there. At 5 cm cells, beams that are half as far
+    apart leave hardly a cell out. A thinner pole shows at its first hit, as a gap is no evidence.
+    """
+    max_beam_gap: float = 1.5
+    """Times a laser's angular step. In a wider gap, a beam was dropped."""
+    min_skipped_range: float = 0.7
+    """Share of two rays' range. A beam between them that ended nearer hit something else."""
     dynamic_filter_cell: float = 3.0
     """Cells. An end point that stays in one such square is at rest, in spite of range noise."""
     min_static_scans: int = 12
@@ -256,6 +300,8 @@ class GroundTuning:
 
     directions: int = 900
     """Rays that one scan gives. At 0.4 degrees they leave few cells between them."""
+    max_column_gap: float = math.radians(1.4)
+    """Radians between neighbouring rays. Lidars' columns are closer, so a wider gap is blind."""
     sectors: int = 120
     """Of the polar table of ground heights."""
     rings: int = 64
@@ -302,6 +348,8 @@ class QueueTuning:
 
 # These are needed before the first scan has shown whether the sensor is 2D or 3D.
 GRAPH = GraphTuning()
+REVISIT = RevisitTuning()
+ABSENCE = AbsenceTuning()
 HINT = HintTuning()
 GRID = GridTuning()
 GROUND = GroundTuning()

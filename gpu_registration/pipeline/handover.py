@@ -7,7 +7,7 @@ from ..cloud.scan import Scan
 from ..compute import algebra
 from ..geometry import Array, Pose, in_own_axes
 from ..mapping.covariance import diagonal_covariance
-from ..mapping.keyframe import Continuity, Keyframe, ScanPose
+from ..mapping.keyframe import Continuity, Keyframe, LaserBeams, ScanPose
 from ..tracking.imu.fusion import up_direction
 from ..tracking.state import Tracked, TrackerState
 from ..tracking.tuning import KeyframeTuning
@@ -107,6 +107,16 @@ class Handover:
             points = points - sensor_origin.astype(np.float32)
             pose = algebra.translated(pose, sensor_origin)
             clear_to = None if clear_to is None else clear_to @ scan.mount[:2, :2].T
+        beams = None
+        if scales.planar:
+            beams = LaserBeams(
+                returns=tracked.sweep.raw_points,
+                mount=scan.mount,
+                max_range=tracked.sweep.furthest_range,
+                spacing=scales.spacing,
+                twist=state.filter.twist,
+                half_sweep=tracked.sweep.half,
+            )
         keyframe = Keyframe(
             stamp=scan.stamp,
             scan_index=self.scan_count - 1,
@@ -120,6 +130,7 @@ class Handover:
             continuity=self._continuity,
             is_intermediate=tracked.keyframe is None,
             up=up_direction(state.models.imu, state.filter),
+            beams=beams,
         )
         self._continuity = Continuity.TRACKED
         self._drift = None

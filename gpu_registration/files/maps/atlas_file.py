@@ -15,18 +15,20 @@ import numpy as np
 from ...errors import InputError, one_line
 from ...geometry import Array, Pose
 from ...mapping.graph.pose_graph import Edge
+from ...mapping.graph.revisits import Revisits
 from ...mapping.graph.submap import Submap, SubmapCloud
 from ...mapping.grid.occupancy import GridMap
 from ...mapping.grid.prior_map import PriorMap
-from ...mapping.grid.rays import RayScan
 from ...mapping.lazy import Lazy
 from ...mapping.stored import StoredMap
 from ..text import read_text
 from .records import Record, pack_record, read_records
+from .revisit_records import is_continued_by, is_of_revisits, revisit_records, revisits_of
+from .scan_arrays import scan_arrays, scans_of
 
 MANIFEST = "atlas.json"
 RECORDS = "atlas.bin"
-VERSION = 2  # version 1 had only the grid and the cloud
+VERSION = 3  # version 1 had only the grid and the cloud, and version 2 had no revisits
 _FORMAT = "gpu_registration map"
 _SUBMAPS_PER_RECORD = 64
 _UNFINISHED_PREFIX = "pending_"
@@ -69,11 +71,27 @@ class AtlasEncoder:
     def __init__(self) -> None:
         self._poses: Array = np.zeros((0, 4, 4))
         self._edges: set[Edge] = set()
+        self._revisits = Revisits()
+
+    def can_append(self, stored: StoredMap) -> bool:
+        """False once revisits have been condensed or dropped. That takes a new file and encoder."""
+        return is_continued_by(self._revisits, stored.revisits)
 
     def records(
         self, stored: StoredMap, unfinished: UnfinishedSubmap = None, tolerance: float = 0.0
     ) -> Iterator[bytes]:
         """Nodes that have moved by no more than `tolerance` metres are left as they were."""
+        yield from self._graph_records(stored, unfinished, tolerance)
+        yield from self.revisit_records(stored)
+
+    def revisit_records(self, stored: StoredMap) -> Iterator[bytes]:
+        """These are enough while the submaps and the graph have not changed."""
+        yield from revisit_records(stored.revisits, known=self._revisits)
+        self._revisits = stored.revisits
+
+    def _graph_records(
+        self, stored: StoredMap, unfinished: UnfinishedSubmap, tolerance: float
+    ) -> Iterator[bytes]:
         known = len(self._poses)
         if stored.base is not None and not known:
             yield pack_record(_prior_map_arrays(stored.base))
@@ -131,12 +149,15 @@ def _replayed(records: Iterator[Record]) -> tuple[StoredMap, UnfinishedSubmap]:
     fixed_nodes: set[int] = set()
     resolution = 0.0
     unfinished = None
+    of_revisits = []
 
     for record in records:
         if "base_cells" in record:
             prior_map = _prior_map_of(record)
         elif "submaps" in record:
             submaps += _submaps_of(record)
+        elif is_of_revisits(record):
+            of_revisits.append(record)
         else:
             poses.update(zip(record["nodes"].tolist(), record["node_poses"], strict=True))
             for first, second in record["dropped_edges"].tolist():
@@ -155,6 +176,7 @@ def _replayed(records: Iterator[Record]) -> tuple[StoredMap, UnfinishedSubmap]:
         edges=tuple(edges.values()),
         settled=frozenset(fixed_nodes),
         resolution=resolution,
+        revisits=revisits_of(of_revisits),
     )
     return stored, unfinished
 
@@ -198,16 +220,13 @@ def _submap_arrays(submaps: Sequence[Submap]) -> dict[str, Array]:
         "stamps": np.array([math.nan if each.stamp is None else each.stamp for each in submaps]),
         "anchors": np.array([submap.pose for submap in submaps]),
         "points": np.concatenate([submap.points for submap in submaps]),
-        "views": np.array([len(scan.rays) for scan in scans], int),
-        "view_poses": np.array([scan.pose for scan in scans]),
-        "rays": np.concatenate([np.zeros((0, 3), np.float32), *(scan.rays for scan in scans)]),
+        **scan_arrays(scans),
     }
 
 
 def _submaps_of(record: Record) -> Iterator[Submap]:
     counts = record["submaps"]
-    rays_of_each_scan = np.split(record["rays"], np.cumsum(record["views"]))
-    scans = map(RayScan, rays_of_each_scan, record["view_poses"])
+    scans = scans_of(record)
     stamps = record.get("stamps", np.full(len(counts), math.nan))  # release 2 wrote none
 
     first_point = 0

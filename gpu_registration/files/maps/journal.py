@@ -28,7 +28,11 @@ _TRAJECTORY = "trajectory.tum"
 
 
 class Journal:
-    """It appends only what is new. With `keeps_earlier`, a folder that is in the way is renamed."""
+    """It appends only what is new. With `keeps_earlier`, a folder that is in the way is renamed.
+
+    Once the map has condensed its revisits, the records are written anew and then take the place of
+    the old ones. So their file follows the area, as the map does.
+    """
 
     def __init__(self, folder: Path, keeps_earlier: bool = False) -> None:
         self.folder = folder
@@ -70,8 +74,11 @@ class Journal:
         lines = io.BytesIO()
         append_tum(lines, new_scans.stamps, new_scans.poses)
 
-        encoder = self._encoder or AtlasEncoder()
-        records = encoder.records(mapper.stored(), builder.unfinished_submap(), _POSE_TOLERANCE)
+        stored = mapper.stored()
+        encoder = self._encoder
+        if encoder is None or not encoder.can_append(stored):
+            encoder = AtlasEncoder()
+        records = encoder.records(stored, builder.unfinished_submap(), _POSE_TOLERANCE)
         if self._encoder is None:
             self.make_room()
             with replacing(self.folder) as draft:
@@ -82,8 +89,13 @@ class Journal:
                 write_text(draft / "settings.yaml", config_text(mapper.settings))
                 write_text(draft / MANIFEST, manifest_text(size=None))
         else:
-            if builder.revision != self._revision:
+            if encoder is not self._encoder:
+                with replacing(self.folder) as draft, writing(draft / RECORDS) as file:
+                    file.writelines(records)
+            elif builder.revision != self._revision:
                 _append(self.folder / RECORDS, records)
+            else:
+                _append(self.folder / RECORDS, encoder.revisit_records(stored))
             _append(self.folder / _TRAJECTORY, [lines.getvalue()])
 
         self._encoder = encoder

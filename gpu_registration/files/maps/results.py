@@ -47,11 +47,13 @@ class Results(NamedTuple):
         if not mapper.has_scans:
             raise OutputError("there is no map to save yet: no usable scan has come")
         finished = mapper.finished()
+        # A 3D lidar that was never found in a grid has no cloud, and an empty one would not open.
+        cloud = finished.cloud() if finished.is_3d else np.zeros((0, 3))
         return cls(
             settings=finished.settings,
             stored=finished.stored(),
             grid=finished.grid(),
-            cloud=finished.cloud() if finished.is_3d else None,
+            cloud=cloud if len(cloud) else None,
             trajectory=finished.trajectory(),
             flags=finished.log.flags(),
             closures=finished.closures(),

@@ -1,25 +1,27 @@
 """Submaps, and where each lies in the map.
 
 Only the submaps of new places are kept, and become nodes of the pose graph. A submap of a place
-that is well covered already is located relative to a node and then forgotten, so memory grows with
-the area and not with the time.
+that is well covered already is located relative to a node, and only what it changes in the grid and
+the cloud is kept (revisits.py). So memory grows with the area and not with the time.
 
 The nodes that edges link form a connected component, which users know as a piece of map. A lost
 robot starts a new component, and a closure joins it to another.
 """
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...geometry import Array, Pose, inverse, separation
+from ...geometry import Array, Pose, inverse
 from ..grid.rays import RayScan
 from ..tuning import GRAPH
 from .constraint import Constraint
+from .content import Content, PosedSubmap
 from .pose_graph import Edge, PoseGraph
+from .revisits import Revisits
 from .submap import Submap
 
 
@@ -32,6 +34,7 @@ class Atlas:
         poses: Iterable[Pose] = (),
         edges: Iterable[Edge] = (),
         fixed_nodes: frozenset[int] = frozenset(),
+        revisits: Revisits | None = None,
     ) -> None:
         self.submaps = list(submaps)
         """One for each node."""
@@ -40,6 +43,7 @@ class Atlas:
         self.graph.edges = {(edge.first, edge.second): edge for edge in edges}
         self.fixed_nodes = fixed_nodes
         """Those of a map that was opened. They never move, and count as one component."""
+        self.revisits = revisits or Revisits()
         self.latest: Constraint | None = None
         """Where the latest submap's anchor lies, whether or not that became a node."""
         self._pending_closures = 0  # added since the graph was last optimised
@@ -61,11 +65,15 @@ class Atlas:
         """In the map frame."""
         return np.asarray(self.graph.poses[constraint.node] @ constraint.pose)
 
-    def submaps_to_draw(self) -> Iterator[tuple[Submap, Pose]]:
-        """Those of the main component that no opened map shows already, with their poses."""
-        for node in np.flatnonzero(self.components == self.main_component).tolist():
-            if node not in self.fixed_nodes:
-                yield self.submaps[node], self.graph.poses[node]
+    def content(self, component: int, unfinished: PosedSubmap | None = None) -> Content:
+        return Content(
+            submaps=self.submaps,
+            poses=self.graph.poses,
+            is_in_piece=self.components == component,
+            fixed_nodes=self.fixed_nodes,
+            revisits=self.revisits,
+            unfinished=unfinished,
+        )
 
     def loop_closures(self) -> list[Edge]:
         """The closures between two submaps, and not those with an opened map as a whole."""
@@ -94,7 +102,7 @@ class Atlas:
         has_joined = self._join_components(odometry, closures)
         pose = self.pose_of(odometry)
         component = int(self.components[odometry.node])
-        if self._is_well_covered(pose, submap.step, component):
+        if is_well_covered(pose, submap.step, self.graph.poses, self.components == component):
             return self.add_closures(submap, closures) or has_joined
 
         node = self._add_node(submap, pose, component).node
@@ -159,12 +167,7 @@ class Atlas:
 
     def _any_disagrees(self, closures: Sequence[Constraint], pose: Pose, submap: Submap) -> bool:
         """Whether a closure puts the submap's points over a spacing from where `pose` does."""
-        lever_arm = GRAPH.rotation_lever_arm * submap.step
-        for closure in closures:
-            distance, angle = separation(pose, self.pose_of(closure))
-            if distance + angle * lever_arm > submap.spacing:
-                return True
-        return False
+        return any(submap.displacement(pose, self.pose_of(each)) > 1 for each in closures)
 
     def _add_closure_edges(self, edges: Sequence[Edge], disagrees: bool) -> bool:
         """Closures that agree with the graph can wait. Says whether the graph was optimised."""
@@ -197,15 +200,15 @@ class Atlas:
         self.graph.poses = poses
         self._set_components(np.where(is_moved, into, self.components))
 
-    def _is_well_covered(self, pose: Pose, radius: float, component: int) -> bool:
-        """Whether the component has enough submaps of this place and heading."""
-        poses = self.graph.poses
-        offsets = poses[:, :3, 3].T.copy()  # a row for each axis, which NumPy works on fastest
-        offsets -= pose[:3, 3:]
-        x2, y2, z2 = offsets * offsets
-        (near,) = (x2 + y2 + z2 < radius**2).nonzero()
-        if len(near) < GRAPH.max_submaps_in_one_place:
-            return False
-        heading_cosines = poses.take(near, axis=0)[:, :3, 0] @ pose[:3, 0]
-        alike = near[heading_cosines > GRAPH.same_heading_cosine]
-        return self.components[alike].tolist().count(component) >= GRAPH.max_submaps_in_one_place
+
+def is_well_covered(pose: Pose, radius: float, poses: Array, counts: Array) -> bool:
+    """Whether enough `poses` are of this place and heading. The mask `counts` picks among them."""
+    offsets = poses[:, :3, 3].T.copy()  # a row for each axis, which NumPy works on fastest
+    offsets -= pose[:3, 3:]
+    x2, y2, z2 = offsets * offsets
+    (near,) = (x2 + y2 + z2 < radius**2).nonzero()
+    if len(near) < GRAPH.max_submaps_in_one_place:
+        return False
+    heading_cosines = poses.take(near, axis=0)[:, :3, 0] @ pose[:3, 0]
+    alike = near[heading_cosines > GRAPH.same_heading_cosine]
+    return int(np.count_nonzero(counts[alike])) >= GRAPH.max_submaps_in_one_place

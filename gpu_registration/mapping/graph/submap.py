@@ -13,12 +13,12 @@ from ...cloud.downsampling import first_in_each_voxel
 from ...cloud.motion import move
 from ...compute.algebra import between
 from ...compute.cpu import CpuDevice
-from ...geometry import Array, Pose
+from ...geometry import Array, Pose, separation
 from ..covariance import compounded, with_odometry_floor
 from ..grid.rays import RayScan
 from ..keyframe import Keyframe
 from ..lazy import Lazy
-from ..tuning import SubmapTuning
+from ..tuning import GRAPH, SubmapTuning
 
 _MAX_SEPARATE_STEPS = 32  # more are compounded into one, so a robot at rest does not fill memory
 
@@ -43,7 +43,7 @@ class Submap:
     spacing: float
     """Metres between the points, roughly."""
     ray_scans: tuple[RayScan, ...]
-    """For the occupancy grid."""
+    """Of its new keyframes, for the occupancy grid."""
     travel: float
     """Metres that the sensor had come at the anchor."""
     step: float
@@ -63,6 +63,11 @@ class Submap:
         """An empty submap stands for an opened map as a whole."""
         return self.anchor_point_count == 0
 
+    def displacement(self, pose: Pose, other: Pose) -> float:
+        """How many spacings apart two poses of its anchor put a typical point."""
+        distance, angle = separation(pose, other)
+        return (distance + angle * GRAPH.rotation_lever_arm * self.step) / self.spacing
+
     def with_ray_scans_replaced(self, replacements: Mapping[RayScan, RayScan]) -> "Submap":
         if not any(scan in replacements for scan in self.ray_scans):
             return self
@@ -79,7 +84,6 @@ class SubmapBuilder:
         self._tuning = tuning
         self._keyframes = collections.deque[Keyframe](maxlen=tuning.max_keyframes)
         self._keyframe_scans: list[RayScan] = []
-        self._intermediate_scans = collections.deque[RayScan](maxlen=tuning.max_intermediate_scans)
         # All keyframes since the last anchor, for their step covariances. The intermediate ones
         # after the latest keyframe are kept apart, as that keyframe may become the next anchor.
         self._steps: list[Keyframe] = []
@@ -89,14 +93,9 @@ class SubmapBuilder:
         other = copy.copy(self)
         other._keyframes = self._keyframes.copy()
         other._keyframe_scans = self._keyframe_scans.copy()
-        other._intermediate_scans = self._intermediate_scans.copy()
         other._steps = self._steps.copy()
         other._later_steps = self._later_steps.copy()
         return other
-
-    @property
-    def ray_scans(self) -> tuple[RayScan, ...]:
-        return (*self._keyframe_scans, *self._intermediate_scans)
 
     def add_keyframe(self, keyframe: Keyframe, ray_scan: RayScan) -> None:
         self.new_keyframe_count += 1
@@ -107,9 +106,8 @@ class SubmapBuilder:
             self._later_steps = []
         self._steps.append(keyframe)
 
-    def add_intermediate(self, keyframe: Keyframe, ray_scan: RayScan) -> None:
-        """It gives its rays and its step, and no points."""
-        self._intermediate_scans.append(ray_scan)
+    def add_intermediate(self, keyframe: Keyframe) -> None:
+        """It gives only its step."""
         self._later_steps.append(keyframe)
         if len(self._later_steps) > _MAX_SEPARATE_STEPS:
             covariance = _compounded_steps(self._later_steps)
@@ -127,26 +125,21 @@ class SubmapBuilder:
         count = tuning.max_keyframes if tuning.overlaps else self.new_keyframe_count
         newest_first = list(reversed(self._keyframes))[: count : tuning.keyframe_stride]
         cloud = Lazy(functools.partial(_merged, newest_first, tuning.voxel * scales.match_spacing))
-        if not tuning.overlaps:
-            # Overlapping submaps share their keyframes, which thus take less room than merged
-            # clouds would. Otherwise they take more, and are let go of at once.
-            cloud.get()
         return Submap(
             stamp=anchor.stamp,
             pose=anchor.pose,
             cloud=cloud,
             spacing=scales.match_spacing,
-            ray_scans=self.ray_scans,
+            ray_scans=tuple(self._keyframe_scans),
             travel=anchor.travel,
             step=scales.submap_step,
             planar=scales.planar,
         )
 
     def start_next(self) -> None:
-        """What has come up to the latest keyframe is in a submap now, and so are all rays."""
+        """What has come up to the latest keyframe is in a submap now."""
         self.new_keyframe_count = 0
         self._keyframe_scans.clear()
-        self._intermediate_scans.clear()
         self._steps.clear()
 
     def forget_overlap(self) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from ...geometry import Array
 from ..lazy import Lazy
 from ..tuning import GRID
-from .rays import CLEARS, KIND, RayScan
+from .rays import RayScan, selected, without_hits
 
 
 class DynamicFilter(NamedTuple):
@@ -30,7 +30,7 @@ class DynamicFilter(NamedTuple):
         cells = Lazy(functools.partial(_end_cells, scan, self.cell_size))
         rays = Lazy(functools.partial(_lasting_rays, scan, cells, self.history))
         history = (cells, *self.history)[: GRID.min_static_scans]
-        return RayScan(rays, scan.pose), DynamicFilter(self.cell_size, history)
+        return RayScan(rays, scan.pose, scan.index), DynamicFilter(self.cell_size, history)
 
 
 def _end_cells(scan: RayScan, cell_size: float) -> Array:
@@ -44,7 +44,7 @@ def _lasting_rays(scan: RayScan, cells: Lazy[Array], history: Sequence[Lazy[Arra
     if not history:
         return scan.rays[:0]
     has_stayed = _is_among(cells.get(), history[0].get())
-    rays = scan.rays[has_stayed]
+    rays = selected(scan.rays, has_stayed)
     kept_cells = cells.get()[has_stayed]
 
     is_static = np.full(len(rays), len(history) == GRID.min_static_scans)
@@ -52,8 +52,7 @@ def _lasting_rays(scan: RayScan, cells: Lazy[Array], history: Sequence[Lazy[Arra
         if not is_static.any():
             break
         is_static &= _is_among(kept_cells, earlier.get())
-    rays[~is_static, KIND] = CLEARS
-    return np.asarray(rays)
+    return without_hits(rays, ~is_static)
 
 
 def _is_among(cells: Array, others: Array) -> Array:

@@ -8,6 +8,7 @@ from ...geometry import Array, Pose
 from ...settings import Settings
 from ..lazy import Lazy
 from ..tuning import GROUND
+from .rays import INTERVAL, KIND, angles_to_next
 
 _LARGE_BYTE = 0x7F  # filled with it, an integer is larger than any that a kernel writes
 
@@ -91,4 +92,18 @@ def ground_rays(
     )
     rays = device.empty((GROUND.directions, 3))
     device.map_later("make_rays", GROUND.directions, ends, levelled, max_range, rays)
-    return Lazy(device.download_later(rays))
+    download = device.download_later(rays)
+    return Lazy(lambda: _with_neighbours(download()))
+
+
+def _with_neighbours(rays: Array) -> Array:
+    """Of one row for each direction, those that have a ray, with their neighbours marked.
+
+    A direction is empty if the lidar has fewer columns, and also if a beam was dropped. Nothing
+    tells the two apart, so the whole gap between two rays counts as one interval between beams.
+    """
+    (directions,) = rays[:, KIND].nonzero()
+    rays = rays[directions]
+    gaps = angles_to_next(directions * (2 * np.pi / GROUND.directions))
+    rays[gaps < GROUND.max_column_gap, KIND] += INTERVAL
+    return rays

@@ -2,6 +2,10 @@
 
 A ray is a row (x, y, kind). It starts at the sensor and ends at x, y. Its kind has the bit HITS if
 an obstacle is there, and the bit CLEARS if the space on the way is free.
+
+If a ray and the one in the next row are neighbours, the space between them is free too. The ray's
+kind then also has INTERVAL times the number of intervals between beams that the two span. That is
+more than one where downsampling has left beams out. The first row follows the last.
 """
 
 import numpy as np
@@ -11,17 +15,20 @@ from ..lazy import Lazy
 
 HITS = 1
 CLEARS = 2
+INTERVAL = 4
 KIND = 2  # the column
 
 
 class RayScan:
     """A value: submaps and saved snapshots share it, so its arrays are never written to."""
 
-    __slots__ = ("_rays", "pose")
+    __slots__ = ("_rays", "index", "pose")
 
-    def __init__(self, rays: Array | Lazy[Array], pose: Pose) -> None:
+    def __init__(self, rays: Array | Lazy[Array], pose: Pose, index: int = 0) -> None:
         self.pose = pose
         """In odom, of the level frame in which the rays are given."""
+        self.index = index
+        """It grows with time. Scans are drawn in its order, so the newest have the last word."""
         self._rays = rays
 
     @property
@@ -30,25 +37,37 @@ class RayScan:
 
     def obstacle_points(self) -> Array:
         """The ends of the rays that hit something, with z = 0."""
-        points = self.rays[self.rays[:, KIND].astype(int) & HITS > 0]
+        points = self.rays[has_hit(self.rays)]
         points[:, 2] = 0
         return np.asarray(points)
 
 
-def laser_rays(points: Array, clear_to: Array | None, max_range: float) -> Array:
-    """The rays of a 2D scan. `clear_to` has the ends of the beams that hit nothing.
+def has_hit(rays: Array) -> Array:
+    return np.asarray(rays[:, KIND].astype(int) & HITS > 0)
 
-    A return beyond `max_range` only clears, and only that far.
-    """
-    rays = points.copy()
-    rays[:, KIND] = HITS | CLEARS
-    if clear_to is not None:
-        clearing = np.full((len(clear_to), 3), CLEARS, np.float32)
-        clearing[:, :2] = clear_to
-        rays = np.concatenate([rays, clearing])
-    if np.abs(rays).max(initial=0) > max_range:
-        lengths = np.hypot(rays[:, 0], rays[:, 1])
-        is_long = lengths > max_range
-        rays[is_long, :2] *= max_range / lengths[is_long, None]
-        rays[is_long, KIND] = CLEARS
-    return rays
+
+def without_hits(rays: Array, is_chosen: Array) -> Array:
+    """The same rays, of which the chosen ones only clear."""
+    changed = rays.copy()
+    changed[:, KIND] -= HITS * (is_chosen & has_hit(rays))
+    return changed
+
+
+def selected(rays: Array, is_kept: Array) -> Array:
+    """The kept rays. One whose neighbour is left out has none afterwards."""
+    kept = rays[is_kept]
+    has_lost_neighbour = ~following(is_kept)[is_kept]
+    kept[has_lost_neighbour, KIND] %= INTERVAL
+    return np.asarray(kept)
+
+
+def following(values: Array) -> Array:
+    """For each row the next one, and for the last the first. `np.roll` takes much longer."""
+    return np.concatenate([values[1:], values[:1]])
+
+
+def angles_to_next(bearings: Array) -> Array:
+    """Of bearings that are sorted, and go once round."""
+    angles = following(bearings) - bearings
+    angles[-1:] += 2 * np.pi
+    return np.asarray(angles)

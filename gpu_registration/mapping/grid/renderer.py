@@ -1,25 +1,18 @@
 """What users see of a map: its grid and its cloud, on top of those of the map that was opened."""
 
 import logging
-from collections.abc import Iterable
-from typing import TypeAlias
 
 import numpy as np
 
-from ...cloud.downsampling import first_in_each_voxel
-from ...cloud.scan import as_xyz
 from ...compute.device import Device
-from ...geometry import Array, Pose, inverse, transform
-from ..graph.submap import Submap
-from .occupancy import GridFull, GridMap, OccupancyGrid
+from ...geometry import Array, Pose
+from ..graph.content import Content
+from .merging import CloudMerger
+from .occupancy import OCCUPIED, GridFull, GridMap, OccupancyGrid
 from .prior_map import PriorMap
 from .rays import RayScan
 
 _log = logging.getLogger(__name__)
-_POINTS_PER_BATCH = 1 << 20  # a cloud is downsampled as it is gathered, to bound the memory
-
-PosedSubmaps: TypeAlias = Iterable[tuple[Submap, Pose]]
-"""Each submap with its T_map_anchor."""
 
 
 class MapRenderer:
@@ -32,7 +25,7 @@ class MapRenderer:
         self._grid: OccupancyGrid | None = None
 
     def invalidate(self) -> None:
-        """Submaps have moved, so the grid has to be drawn anew."""
+        """What is shown has moved or changed, so the grid has to be drawn anew."""
         self._grid = None
 
     def move_to(self, device: Device) -> None:
@@ -50,49 +43,38 @@ class MapRenderer:
             self.resolution *= 2
             _log.warning("the map has outgrown its grid; cells are now %g m", self.resolution)
 
-    def grid(self, submaps: PosedSubmaps) -> GridMap:
-        """`submaps` are read only if the grid has to be drawn anew."""
-        if self._grid is None:
-            submaps = list(submaps)
+    def grid(self, content: Content) -> GridMap:
+        """`content` is read only if the grid has to be drawn anew."""
         prior_grid = None if self._prior_map is None else self._prior_map.grid
         # A grid that overflows is invalidated, and is then begun again with larger cells.
         while self._grid is None:
             self._grid = OccupancyGrid(self._device, self.resolution, prior_grid)
-            for submap, T_map_anchor in submaps:
-                T_map_odom = T_map_anchor @ inverse(submap.pose)
-                for scan in submap.ray_scans:
-                    self.integrate(scan, T_map_odom)
+            for scan, T_map_odom in content.scans():
+                self.integrate(scan, T_map_odom)
         return self._grid.snapshot()
 
-    def cloud(self, submaps: PosedSubmaps) -> Array:
-        """The points in the map frame: all of the prior map's, and one in each further voxel."""
-        gathered: Array = np.zeros((0, 3), np.float32)
-        batch: list[Array] = []
-        voxel = np.inf
-        for submap, T_map_anchor in submaps:
-            voxel = min(voxel, submap.spacing)
-            batch.append(transform(T_map_anchor, submap.points))
-            if sum(map(len, batch)) > max(len(gathered), _POINTS_PER_BATCH):
-                gathered = self._downsampled(np.concatenate([gathered, *batch]), voxel)
-                batch = []
+    def cloud(self, content: Content) -> Array:
+        """The points in the map frame. Those of a 2D map are the centres of its occupied cells."""
+        cloud = self._cloud_in_3d(content)
+        if cloud is not None:
+            return cloud
+        is_being_built_in_2d = bool(content.submaps) and content.submaps[-1].planar
+        if not is_being_built_in_2d:
+            return np.zeros((0, 3), np.float32)
+        grid = self.grid(content)
+        rows, columns = np.nonzero(grid.cells == OCCUPIED)
+        centres = (np.column_stack([columns, rows]) + 0.5) * grid.resolution + grid.origin
+        return np.column_stack([centres, np.zeros(len(centres))]).astype(np.float32)
 
+    def as_prior_map(self, content: Content) -> PriorMap:
+        """The prior map with this content drawn in."""
+        return PriorMap(self.grid(content), self._cloud_in_3d(content))
+
+    def _cloud_in_3d(self, content: Content) -> Array | None:
         prior = None if self._prior_map is None else self._prior_map.cloud
-        if prior is None:
-            return self._downsampled(np.concatenate([gathered, *batch]), voxel).astype(np.float32)
-        together = np.concatenate([prior, gathered, *batch])
-        return np.concatenate([prior, self._downsampled(together, voxel, first=len(prior))])
-
-    def _downsampled(self, points: Array, voxel: float, first: int = 0) -> Array:
-        """Of the points from index `first` on, those that are the first in their voxel."""
-        if len(points) == first:
-            return points[first:]
-        # Centring lets float32 serve. The half metre keeps points off zero, which means no return.
-        centred = self._device.upload(as_xyz(points - points[0].round() - 0.5))
-        kept = self._device.download(first_in_each_voxel(self._device, centred, voxel))
-        return np.asarray(points[kept[kept >= first]])
-
-    def as_prior_map(self, submaps: PosedSubmaps) -> PriorMap:
-        """The prior map with these submaps drawn in. Only 3D submaps add to the cloud."""
-        submaps = list(submaps)
-        cloud = self.cloud((submap, pose) for submap, pose in submaps if not submap.planar)
-        return PriorMap(self.grid(submaps), cloud if len(cloud) else None)
+        clouds = content.clouds()
+        if not clouds:
+            return prior
+        merger = CloudMerger(self._device, clouds, prior, content.revisits.prior_absence)
+        present, _ = merger.merged()
+        return merger.in_map(present)
