@@ -43,6 +43,7 @@ class Atlas:
         self.graph.edges = {(edge.first, edge.second): edge for edge in edges}
         self.fixed_nodes = fixed_nodes
         """Those of a map that was opened. They never move, and count as one component."""
+        self._empty_nodes = frozenset(node for node in fixed_nodes if self.submaps[node].is_empty)
         self.revisits = revisits or Revisits()
         self.latest: Constraint | None = None
         """Where the latest submap's anchor lies, whether or not that became a node."""
@@ -77,11 +78,11 @@ class Atlas:
 
     def loop_closures(self) -> list[Edge]:
         """The closures between two submaps, and not those with an opened map as a whole."""
-        closures = (edge for edge in self.graph.edges.values() if edge.is_closure)
+        empty = self._empty_nodes
         return [
             edge
-            for edge in closures
-            if not (self.submaps[edge.first].is_empty or self.submaps[edge.second].is_empty)
+            for edge in self.graph.edges.values()
+            if edge.is_closure and edge.first not in empty and edge.second not in empty
         ]
 
     def adjacency(self, weight: Callable[[Edge], float]) -> sparse.csr_matrix:
