@@ -11,10 +11,12 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, separation, turn_upright
 from ..settings import Settings
 from .builder import Localisation, MapBuilder
+from .graph.content import Content
 from .grid.dynamic_filter import DynamicFilter
 from .grid.ground import ground_rays
+from .grid.laser import laser_rays
 from .grid.occupancy import EMPTY, GridMap
-from .grid.rays import RayScan, laser_rays
+from .grid.rays import RayScan
 from .grid.renderer import MapRenderer
 from .keyframe import Continuity, Keyframe, ScanPose
 from .lazy import Lazy
@@ -110,10 +112,12 @@ class Mapper:
             ray_scan, self._dynamic_filter = self._dynamic_filter.apply(ray_scan)
         elif self._levelling is not None:
             self._levelling = self._levelling.remembering(keyframe, ray_scan)
+        T_map_odom = builder.T_map_odom  # as for the rest of the submap that this keyframe may end
         builder.add(keyframe, ray_scan, localisation=localisation, skip_search=skip_search)
+        builder.condense_revisits(self._renderer.resolution)
         self._adopt_builder_state(builder)
         if builder.is_on_main:
-            self._renderer.integrate(ray_scan, builder.T_map_odom)
+            self._renderer.integrate(ray_scan, T_map_odom)
             self.changes += 1
 
     def finish(self) -> None:
@@ -204,11 +208,11 @@ class Mapper:
 
     def grid(self) -> GridMap:
         if self.builder is not None:
-            return self._renderer.grid(self.builder.submaps_to_draw())
+            return self._renderer.grid(self.builder.content())
         return EMPTY if self._prior_map is None else self._prior_map.grid
 
     def cloud(self) -> Array:
-        return self._renderer.cloud(() if self.builder is None else self.builder.submaps_to_draw())
+        return self._renderer.cloud(Content() if self.builder is None else self.builder.content())
 
     def stored(self) -> StoredMap:
         """A snapshot, which later scans do not change."""
@@ -222,6 +226,7 @@ class Mapper:
             edges=tuple(atlas.graph.edges.values()),
             settled=atlas.fixed_nodes,
             resolution=self._renderer.resolution,
+            revisits=atlas.revisits,
         )
 
     def trajectory(self, last: int | None = None, keyframes: bool = False) -> Trajectory:
@@ -277,8 +282,10 @@ class Mapper:
         max_range = GRID.max_ray_cells * self._renderer.resolution
         if keyframe.scales.planar:
             # A laser's points take no more room than its rays, so these can wait until drawn.
-            make_rays = functools.partial(laser_rays, keyframe.points, keyframe.clear_to, max_range)
-            return RayScan(Lazy(make_rays), keyframe.pose)
+            make_rays = functools.partial(
+                laser_rays, keyframe.points, keyframe.clear_to, max_range, keyframe.beams
+            )
+            return RayScan(Lazy(make_rays), keyframe.pose, keyframe.scan_index)
 
         # The rays are level in the map. Until the robot is found there, an IMU says what is level.
         up_in_odom = self.correction.T_map_odom[2, :3]
@@ -295,7 +302,7 @@ class Mapper:
             max_range=min(max_range, GROUND.max_range * keyframe.scales.typical_range),
             settings=self.settings,
         )
-        return RayScan(rays, T_odom_level)
+        return RayScan(rays, T_odom_level, keyframe.scan_index)
 
     def _localise(
         self, keyframe: Keyframe, ray_scan: RayScan, skip_search: bool

@@ -9,6 +9,7 @@ from ..cloud.vegetation import is_vegetation
 from ..compute.device import Device
 from ..mapping.grid.prior_map import PriorMap
 from ..mapping.stored import StoredMap
+from ..mapping.tuning import REVISIT
 from ..pipeline.pipeline import Pipeline
 from ..registration.api import register_on
 from ..registration.spectrum import linear_spectrum, pairwise_spectrum
@@ -48,6 +49,7 @@ def exercise(device: Device) -> None:
         for sample in imu.samples(time, time + PERIOD):
             pipeline.add_imu(sample)
         pipeline.add(swung.cloud(time, columns=96))
+    pipeline.mapper.cloud()
     for scans in (lasers, clouds):
         pipeline = Pipeline(Settings(), device=device)
         pipeline.add(scans[0])
@@ -55,6 +57,9 @@ def exercise(device: Device) -> None:
             pipeline.mapper.grid(), None if scans is lasers else pipeline.mapper.cloud()
         )
         Pipeline(Settings(), device=device, opened=StoredMap(base)).add(scans[-1])
+    resting = Pipeline(Settings(), device=device)
+    for step in range(REVISIT.min_growth // REVISIT.points_per_scan + 5):  # until it condenses
+        resting.add(Scan(lasers[0].points[::4], float(step)))
     for method in METHODS:
         settings = Settings(method=method, trim=0.1, voxel_size=0.2)
         register_on(device, clouds[3].points, clouds[0].points, np.eye(4), settings)

@@ -73,6 +73,7 @@ def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
         poses=stored.poses,
         edges=stored.edges,
         fixed_nodes=stored.settled,
+        revisits=stored.revisits,
     )
 
     is_finished = manifest["bytes"] is not None
@@ -80,11 +81,8 @@ def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
         # The grid is read and not drawn anew, since the user may have edited it.
         prior_map = _read_prior_map(folder, has_cloud=bool(manifest.get("cloud")))
     elif stored.submaps:
-        submaps = list(atlas.submaps_to_draw())
-        if unfinished is not None:
-            submaps.append(unfinished)
         renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, stored.base)
-        prior_map = renderer.as_prior_map(submaps)
+        prior_map = renderer.as_prior_map(atlas.content(atlas.main_component, unfinished))
     elif stored.base is not None:
         prior_map = stored.base
     else:
@@ -94,7 +92,7 @@ def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
         unjoined = atlas.component_count - 1
         _log.info("%s also has %d pieces of map that never joined the rest", folder, unjoined)
     shown = np.flatnonzero(atlas.components == atlas.main_component)
-    return stored._replace(base=prior_map, settled=frozenset(shown.tolist()))
+    return stored.shown_by(prior_map, frozenset(shown.tolist()))
 
 
 def _read_prior_map(folder: Path, has_cloud: bool) -> PriorMap:
