@@ -23,6 +23,7 @@ _MAX_POSES = 4e7  # This bounds rotations times cells, and so the time that one 
 _MAX_ROTATION_STEP = 0.1  # radians
 _MIN_MATCH_RATIO = 0.5  # The best pose must match this share of the source's points.
 _RIVAL_RATIO = 0.85  # A rival must reach this share of the best pose's matches.
+_PARTLY_KNOWN_RIVAL_RATIO = 0.7  # The same where half of its points may count half.
 
 
 class PlanSearch:
@@ -34,6 +35,7 @@ class PlanSearch:
         self._device = device
         self._map_points = plan
         self._partial_searches = 0
+        self._rival_ratio = _RIVAL_RATIO if unknown is None else _PARTLY_KNOWN_RIVAL_RATIO
         self._search = TranslationSearch(
             device, plan, cell, levels=5, allowed=allowed, unknown=unknown
         )
@@ -53,7 +55,8 @@ class PlanSearch:
         rms_range = math.sqrt(np.mean(sample[:, :2] ** 2) * 2)
         step = min(1.5 * cell / rms_range, _MAX_ROTATION_STEP)
         if prior is None:
-            rotations = rotations_around(0.0, math.pi, step)
+            # Places that differ by right angles then have the same error of rounding.
+            rotations = np.linspace(-math.pi, math.pi, 4 * math.ceil(math.pi / 2 / step), False)
             cell_count = self._allowed_cells
         else:
             rotations = rotations_around(yaw_of(prior.pose), prior.angle, step)
@@ -79,7 +82,7 @@ class PlanSearch:
             rotations,
             window=window,
             count=count,
-            rival_ratio=_RIVAL_RATIO,
+            rival_ratio=self._rival_ratio,
             min_matches=math.ceil(_MIN_MATCH_RATIO * len(sample)),
         )
         return [candidate.pose for candidate in candidates]

@@ -8,7 +8,6 @@
 REDUCE(128, 120) assess_pairs(int i, float* sums, In<Vec3> source, Pose pose, In<Vec3> target,
                               In<float> entries, In<int> starts, float per_metre, int planar,
                               float radius, float tolerance, float per_rotation_scale, In<Surface> surfaces) {
-  constexpr float CLEAN = 0.04f;  // the curvature at which a surface counts half
   Vec3 p = pose.rotate(source[i]), moved = p + pose.position();
   int j = Grid{entries, starts, per_metre, planar}.nearest(moved, radius);
   if (j < 0) return;
@@ -17,7 +16,7 @@ REDUCE(128, 120) assess_pairs(int i, float* sums, In<Vec3> source, Pose pose, In
   float residual = dot(n, gap), error2 = bare ? norm2(gap) / 4 : square(residual);
   if (beside && error2 < square(tolerance)) return;  // past the edge of the surface: no evidence
   float fit = weigh(sums + MOMENTS, error2, square(tolerance));
-  float quality = bare ? 0 : CLEAN / (CLEAN + surfaces[j].curvature);
+  float quality = bare ? 0 : quality_of(surfaces[j]);
   float row[8] = {n.x, n.y, n.z, turn.x, turn.y, turn.z, residual, 1};
   add_moments(sums, row, quality * fit);
   add_moments<6>(sums + ATTAINABLE, row, quality);

@@ -44,11 +44,11 @@ MAP(64) fit_faces(int i, In<Vec3> points, In<Vec3> rough_sides, In<float> entrie
   sides[i] = normal * dot(normal, rough_sides[i]);
 }
 
-// Point-to-plane residuals. Each pose is a problem of its own.
+// Point-to-plane residuals. Each pose is a problem of its own. A map may be stretched, so a residual's
+// variance grows with the range r:   scale^2 + (error_per_metre r)^2.
 SOLVE(128) match_map(int i, ScanSums<float>& sums, const LinearisationPoint& at, In<Vec3> source, In<Vec3> points,
                      In<float> entries, In<int> starts, float per_metre, int planar, In<Surface> surfaces,
-                     In<Vec3> sides, float spacing) {
-  constexpr float CLEAN = 0.04f;  // the curvature at which a surface counts half
+                     In<Vec3> sides, float spacing, float error_per_metre) {
   constexpr float MIN_NORMAL_ERROR2 = 0.02f;  // a grid's staircase turns a normal by up to 8 degrees
   MapSurfaces map = {points, {entries, starts, per_metre, planar}, surfaces, sides};
   float radius = greater(2 * at.scale, PAIRING_RADIUS * spacing);
@@ -62,8 +62,9 @@ SOLVE(128) match_map(int i, ScanSums<float>& sums, const LinearisationPoint& at,
 
     Surface surface = surfaces[j];
     float distance = dot(surface.normal, end - points[j]);
-    float quality = CLEAN / (CLEAN + surface.curvature);
-    float robust_weight = weigh(sums.tallies, square(distance), square(at.scale));
+    float quality = quality_of(surface);
+    float variance = square(at.scale) + square(error_per_metre) * norm2(point);
+    float robust_weight = weigh(sums.tallies, square(distance), variance) * square(at.scale) / variance;
     sums.tallies[WEIGHT] += quality * robust_weight;
     Vec3 normal = at.pose.rotate_back(surface.normal);
     float normal_error2 = MIN_NORMAL_ERROR2 + surface.curvature;
@@ -135,6 +136,7 @@ struct BeamOutcome {
   float hit;  // it ends on a surface
   float miss;  // it ends in free space, or beside a surface
   float through;  // it passes through a wall
+  float xx, xy, yy;  // of a hit: n n^T, with the surface's normal n. It says in which directions the hit holds
 };
 
 // An item is one beam at one of the poses. A beam that ends at distance d from a surface is a hit by
@@ -156,14 +158,14 @@ MAP(64) judge_beams(int i, In<Vec3> source, In<Pose> poses, In<Vec3> points, In<
 
   float crossing = first_crossing(map, grid, pose.position(), beam, spacing, margin);
   if (crossing > 0) {
-    outcomes[i] = {1, 0, 0, crossing};
+    outcomes[i] = {1, 0, 0, crossing, 0, 0, 0};
     return;
   }
   int j = map.nearest_facing(end, beam, clamp(margin, PAIRING_RADIUS * spacing, 4 * spacing));
   if (j < 0) {
     Cell cell = cell_of(to_cells * end);
     float is_free = grid.at(cell.x, cell.y) == FREE_CELL ? 1 : 0;
-    outcomes[i] = {is_free, 0, is_free, 0};
+    outcomes[i] = {is_free, 0, is_free, 0, 0, 0, 0};
     return;
   }
 
@@ -174,5 +176,6 @@ MAP(64) judge_beams(int i, In<Vec3> source, In<Pose> poses, In<Vec3> points, In<
   float distance2 = greater(square(dot(normal, offset)), norm2(offset) / (norm2(normal) > 0 ? 4 : 2));
   float tolerance2 = square(is_behind ? back_tolerance : front_tolerance) + square(error);
   float hit = 1 / (1 + square(distance2 / tolerance2));
-  outcomes[i] = {1, hit, 1 - hit, 0};
+  Vec3 held = normal * (hit * quality_of(surfaces[j]));
+  outcomes[i] = {1, hit, 1 - hit, 0, held.x * normal.x, held.x * normal.y, held.y * normal.y};
 }

@@ -9,6 +9,12 @@ struct Surface {
   float curvature;  // the share of the variance that lies across the surface
 };
 
+// From 1 on a clean surface towards 0 on foliage.
+FUNCTION float quality_of(const Surface& surface) {
+  constexpr float CLEAN = 0.04f;  // the curvature at which a surface counts half
+  return CLEAN / (CLEAN + surface.curvature);
+}
+
 // `scatter` is summed about any point, and `sum` is that of the offsets from it.
 FUNCTION Surface surface_of(Symmetric scatter, Vec3 sum, float count, bool planar) {
   scatter.add_outer(sum, -1 / greater(count, 1.f));

@@ -10,8 +10,9 @@ With k the share of the beams that the map knows, the pose's *support* is
 
     support = k (fit - the fit at which a pose is contradicted)
 
-Two poses are compared by their supports, but only on as much of the scan as both know. So unknown
-space is evidence for nothing, and no place wins for being better mapped.
+Two poses are compared by their supports, and by how many hits hold each in its weakest direction,
+but only on as much of the scan as both know. So unknown space is evidence for nothing, and no place
+wins for being better mapped.
 
 A place that is off the map may look alike too. So it loses only as far as a pose is *distinctive*:
 it fits better, and in more directions, than places in other buildings do. A bare corridor does not.
@@ -24,13 +25,26 @@ from typing import NamedTuple
 from .tuning import LIKELIHOOD
 
 
-class BeamShares(NamedTuple):
-    """The mean of a scan's `BeamOutcome`s, in kernels/map_match.h."""
+class BeamTotals(NamedTuple):
+    """The sum of a scan's `BeamOutcome`s, in kernels/map_match.h."""
 
     known: float
     hit: float
     miss: float
     through: float
+    xx: float
+    xy: float
+    yy: float
+
+    @property
+    def localisability(self) -> float:
+        """How many hits hold the pose in the level direction that the fewest do.
+
+        It is the smaller eigenvalue of the sum of n n^T, less what the noise of the normals gives.
+        """
+        trace = self.xx + self.yy
+        smaller = trace / 2 - math.hypot((self.xx - self.yy) / 2, self.xy)
+        return max(smaller - LIKELIHOOD.normal_variance * trace, 0.0)
 
 
 class ScanEvidence(NamedTuple):
@@ -41,25 +55,27 @@ class ScanEvidence(NamedTuple):
     """Nats; negative if the map contradicts the pose."""
     distinctiveness: float = 0.0
     """Nats against "off the map"."""
+    localisability: float = 0.0
+    unknown_beams: float = math.inf
 
     @classmethod
-    def of(cls, shares: BeamShares, localisability: float) -> "ScanEvidence":
-        """`localisability` is how many points fix the direction that the fewest do."""
+    def of(cls, totals: BeamTotals, beam_count: int) -> "ScanEvidence":
         tuning = LIKELIHOOD
-        known_share = shares.known
-        if known_share == 0:
+        if totals.known == 0:
             return cls()
-        total = shares.hit + shares.miss + shares.through
+        known_share = totals.known / beam_count
+        judged = totals.hit + totals.miss + totals.through
         fit = (
-            tuning.hit_weight * math.log(shares.hit / total + tuning.least_hit_share)
-            - tuning.miss_weight * math.log(shares.miss / total + tuning.least_miss_share)
-            - tuning.through_weight * math.log(shares.through / total + tuning.least_through_share)
+            tuning.hit_weight * math.log(totals.hit / judged + tuning.least_hit_share)
+            - tuning.miss_weight * math.log(totals.miss / judged + tuning.least_miss_share)
+            - tuning.through_weight * math.log(totals.through / judged + tuning.least_through_share)
         )
         support = known_share * (fit - tuning.contradicted_fit)
+        localisability = totals.localisability
         structure = tuning.localisability_weight * math.log1p(localisability)
         gain = known_share * tuning.gain * (fit + structure - tuning.look_alike_fit)
         distinctiveness = min(max(gain, 0.0), tuning.max_gain) if support > 0 else 0.0
-        return cls(known_share, support, distinctiveness)
+        return cls(known_share, support, distinctiveness, localisability, beam_count - totals.known)
 
     @property
     def is_on_the_map(self) -> bool:
@@ -75,7 +91,16 @@ class ScanEvidence(NamedTuple):
         advantage = self._support_on(other.known_share) - other._support_on(self.known_share)
         # Nor does a pose win because what would contradict it lies in unknown space.
         overall = self.support - other.support
-        return min(max(advantage, min(overall, 0.0)), max(overall, 0.0))
+        advantage = min(max(advantage, min(overall, 0.0)), max(overall, 0.0))
+        structure = self._structure_beyond(other) - other._structure_beyond(self)
+        return LIKELIHOOD.rival_gain * advantage + LIKELIHOOD.rival_structure_weight * structure
+
+    def _structure_beyond(self, other: "ScanEvidence") -> float:
+        """The log of how much better it is held, even if all the other's unknown beams held that."""
+        if self.support <= 0:
+            return 0.0
+        most_of_other = other.localisability + other.unknown_beams
+        return max(math.log1p(self.localisability) - math.log1p(most_of_other), 0.0)
 
     def _support_on(self, share: float) -> float:
         """A contradiction counts in full, whether or not the map knows the other pose."""
@@ -107,4 +132,4 @@ class Weighing(NamedTuple):
         if self.is_off_map and evidence.support > reference.support:
             reference = evidence
         reference_score = reference.distinctiveness + min(reference.support, 0.0)
-        return reference_score + LIKELIHOOD.rival_gain * evidence.advantage_over(reference)
+        return reference_score + evidence.advantage_over(reference)

@@ -32,7 +32,7 @@ from ..grid.prior_map import PriorMap
 from ..grid.rays import RayScan
 from ..keyframe import Keyframe
 from ..tuning import tuning_for
-from .likelihood import BeamShares, ScanEvidence
+from .likelihood import BeamTotals, ScanEvidence
 from .matching import MatchableCloud, Query
 from .tuning import MAP_MATCH, SOLVER
 from .wall_faces import wall_faces
@@ -113,9 +113,9 @@ class MapMatcher:
             MAP_MATCH.error_per_metre,
         )
 
-        self._axes = PLANAR_AXES if planar else ALL_AXES
+        axes = PLANAR_AXES if planar else ALL_AXES
         self._is_free = np.zeros((6, 6))
-        self._is_free[np.ix_(self._axes, self._axes)] = 1
+        self._is_free[np.ix_(axes, axes)] = 1
         self._problem = Problem(
             is_planar=planar,
             final_scale=self.roughness,
@@ -170,12 +170,11 @@ class MapMatcher:
             return [(prior, ScanEvidence()) for prior in priors]
         solutions = self._refined(scan.query.source.cloud, priors)
         poses = [solution.pose for solution in solutions]
-        shares = self._judged(scan.beams, poses)
+        totals = self._judged(scan.beams, poses)
 
         matches = []
         for k, solution in enumerate(solutions):
-            localisability = min(solution.fit.information[self._axes].tolist())
-            evidence = ScanEvidence.of(shares[k], localisability)
+            evidence = ScanEvidence.of(totals[k], len(scan.beams))
             if evidence.support > 0:
                 T_map_scan = composed(self.T_map_target, poses[k])
                 estimate = PoseEstimate(T_map_scan, solution.covariance[:6, :6])
@@ -214,13 +213,13 @@ class MapMatcher:
                 coarse_stride=stride,
             )
             problems.append(problem)
-        arguments = (scan.points, *self._surface_arguments)
+        arguments = (scan.points, *self._surface_arguments, MAP_MATCH.error_per_metre)
         return scan.device.solve("match_map", len(scan), problems, *arguments)
 
-    def _judged(self, beams: Buffer, poses: Sequence[Pose]) -> list[BeamShares]:
+    def _judged(self, beams: Buffer, poses: Sequence[Pose]) -> list[BeamTotals]:
         """For each T_target_scan, what the map says of the beams."""
         device = self.cloud.device
-        outcomes = device.empty((len(poses), len(beams), 4))
+        outcomes = device.empty((len(poses), len(beams), len(BeamTotals._fields)))
         device.map(
             "judge_beams",
             len(poses) * len(beams),
@@ -231,7 +230,7 @@ class MapMatcher:
             outcomes,
         )
         totals = np.einsum("pbo->po", device.download(outcomes))
-        return [BeamShares(*shares) for shares in (totals / len(beams)).tolist()]
+        return [BeamTotals(*row) for row in totals.tolist()]
 
     def _fitted_faces(self, rough_sides: Array) -> tuple[Buffer, Buffer]:
         cloud, device = self.cloud, self.cloud.device

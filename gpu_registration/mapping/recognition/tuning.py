@@ -28,7 +28,7 @@ class MapMatchTuning:
     back_tolerance: float = 0.25
     """Spacings, plus the map's roughness: the same behind a surface."""
     error_per_metre: float = 0.02
-    """Of a beam, by which both grow. A map is bent and stretched, and a heading is off."""
+    """Of a beam, by which both grow, and the roughness too. A map is bent and stretched."""
     max_kernel_scale: float = 3.0
     """Spacings. ICP's robust kernel starts as wide as the prior is, up to this."""
     precision: float = 0.1
@@ -40,7 +40,7 @@ class MapMatchTuning:
     max_judged_beams: int = 300
     """Of a 3D scan. So many give a share to within 3 %."""
     stretch: float = 0.03
-    """Metres of deviation that a map gains against the building over one metre, as a random walk."""
+    """Metres by which a map strays from the building over one metre, as a random walk."""
     bend: float = 0.005
     """Radians, likewise."""
     map_rotation_sigma: float = 0.01
@@ -69,14 +69,18 @@ class LikelihoodTuning:
     """Even a right pose in a good map has this many, from noise and edges."""
     least_through_share: float = 0.01
     """Likewise."""
+    normal_variance: float = 0.02
+    """Square radians. By so much a bare wall's normals seem to hold a pose along it."""
     contradicted_fit: float = 4.0
     """Nats. A right pose stays above this amid a crowd, or before doors that have been opened."""
-    look_alike_fit: float = 10.5
+    look_alike_fit: float = 11.25
     """Nats, with localisability. The best places in another building's map stay below this."""
     gain: float = 2.0
     """Nats against "off the map" for each nat above that, since wrong places thin out fast."""
     rival_gain: float = 3.0
-    """The same between two poses."""
+    """Nats between two poses for each nat of support. It offsets how slowly views come."""
+    rival_structure_weight: float = 3.0
+    """Nats between two poses for each e-fold of localisability."""
     max_gain: float = 13.0
     """Nats of one view. An exact copy of a place is rare, but not rarer than this."""
     min_known_share: float = 0.3
@@ -90,7 +94,7 @@ class BeliefTuning:
     unknown_penalty: float
     """Nats a view for a hypothesis that the map shows little of, unless that is being followed."""
     frontier_penalty: float
-    """Nats. Minus the log prior of a new place at which the map knows nothing, and in proportion."""
+    """Nats more for a new place, times the share of the scan that the map does not know there."""
     dropping_margin: float
     """Nats behind the leader at which a hypothesis is dropped."""
     max_hypotheses: int
@@ -131,12 +135,12 @@ class LocaliserTuning:
     """The same when the tracker was unsure."""
     suspected_penalty: float = 3.0
     """The same when the tracker suspects a kidnapping."""
-    claiming_margin: float = math.log(999)
+    claiming_margin: float = math.log(2999)
     """Nats by which a pose must outweigh all else together, to be verified."""
     keeping_margin: float = math.log(19)
     """The same to stay so. It is lower, so that `localised` does not flicker."""
     check_steps: float = 0.4
-    """Steps of travel between two checks of a verified pose. Odometry drifts millimetres in that."""
+    """Steps of travel between two checks of a verified pose. Odometry drifts little in that."""
     check_period: float = 2.0
     """Seconds between them at most. The tracker reports any sudden change itself."""
     view_steps: float = 3.0
@@ -155,7 +159,7 @@ class SpaceTuning:
     """Metres. Free space that is narrower was seen by a few beams only, and is no way out."""
     wall_clearance: float = 0.4
     """Metres from a wall, within which unknown space is only that wall's far side."""
-    depth_inside: float = 3.0
+    depth_inside: float = 4.0
     """Metres from a frontier, within which a place loses much of its scan to the unknown."""
     depth_beyond: float = 8.0
     """Metres from it, within which most of that part ends."""
@@ -173,7 +177,7 @@ class SearchTuning:
     """Spacings. The cell of branch and bound in a grid."""
     spatial_cell: float = 2.5
     """The same in a cloud."""
-    frontier_proposals: int = 6
+    frontier_proposals: int = 24
     """Places that a search of the frontiers offers."""
     cloud_position_spacing: float = 12.0
     """Spacings between the positions that are searched in a map that does not say what is free."""
@@ -205,12 +209,12 @@ class HintTuning:
     """Metres by which a click in RViz may be off. So far round it is searched."""
     angle: float = 0.8
     """Radians, likewise."""
-    given: HintPrior = HintPrior(peak=13.0, distance_sigma=0.75, angle_sigma=0.3)
+    given: HintPrior = HintPrior(peak=14.0, distance_sigma=0.75, angle_sigma=0.3)
     """Enough to settle a tie between identical rooms, too little to displace a verified pose."""
-    remembered: HintPrior = HintPrior(peak=5.0, distance_sigma=0.15, angle_sigma=0.06)
+    remembered: HintPrior = HintPrior(peak=6.5, distance_sigma=0.15, angle_sigma=0.06)
     """Too little to settle such a tie, since the robot may have been moved to the other room."""
     lost: HintPrior = HintPrior(peak=8.0, distance_sigma=1.0, angle_sigma=0.2)
-    """Round a pose that the map contradicts. Odometry or the map slips more often than a robot is carried."""
+    """Round a pose that the map contradicts. It has more often slipped than been carried off."""
 
 
 HINT = HintTuning()
