@@ -8,6 +8,7 @@ from . import (
     headline,
     inertial,
     live,
+    localising,
     maps,
     papers,
     peers,
@@ -29,6 +30,7 @@ _BENCHMARKS = {
         *(headline.headline, trials.trials, trials.voxels, trials.gaps, subsets.subsets),
         *(papers.shapes, papers.scan_to_scan, papers.thesis, papers.region_features),
         *(inertial.inertial, maps.localisation, maps.loops, scaling.threads),
+        *(localising.spoilt, localising.restarts),
         *(scaling.soak, traffic.traffic, live.live),
     )
 }

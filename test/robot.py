@@ -31,9 +31,9 @@ _NUMBERS = itertools.count()
 
 
 class Robot(contextlib.ExitStack):
-    def __init__(self, folder, remaps=(), **parameters):
+    def __init__(self, folder, remaps=(), namespace=None, **parameters):
         super().__init__()
-        self.namespace = f"/test_{os.getpid()}_{next(_NUMBERS)}"
+        self.namespace = namespace or f"/test_{os.getpid()}_{next(_NUMBERS)}"
         self.folder, self.heard, self._publishers = folder, collections.defaultdict(list), {}
         self._log = folder / f"{self.namespace[1:]}.log"
         own = [f"/{name}:={name}" for name in ("tf", "tf_static", "diagnostics", "clock")]

@@ -12,7 +12,8 @@ from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, GridMap
 from gpu_registration.mapping.grid.prior_map import PriorMap
 from gpu_registration.mapping.keyframe import Continuity, Keyframe
 from gpu_registration.mapping.mapper import Mapper
-from gpu_registration.mapping.stored import StoredMap
+from gpu_registration.mapping.recognition.map_matcher import MapMatcher, PoseEstimate
+from gpu_registration.mapping.recognition.tuning import MAP_MATCH
 from gpu_registration.settings import Settings
 
 SCALES = Scales(planar=True, typical_range=4.0, voxel=0.15)  # a submap each 0.9 m
@@ -119,16 +120,13 @@ def test_folding_keeps_the_worst_continuity_and_the_whole_covariance():
     assert folded.step_covariance.diagonal()[[Y, YAW]] == pytest.approx([0.3**2, 2 * 0.1**2])
 
 
-def test_the_localiser_carries_its_error_of_heading_along(cpu, monkeypatch):
+def test_the_localiser_carries_its_error_of_heading_along(cpu):
     cells = np.full((40, 40), FREE, np.int8)
     cells[0] = OCCUPIED
-    mapper = Mapper(cpu, Settings(), StoredMap(PriorMap(GridMap(cells, 0.05, (0, 0)))))
-    localiser = mapper.localiser
-    mapper.add(keyframe_at(1, np.zeros((6, 6))), skip_search=True)
-    localiser.is_localised = True
-    localiser.T_map_odom = np.eye(4)
-    localiser.covariance = HEADING_NOISE
-    monkeypatch.setattr(localiser, "_track", lambda *_, **__: None)  # no match corrects it
-    mapper.add(keyframe_at(6, 0.01**2 * np.eye(6)))
-    variances = mapper.correction.covariance.diagonal()[[X, Y, YAW]]
-    assert variances == pytest.approx(np.array([0, 0.5**2, 0.1**2]) + 0.01**2)
+    start, end = keyframe_at(1, np.zeros((6, 6))), keyframe_at(6, 0.01**2 * np.eye(6))
+    matcher = MapMatcher(cpu, PriorMap(GridMap(cells, 0.05, (0, 0))), start.scales)
+    scans = (matcher.query_of(keyframe, ray_scan=None) for keyframe in (start, end))
+    moved = matcher.moved(PoseEstimate(np.eye(4), HEADING_NOISE), *scans)
+    of_the_map = 5 * np.array([MAP_MATCH.stretch, MAP_MATCH.stretch, MAP_MATCH.bend]) ** 2
+    expected = np.array([0, 0.5**2, 0.1**2]) + 0.01**2 + of_the_map
+    assert moved.covariance.diagonal()[[X, Y, YAW]] == pytest.approx(expected)

@@ -128,10 +128,10 @@ def test_a_hint_is_checked(saved, caplog, is_opened):
     caplog.set_level(logging.INFO)
     odometry, lidar = Odometry(map=saved() if is_opened else ""), Lidar(WORLD, LAP)
     truth = drive(odometry, lidar, 0, 12)[1]
-    odometry._pipeline.set_pose(pose((-3, 4, 0), (0, 0, 100)))
+    odometry.set_pose(pose((-3, 4, 0), (0, 0, 100)))
     estimates, truth = drive(odometry, lidar, 12, 13)
     assert "is rejected" in caplog.text and "is accepted" not in caplog.text
-    odometry._pipeline.set_pose(truth[-1] @ pose((0.7, -0.5, 0), (0, 0, 20)))
+    odometry.set_pose(truth[-1] @ pose((0.7, -0.5, 0), (0, 0, 20)))
     estimates, truth = drive(odometry, lidar, 13, 14)
     assert "is accepted" in caplog.text
     assert_near(estimates[-1].map_pose, truth[-1], 0.08, 1)

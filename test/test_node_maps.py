@@ -4,7 +4,8 @@ import signal
 
 import numpy as np
 import pytest
-from helpers import assert_near, read_tum, relative
+from helpers import assert_near, pose, read_tum, relative
+from rooms import TWIN_ROOMS, standing_lidar, twin_rooms_map
 
 pytest.importorskip("rclpy")
 
@@ -66,6 +67,36 @@ def test_after_a_kill_the_last_run_opens_and_the_node_stands_in_for_amcl(tmp_pat
         robot.wait(client.service_is_ready)
         robot.wait(client.call_async(Empty.Request()).done)
         assert "searching the whole map" in robot.log
+
+
+def test_a_restarted_node_tries_where_it_last_was_and_shows_the_rivals(tmp_path):
+    """The robot stands in one of two rooms that are alike, so only a hint tells which."""
+    rooms = twin_rooms_map(tmp_path / "rooms")
+    lidar = standing_lidar(TWIN_ROOMS, 8, 1.5)
+    bodies = [lidar.laser_message(1 + k / 10) for k in range(12)]
+    truth = pose((8, 1.5, 0))
+
+    def first_map_pose(robot):
+        robot.listen("tf", TRANSFORMS)
+        clouds = robot.listen("particle_cloud", "geometry_msgs/PoseArray")
+        robot.wait(
+            lambda: robot.node.count_publishers(robot.node.resolve_topic_name("particle_cloud"))
+        )
+        robot.pause(0.5)
+        robot.track(bodies)
+        robot.wait(lambda: ("map", "odom") in robot.transforms() and "is accepted" in robot.log)
+        robot.track([lidar.laser_message(3)])
+        robot.wait(lambda: clouds and len(clouds[-1].poses) >= 2)
+        places = {round(each.position.x) for each in clouds[-1].poses}
+        assert places >= {2, 8}
+        return robot.transforms()["map", "odom"]
+
+    with Robot(tmp_path, map=rooms, initial_pose="8.3 1.2 0.1") as robot:
+        assert_near(first_map_pose(robot), truth, 0.06, 1)
+        robot.wait(lambda: list(tmp_path.rglob("last_poses/*.tum")))
+    with Robot(tmp_path, namespace=robot.namespace, map=rooms) as robot:
+        assert_near(first_map_pose(robot), truth, 0.06, 1)
+        assert "the remembered pose is accepted" in robot.log
 
 
 def test_a_reset_saves_first_and_the_next_run_is_kept_beside_it(tmp_path, scans):

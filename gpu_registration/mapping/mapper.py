@@ -38,8 +38,8 @@ class Correction(NamedTuple):
     """The index of the scan at which an opened map bore this out; negative if none does."""
     covariance: Array | None = None
     """Of the pose in an opened map, along its own axes, once one has been found."""
-    is_hinted: bool = False
-    """A hint has said where odom lies in an opened map."""
+    is_followed: bool = False
+    """The localiser follows a pose that it has not verified, such as a hint."""
 
     @property
     def was_ever_localised(self) -> bool:
@@ -48,7 +48,7 @@ class Correction(NamedTuple):
     @property
     def has_map_pose(self) -> bool:
         """Whether `T_map_odom` says anything of where the robot is in an opened map."""
-        return self.was_ever_localised or self.is_hinted
+        return self.was_ever_localised or self.is_followed
 
     def covers(self, scan: ScanPose) -> bool:
         """Whether it was verified after the last break before that scan."""
@@ -143,7 +143,6 @@ class Mapper:
         builder, T_map_odom = self.builder, hint.T_map_odom
         if self.localiser is not None:
             self.localiser.take_hint(hint)
-            self.correction = self.correction._replace(is_hinted=True)
             self._follow_localiser(self.localiser)
             if not self.has_scans and self.settings.map_mode == "localise":
                 # The trajectory takes this, unless the robot is found.
@@ -372,6 +371,7 @@ class Mapper:
     def _follow_localiser(self, localiser: Localiser) -> None:
         """With no verified pose, it gives the best there is, unless a builder knows better."""
         is_mapping_on = self.builder is not None and self.builder.is_on_main
+        self.correction = self.correction._replace(is_followed=localiser.T_map_odom is not None)
         if localiser.T_map_odom is not None and not is_mapping_on:
             self.correction = self.correction._replace(T_map_odom=localiser.T_map_odom)
 

@@ -121,6 +121,7 @@ class MatchTuning:
 _LOOP_BELIEF = BeliefTuning(
     proposal_penalty=0.0,  # the null score stands for it
     unknown_penalty=0.0,  # a submap knows all that it is matched with
+    plainness_penalty=0.0,  # the null score stands for it too
     frontier_penalty=0.0,
     dropping_margin=math.inf,
     max_hypotheses=4,  # each costs an ICP run a submap

@@ -83,6 +83,7 @@ class RegistrationNode(Node):
         self._started = time.monotonic()
         self._ticks = 0
         self._dropped_so_far = 0
+        self._is_searching = False
         # The timer is on the steady clock, so that a missing /clock is reported and not waited for.
         self.create_timer(_TICK, self._on_tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
         self._worker.start()
@@ -188,7 +189,10 @@ class RegistrationNode(Node):
         if mapper.unjoined_components and builder and not builder.is_on_main:
             report("piece", "the robot is in a separate piece of map, not drawn until it is joined")
         localiser = mapper.localiser
-        if localiser and latest is not None and not latest.estimate.localised:
+        # The first search is no cause for a warning, so this waits for the next diagnosis.
+        was_searching = self._is_searching
+        self._is_searching = latest is not None and not latest.estimate.localised
+        if localiser and was_searching and self._is_searching:
             rivals = sum(each.probability > _LIKELY for each in localiser.rivals())
             reason = f"{rivals} places fit" if rivals > 1 else "no place fits for sure"
             report("localised", f"not localised: {reason}; drive on, or give an initial pose")

@@ -77,7 +77,7 @@ def home_of_map(path: Path) -> Path:
 
 def _open_folder(folder: Path, settings: Settings) -> StoredMap:
     if latest(folder, MANIFEST).exists():
-        return _open_version_2(folder, settings)
+        return _open_atlas(folder, settings)
     if latest(folder, RECORDS).exists():
         raise InputError(f"{folder} is damaged: it has lost its {MANIFEST}")
     if not latest(folder, "map.yaml").exists():
@@ -86,7 +86,7 @@ def _open_folder(folder: Path, settings: Settings) -> StoredMap:
     return StoredMap(_read_prior_map(folder, has_cloud=latest(folder, "cloud.ply").exists()))
 
 
-def _open_version_2(folder: Path, settings: Settings) -> StoredMap:
+def _open_atlas(folder: Path, settings: Settings) -> StoredMap:
     manifest = read_manifest(latest(folder, MANIFEST))
     stored, unfinished = read_atlas(latest(folder, RECORDS), manifest["bytes"])
     atlas = Atlas(

@@ -22,6 +22,7 @@ from ..pictures import draw_overview
 from ..trajectories import write_tum
 from .atlas_file import MANIFEST, RECORDS, AtlasEncoder, manifest_text
 from .nav2_map import write_grid
+from .opening import home_of_map
 
 UNFINISHED = "unfinished"  # where a run saves as it goes, in a folder that holds a map already
 _FLOAT32_RANGE = 1e4  # metres from the origin, beyond which float32 loses millimetres
@@ -101,9 +102,7 @@ def check_destination(folder: Path, settings: Settings) -> None:
     """Refuse a folder in which a save would overwrite the map that is only localised in."""
     if not settings.map or settings.map_mode != "localise":
         return
-    source = Path(settings.map).expanduser().resolve()
-    is_one_of_our_files = source.name in ("map.yaml", "cloud.ply", MANIFEST, RECORDS)
-    if folder.resolve() == source or (is_one_of_our_files and folder.resolve() == source.parent):
+    if folder.resolve() == home_of_map(Path(settings.map)):
         raise OutputError(
             f"{folder} holds the map that is localised in, which is never written to: "
             "choose another folder, or set map_mode to extend"

@@ -131,9 +131,7 @@ class OccupancyGrid(_Raster):
 
     def __init__(self, device: Device, resolution: float, prior: GridMap | None = None) -> None:
         super().__init__(device, resolution, (0.0, 0.0) if prior is None else prior.origin)
-        self._grades: Array | None = (
-            None  # the prior's cells, if some are neither free nor occupied
-        )
+        self._grades: Array | None = None  # the prior's cells, if it has any grades
         if prior is None:
             return
         shown = _coarser(prior.cells, round(resolution / prior.resolution))

@@ -22,7 +22,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
-from .likelihood import ScanEvidence, Weighing
+from .likelihood import ScanEvidence, Weighing, best_of
 from .tuning import BeliefTuning
 
 Scan = TypeVar("Scan")
@@ -61,16 +61,20 @@ class Hypothesis(Generic[Place]):
 class _WeighedScan(Generic[Scan]):
     scan: Scan
     weighing: Weighing
-    log_prior_of_arrival: float
-    """Of a place that the robot had come to just then: the likelier of the two ways."""
+    log_prior_of_entering: float
+    """Of a place that the robot had come to just then, from off the map."""
+    log_prior_of_carrying: float
+    """The same from the leader's place."""
     novelty: float
     """Of all scans since the one that was remembered before it."""
 
     def log_weight_on_arrival(self, evidence: ScanEvidence, tuning: BeliefTuning) -> float:
         if not evidence.bears_out:
             return -math.inf
-        penalty = tuning.frontier_penalty * (1 - evidence.known_share)
-        return self.log_prior_of_arrival - penalty + self.weighing.score(evidence)
+        penalty = tuning.frontier_penalty * (1 - evidence.known_share) ** 2
+        score = self.weighing.score(evidence)
+        entered = self.log_prior_of_entering + min(score, evidence.most_against_off_map)
+        return max(entered, self.log_prior_of_carrying + score) - penalty
 
 
 @dataclass(frozen=True, slots=True)
@@ -149,7 +153,7 @@ class Belief(Generic[Scan, Place]):
         new = self._new_hypotheses(matcher, self.scan, proposals)
         weighing = self._weighing(new)
 
-        off_map = self.off_map_log_weight
+        off_map = self.off_map_log_weight + novelty * self._off_map_bonus()
         scores = [weighing.score(each.evidence) - self._penalty(each) for each in self.hypotheses]
         stayed = [
             each.log_weight + novelty * score
@@ -160,7 +164,8 @@ class Belief(Generic[Scan, Place]):
         latest = _WeighedScan(
             scan=self.scan,
             weighing=weighing,
-            log_prior_of_arrival=max(off_map - self.tuning.proposal_penalty, carried),
+            log_prior_of_entering=off_map - self.tuning.proposal_penalty,
+            log_prior_of_carrying=carried,
             novelty=self._unremembered_novelty + novelty,
         )
         hypotheses = [
@@ -209,9 +214,22 @@ class Belief(Generic[Scan, Place]):
         return new
 
     def _weighing(self, new: Sequence[Hypothesis[Place]]) -> Weighing:
-        if self.hypotheses and self.hypotheses[0].log_weight > self.off_map_log_weight:
-            return Weighing.against_leader(self.hypotheses[0].evidence)
-        return Weighing.against_best(each.evidence for each in (*self.hypotheses, *new))
+        """The leader is the reference. If it is off the map or in unknown space, the best pose is."""
+        if not self.hypotheses or self.hypotheses[0].log_weight <= self.off_map_log_weight:
+            return Weighing(best_of(h.evidence for h in (*self.hypotheses, *new)), is_off_map=True)
+        reference = self.hypotheses[0].evidence
+        if not reference.is_on_the_map:
+            reference = best_of(each.evidence for each in self.hypotheses)
+        return Weighing(reference, is_off_map=False)
+
+    def _off_map_bonus(self) -> float:
+        """A leader that nothing has singled out for long may owe its lead to one lucky view."""
+        if not self.hypotheses:
+            return 0.0
+        leader = self.hypotheses[0]
+        is_exempt = leader.is_followed or leader.evidence.distinctiveness > 0
+        is_leading = leader.log_weight > self.off_map_log_weight
+        return self.tuning.plainness_penalty if is_leading and not is_exempt else 0.0
 
     def _penalty(self, hypothesis: Hypothesis[Place]) -> float:
         """Nothing contradicts a rival in unknown space, which would thus live on for ever."""

@@ -8,7 +8,9 @@ first few misses cost the most:
 
 With k the share of the beams that the map knows, the pose's *support* is
 
-    support = k (fit - the fit at which a pose is contradicted)
+    support = k (fit - the fit at which a pose is contradicted),
+
+and less in proportion if the scan shows only a few metres of wall.
 
 Two poses are compared by their supports, and by how many hits hold each in its weakest direction,
 but only on as much of the scan as both know. So unknown space is evidence for nothing, and no place
@@ -55,11 +57,14 @@ class ScanEvidence(NamedTuple):
     """Nats; negative if the map contradicts the pose."""
     distinctiveness: float = 0.0
     """Nats against "off the map"."""
+    conflict_share: float = 0.0
+    """Of all beams: those that the map knows, and that are no hits."""
     localisability: float = 0.0
     unknown_beams: float = math.inf
 
     @classmethod
-    def of(cls, totals: BeamTotals, beam_count: int) -> "ScanEvidence":
+    def of(cls, totals: BeamTotals, beam_count: int, spacing: float) -> "ScanEvidence":
+        """The beams end about `spacing` metres apart."""
         tuning = LIKELIHOOD
         if totals.known == 0:
             return cls()
@@ -70,12 +75,20 @@ class ScanEvidence(NamedTuple):
             - tuning.miss_weight * math.log(totals.miss / judged + tuning.least_miss_share)
             - tuning.through_weight * math.log(totals.through / judged + tuning.least_through_share)
         )
-        support = known_share * (fit - tuning.contradicted_fit)
+        weight = known_share * min(beam_count * spacing / tuning.extent_of_a_view, 1.0)
+        support = weight * (fit - tuning.contradicted_fit)
+
         localisability = totals.localisability
         structure = tuning.localisability_weight * math.log1p(localisability)
-        gain = known_share * tuning.gain * (fit + structure - tuning.look_alike_fit)
-        distinctiveness = min(max(gain, 0.0), tuning.max_gain) if support > 0 else 0.0
-        return cls(known_share, support, distinctiveness, localisability, beam_count - totals.known)
+        gain = tuning.gain * (fit + structure - tuning.look_alike_fit)
+        return cls(
+            known_share=known_share,
+            support=support,
+            distinctiveness=weight * min(max(gain, 0.0), tuning.max_gain) if support > 0 else 0.0,
+            conflict_share=(totals.known - totals.hit) / beam_count,
+            localisability=localisability,
+            unknown_beams=beam_count - totals.known,
+        )
 
     @property
     def is_on_the_map(self) -> bool:
@@ -86,17 +99,30 @@ class ScanEvidence(NamedTuple):
         """Whether the map shows a fair part of the scan, and does not contradict it."""
         return self.is_on_the_map and self.support > 0
 
+    @property
+    def most_against_off_map(self) -> float:
+        """What it would reach were all of the scan known. It can owe only so much to a rival."""
+        return self.distinctiveness / self.known_share + LIKELIHOOD.max_borrowed_gain
+
     def advantage_over(self, other: "ScanEvidence") -> float:
         """The log-likelihood ratio of the two poses, on as much of the scan as both know."""
         advantage = self._support_on(other.known_share) - other._support_on(self.known_share)
-        # Nor does a pose win because what would contradict it lies in unknown space.
-        overall = self.support - other.support
-        advantage = min(max(advantage, min(overall, 0.0)), max(overall, 0.0))
+        if advantage > 0:
+            advantage *= other._share_of_conflicts_known_to(self)
+        else:
+            advantage *= self._share_of_conflicts_known_to(other)
         structure = self._structure_beyond(other) - other._structure_beyond(self)
         return LIKELIHOOD.rival_gain * advantage + LIKELIHOOD.rival_structure_weight * structure
 
+    def _share_of_conflicts_known_to(self, other: "ScanEvidence") -> float:
+        """At least. The other pose must not win because its own lie in unknown space."""
+        hidden = self.known_share - other.known_share
+        if self.support <= 0 or hidden <= 0:
+            return 1.0
+        return 1 - hidden / max(self.conflict_share, hidden)
+
     def _structure_beyond(self, other: "ScanEvidence") -> float:
-        """The log of how much better it is held, even if all the other's unknown beams held that."""
+        """The log of how much more firmly it is held, were the other's unknown beams all hits."""
         if self.support <= 0:
             return 0.0
         most_of_other = other.localisability + other.unknown_beams
@@ -109,6 +135,11 @@ class ScanEvidence(NamedTuple):
         return self.support * share / self.known_share
 
 
+def best_of(evidence: Iterable[ScanEvidence]) -> ScanEvidence:
+    """If the map contradicts them all, it is that of a pose of which nothing is known."""
+    return max([ScanEvidence(), *evidence], key=lambda each: each.support)
+
+
 class Weighing(NamedTuple):
     """The scale of one scan's scores. Each pose is compared with one reference."""
 
@@ -116,20 +147,11 @@ class Weighing(NamedTuple):
     is_off_map: bool
     """No pose was likelier than "off the map", so the reference is only the best there was."""
 
-    @classmethod
-    def against_leader(cls, leader: ScanEvidence) -> "Weighing":
-        return cls(leader, is_off_map=False)
-
-    @classmethod
-    def against_best(cls, evidence: Iterable[ScanEvidence]) -> "Weighing":
-        """If the map contradicts them all, the reference is a pose of which nothing is known."""
-        best = max([ScanEvidence(), *evidence], key=lambda each: each.support)
-        return cls(best, is_off_map=True)
-
     def score(self, evidence: ScanEvidence) -> float:
         """The log-likelihood ratio of a pose against "off the map"."""
         reference = self.reference
         if self.is_off_map and evidence.support > reference.support:
             reference = evidence
-        reference_score = reference.distinctiveness + min(reference.support, 0.0)
+        contradiction = LIKELIHOOD.rival_gain * min(reference.support, 0.0)
+        reference_score = reference.distinctiveness + contradiction
         return reference_score + evidence.advantage_over(reference)

@@ -225,6 +225,9 @@ class Localiser:
         hint.report(None if hinted is None else hinted.place.pose, scan.query.pose)
         if self._is_decided:
             return belief
+        if hinted is None and hint.prior is HINT.remembered:
+            self.T_map_odom = None  # nobody asked for that pose, so nothing may plan by it
+            return belief
         if hinted is None:  # it has no weight, and is followed only for want of anything better
             place = matcher.proposal_at(hint.T_map_odom @ scan.query.pose)
             hinted = Hypothesis(*matcher.match(scan, [place])[0])
@@ -252,10 +255,11 @@ def _can_be_claimed(belief: _Belief) -> bool:
 
 
 def _log_prior_of_a_slip(belief: _Belief, estimate: PoseEstimate) -> float:
-    """If the map contradicts the pose that is followed, places near that are the likelier."""
-    for each in belief.hypotheses:
-        if each.is_followed and each.evidence.support < 0:
-            return Hint(each.place.pose, HINT.lost).log_prior(estimate.pose, np.eye(4))
+    """If the map contradicts a leader that is being followed, places near that are the likelier."""
+    for leader in belief.hypotheses[:1]:
+        has_led = leader.is_followed and leader.log_weight > belief.off_map_log_weight
+        if has_led and leader.evidence.support < 0:
+            return Hint(leader.place.pose, HINT.lost).log_prior(estimate.pose, np.eye(4))
     return 0.0
 
 

@@ -174,7 +174,7 @@ class MapMatcher:
 
         matches = []
         for k, solution in enumerate(solutions):
-            evidence = ScanEvidence.of(totals[k], len(scan.beams))
+            evidence = ScanEvidence.of(totals[k], len(scan.beams), self.cloud.spacing)
             if evidence.support > 0:
                 T_map_scan = composed(self.T_map_target, poses[k])
                 estimate = PoseEstimate(T_map_scan, solution.covariance[:6, :6])

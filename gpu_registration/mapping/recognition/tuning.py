@@ -83,6 +83,10 @@ class LikelihoodTuning:
     """Nats between two poses for each e-fold of localisability."""
     max_gain: float = 13.0
     """Nats of one view. An exact copy of a place is rare, but not rarer than this."""
+    max_borrowed_gain: float = 4.0
+    """Nats that a new pose may gain beyond its own, for fitting as well as a distinctive one."""
+    extent_of_a_view: float = 10.0
+    """Metres of wall. A scan that shows less counts less: any building has a corner that fits."""
     min_known_share: float = 0.3
     """Of the beams. A pose at which the map knows fewer is not borne out."""
 
@@ -93,8 +97,10 @@ class BeliefTuning:
     """Nats. Minus the log prior of a place that search offers, against "off the map"."""
     unknown_penalty: float
     """Nats a view for a hypothesis that the map shows little of, unless that is being followed."""
+    plainness_penalty: float
+    """Nats a view that a leader loses to "off the map" while it is not distinctive, likewise."""
     frontier_penalty: float
-    """Nats more for a new place, times the share of the scan that the map does not know there."""
+    """Nats more for a new place, times the square of the scan's share that is unknown there."""
     dropping_margin: float
     """Nats behind the leader at which a hypothesis is dropped."""
     max_hypotheses: int
@@ -122,7 +128,8 @@ class LocaliserTuning:
     belief: BeliefTuning = BeliefTuning(
         proposal_penalty=1.0,  # small, since the likelihood already allows for picking the best
         unknown_penalty=0.6,  # robots mostly keep to their maps; this settles a tie in some 30 m
-        frontier_penalty=5.0,  # for the same reason
+        frontier_penalty=16.0,  # for the same reason
+        plainness_penalty=1.0,  # so a lucky view is forgotten within some 20 m
         dropping_margin=22.0,  # a look-alike of a verified pose lives on
         max_hypotheses=24,  # a long corridor has about so many places that look alike
         replayed_scans=8,

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from gpu_registration.geometry import Array
-from gpu_registration.mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap
+from ..geometry import Array
+from ..mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap
 
 _BEND = 0.4  # metres by which a bent map's middle lies beside its ends
 
