@@ -43,16 +43,16 @@ def spoilt(folder: Path) -> Iterator[Row]:
     """The robot wakes with no hint and no wheels, at evenly spread places of two logs."""
     logs = {name: data.scans(name) for name in _LOGS}
     for title, spoil in SPOILERS.items():
-        samples = []
+        samples: list[_Sample] = []
         for name, scans in logs.items():
             grid = spoil(read_grid(data.DATA / "maps" / name / "map.yaml"))
             write_grid(folder, grid)
             truth = {index: pose[:2, 3] for index, pose in data.poses_in_map(name).items()}
             if spoil is bent:
                 truth = {i: np.array([x, y + bend_at(grid, x)]) for i, (x, y) in truth.items()}
-            free = (np.argwhere(grid.cells == FREE)[:, 1].max() + 1) * grid.resolution
+            east = grid.origin[0] + np.nonzero(grid.cells == FREE)[1].max() * grid.resolution
             for start in np.linspace(0, max(truth) - _SCANS, _STARTS).astype(int):
-                samples += _drive(folder, scans, int(start), truth, east=grid.origin[0] + free)
+                samples += _drive(folder, scans, int(start), truth, east=east)
 
         is_on_the_map, is_localised, errors, sigmas = map(np.array, zip(*samples, strict=True))
         is_right = is_localised & (errors < _WRONG)
@@ -85,7 +85,7 @@ def restarts(_: Path) -> Iterator[Row]:
     """The robot stands at twelve places of intel for two seconds, and remembers a pose."""
     scans, truth = data.scans("intel"), data.poses_in_map("intel")
     places = [list(truth)[k] for k in np.linspace(0, len(truth) - 1, _PLACES).astype(int)]
-    trials = {
+    trials: dict[str, list[tuple[int, Pose | None]]] = {
         "nothing": [(place, None) for place in places],
         "that place": [(place, truth[place]) for place in places],
         "each other place": [(a, truth[b]) for a, b in itertools.permutations(places, 2)],

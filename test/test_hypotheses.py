@@ -113,7 +113,7 @@ def keyframe_of(points, x=0.0, travel=0.0):
     return Keyframe(
         stamp=travel,
         scan_index=0,
-        points=np.array(points, np.float32),
+        points=np.array(points, np.float32).reshape(-1, 3),
         clear_to=None,
         pose=planar_pose(x, 0, 0),
         height=None,
@@ -135,6 +135,18 @@ def test_scans_that_show_the_same_things_count_once():
         novelties.append(novelty)
     assert novelties[0] == 1 and sum(novelties[1:21]) == pytest.approx(2)
     assert sum(novelties[21:]) == 0
+
+
+@pytest.mark.parametrize("degrees, least, most", [(360, 0, 0), (180, 1, 3)])
+def test_a_turn_on_the_spot_is_new_only_to_a_narrow_view(degrees, least, most):
+    angles = np.radians(np.arange(0, degrees, 6))
+    ring = keyframe_of(4 * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]))
+    _, viewpoints = Viewpoints().novelty_of(ring)
+    total = 0
+    for yaw in np.linspace(0, 2 * np.pi, 30):
+        novelty, viewpoints = viewpoints.novelty_of(ring._replace(pose=planar_pose(0, 0, yaw)))
+        total += novelty
+    assert least <= total <= most
 
 
 def wall_at_x_2(thickness):

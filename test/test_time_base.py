@@ -237,3 +237,12 @@ def test_a_simulated_clock_that_jumps_back_is_a_rewind():
     times = [50.0, 51.0, 50.5, 500.0, 20.0]
     rewound = [detector.is_rewound(scan_at(k, seed=k), time) for k, time in enumerate(times)]
     assert rewound == [False, False, False, False, True]
+
+
+def test_lost_scans_are_counted_even_when_most_are_and_a_new_rate_is_learnt():
+    stream, random = LiveStream(), np.random.default_rng(0)
+    steps = np.concatenate([np.ones(5, int), random.integers(1, 6, 200)])
+    stamps = 0.1 * steps.cumsum()
+    assert sum(map(stream.accept, stamps)) == sum(steps - 1)
+    slower = [stream.accept(stamps[-1] + 0.2 * k) for k in range(1, 100)]
+    assert not any(slower[40:])

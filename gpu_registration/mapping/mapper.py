@@ -38,8 +38,8 @@ class Correction(NamedTuple):
     """The index of the scan at which an opened map bore this out; negative if none does."""
     covariance: Array | None = None
     """Of the pose in an opened map, along its own axes, once one has been found."""
-    is_followed: bool = False
-    """The localiser follows a pose that it has not verified, such as a hint."""
+    has_estimate: bool = False
+    """The localiser has a pose to follow, verified or not. A hint gives it one."""
 
     @property
     def was_ever_localised(self) -> bool:
@@ -48,7 +48,7 @@ class Correction(NamedTuple):
     @property
     def has_map_pose(self) -> bool:
         """Whether `T_map_odom` says anything of where the robot is in an opened map."""
-        return self.was_ever_localised or self.is_followed
+        return self.was_ever_localised or self.has_estimate
 
     def covers(self, scan: ScanPose) -> bool:
         """Whether it was verified after the last break before that scan."""
@@ -333,8 +333,9 @@ class Mapper:
         else:
             was_in_map = self.builder.is_on_main
         before = self.correction.T_map_odom @ keyframe.pose
-        distance, _ = separation(before, localisation.T_map_odom @ keyframe.pose)
-        return was_in_map and distance > GRAPH.max_jump * keyframe.scales.submap_step
+        distance, angle = separation(before, localisation.T_map_odom @ keyframe.pose)
+        steps = distance / keyframe.scales.submap_step + angle * GRAPH.rotation_lever_arm
+        return was_in_map and steps > GRAPH.max_jump
 
     def _handle_discontinuity(self, keyframe: Keyframe) -> None:
         builder = self.builder
@@ -371,7 +372,7 @@ class Mapper:
     def _follow_localiser(self, localiser: Localiser) -> None:
         """With no verified pose, it gives the best there is, unless a builder knows better."""
         is_mapping_on = self.builder is not None and self.builder.is_on_main
-        self.correction = self.correction._replace(is_followed=localiser.T_map_odom is not None)
+        self.correction = self.correction._replace(has_estimate=localiser.T_map_odom is not None)
         if localiser.T_map_odom is not None and not is_mapping_on:
             self.correction = self.correction._replace(T_map_odom=localiser.T_map_odom)
 

@@ -98,7 +98,7 @@ class AbsenceTuning:
 class MatchTuning:
     """Proposing places for a query, and refining them by ICP."""
 
-    max_hypotheses: int
+    max_proposals: int
     """Places that one search proposes. Each costs an ICP run, which is dearer in 3D."""
     query_view_cell: float
     """Spacings. The bird's-eye view of a query sequence keeps one point in each such cell."""
@@ -296,14 +296,14 @@ class MappingTuning:
 TUNING_2D = MappingTuning(
     odometry=OdometryTuning(min_translation_sigma=0.04, min_rotation_sigma=0.002),
     submap=SubmapTuning(overlaps=True, keyframe_stride=1, voxel=0.5),
-    match=MatchTuning(max_hypotheses=16, query_view_cell=1.0),
+    match=MatchTuning(max_proposals=16, query_view_cell=1.0),
     loop=LoopTuning(null_score=8.0, min_localisability=0.008, query_stride=3, search_cell=1.5),
 )
 
 TUNING_3D = MappingTuning(
     odometry=OdometryTuning(min_translation_sigma=0.01, min_rotation_sigma=0.001),
     submap=SubmapTuning(overlaps=False, keyframe_stride=3, voxel=1.0),
-    match=MatchTuning(max_hypotheses=5, query_view_cell=2.0),
+    match=MatchTuning(max_proposals=5, query_view_cell=2.0),
     loop=LoopTuning(null_score=2.0, min_localisability=0.003, query_stride=1, search_cell=3.0),
 )
 

@@ -52,6 +52,7 @@ STAMP_RESOLUTION = 1e-3
 """Seconds. Some logs round their stamps to this."""
 
 _MEDIAN_INTERVAL = 16  # Scans between two estimates of a steady period, which each cost a sort.
+_WHOLE_TOLERANCE = 0.2  # periods of jitter, within which a step is a whole number of them
 _LIVE_WINDOW = 15  # Steps whose median is a live stream's period. Few, to follow a change of rate.
 _MAX_LIDARS = 64  # This bounds the memory that a stream of ever new frame names can take.
 _REMEMBERED_SCANS = 200  # A replay is recognised by any of this many scans from its start.
@@ -282,6 +283,7 @@ class LiveStream:
     def __init__(self) -> None:
         self._recent_stamps: collections.deque[float] = collections.deque(maxlen=2)
         self._steps: collections.deque[float] = collections.deque(maxlen=_LIVE_WINDOW)
+        self._period = math.inf
 
     def judge(self, stamp: float) -> Verdict:
         """The verdict against the last stamp, or against the one before if the last was wild."""
@@ -299,10 +301,23 @@ class LiveStream:
         step = stamp - self._recent_stamps[-1] if self._recent_stamps else math.inf
         if classify(step, MAX_LIVE_GAP) is _NEXT:
             if len(self._steps) >= 3:  # A median of fewer steps cannot reject a gap among them.
-                missing = max(round(step / statistics.median(self._steps)) - 1, 0)
+                missing = max(round(step / self._updated_period()) - 1, 0)
             self._steps.append(step)
         self._recent_stamps.append(stamp)
         return missing
+
+    def _updated_period(self) -> float:
+        """The median step, unless that has grown only because most scans are being lost.
+
+        Then the steps are whole multiples of the period so far, and not all the same one.
+        """
+        median = statistics.median(self._steps)
+        multiples = [step / self._period for step in self._steps]
+        is_whole = all(abs(each - round(each)) < _WHOLE_TOLERANCE for each in multiples)
+        is_steady = len(self._steps) == _LIVE_WINDOW and max(multiples) - min(multiples) < 0.5
+        if median < self._period or is_steady or not is_whole:
+            self._period = median
+        return self._period
 
 
 class RewindDetector:

@@ -11,6 +11,9 @@ Viterbi's algorithm, the likeliest of the three histories is kept:
              w_off - proposal penalty + s,
              w_leader - kidnapping penalty + s - s_leader)
 
+Only a scan that bears a pose out can be its arrival. `BeliefTuning` has three smaller priors,
+against poses in unknown space and against a lead that rests on one view.
+
 "Off the map" has s = 0. So no weight sinks for good, and a rival needs a bounded amount of evidence
 to overtake the leader, however long that has led: this is Page's CUSUM test (1954), for each rival.
 A hypothesis that search offers late is weighed by the last few scans too, so that none is favoured
@@ -214,7 +217,7 @@ class Belief(Generic[Scan, Place]):
         return new
 
     def _weighing(self, new: Sequence[Hypothesis[Place]]) -> Weighing:
-        """The leader is the reference. If it is off the map or in unknown space, the best pose is."""
+        """The leader is the reference. If the map shows little of it, the best pose is."""
         if not self.hypotheses or self.hypotheses[0].log_weight <= self.off_map_log_weight:
             return Weighing(best_of(h.evidence for h in (*self.hypotheses, *new)), is_off_map=True)
         reference = self.hypotheses[0].evidence
@@ -242,7 +245,7 @@ class Belief(Generic[Scan, Place]):
         new: Sequence[Hypothesis[Place]],
         latest: _WeighedScan[Scan],
     ) -> list[Hypothesis[Place]]:
-        """Each with the weight that it would have, had it been there since the best scan to arrive.
+        """Each with the weight of its likeliest arrival, at any of the remembered scans.
 
         w = max over scans j of (w on arrival at j + the sum of n s over the later scans)
         """

@@ -101,7 +101,11 @@ class ScanEvidence(NamedTuple):
 
     @property
     def most_against_off_map(self) -> float:
-        """What it would reach were all of the scan known. It can owe only so much to a rival."""
+        """The limit of a new pose's score: its own gain, scaled up to a whole scan, and a little.
+
+        A score is otherwise the reference's plus the advantage over it. One bare wall that happens
+        to fit would then inherit all that a distinctive reference has gained.
+        """
         return self.distinctiveness / self.known_share + LIKELIHOOD.max_borrowed_gain
 
     def advantage_over(self, other: "ScanEvidence") -> float:
@@ -115,7 +119,11 @@ class ScanEvidence(NamedTuple):
         return LIKELIHOOD.rival_gain * advantage + LIKELIHOOD.rival_structure_weight * structure
 
     def _share_of_conflicts_known_to(self, other: "ScanEvidence") -> float:
-        """At least. The other pose must not win because its own lie in unknown space."""
+        """The least share of this pose's conflicts that lie on beams which the other knows too.
+
+        Say a crowd takes 30 % of the beams, and the other pose has 30 % in unknown space. Those may
+        be the same beams, so its cleaner fit is no advantage, and the share is 0.
+        """
         hidden = self.known_share - other.known_share
         if self.support <= 0 or hidden <= 0:
             return 1.0
@@ -141,7 +149,7 @@ def best_of(evidence: Iterable[ScanEvidence]) -> ScanEvidence:
 
 
 class Weighing(NamedTuple):
-    """The scale of one scan's scores. Each pose is compared with one reference."""
+    """The scale of one scan's scores, which is set by the evidence of a reference pose."""
 
     reference: ScanEvidence
     is_off_map: bool
@@ -151,7 +159,7 @@ class Weighing(NamedTuple):
         """The log-likelihood ratio of a pose against "off the map"."""
         reference = self.reference
         if self.is_off_map and evidence.support > reference.support:
-            reference = evidence
+            reference = evidence  # it would have been the best, had it been offered in time
         contradiction = LIKELIHOOD.rival_gain * min(reference.support, 0.0)
         reference_score = reference.distinctiveness + contradiction
         return reference_score + evidence.advantage_over(reference)

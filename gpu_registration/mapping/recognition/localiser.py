@@ -2,7 +2,12 @@
 
 Each keyframe moves every hypothesis by odometry, corrects it by the scan, and reweights it
 (belief.py). Search offers new hypotheses: often while no pose is verified, and now and then while
-one is. A pose is verified while it holds nearly all of the weight, and the scan bears it out.
+one is.
+
+- The *followed* hypothesis gives `map -> odom`. It is the one that was verified last, or a hint's.
+- A leader is *claimed* just after a search, if it holds nearly all of the weight.
+- It is then *decided*, for as long as it keeps most of that weight and has not drifted far.
+- It is *verified*, and the robot localised, while it is decided and the scan bears it out.
 """
 
 import copy
@@ -65,7 +70,7 @@ class Localiser:
         self._passed_over: Keyframe | None = None  # all since then, as one
 
     def copy(self) -> "Localiser":
-        """Its fields are replaced and never changed in place, so the two can share them."""
+        """The two share their fields, which are values, but for the search's caches and turns."""
         return copy.copy(self)
 
     def move_to(self, device: Device) -> None:
@@ -75,9 +80,10 @@ class Localiser:
         self.belief = self.belief.without_history()
 
     def take_hint(self, hint: Hint) -> None:
-        """The next keyframe checks it. Unless a pose is decided, it is followed at once."""
+        """The next keyframe checks it. Unless a pose is verified, it is followed at once."""
         self._hint = hint
-        if not self._is_decided:
+        if not self.is_localised:
+            self._is_decided = False
             self.T_map_odom = hint.T_map_odom
 
     def forget(self) -> None:
@@ -93,7 +99,7 @@ class Localiser:
             self._passed_over = keyframe
             return
         self._passed_over = None
-        self._last_checked = keyframe
+        self._last_checked = None  # until the check has succeeded
 
         if self._search is None:
             self._search = MapSearch(MapMatcher(self._device, self._prior_map, keyframe.scales))
@@ -110,12 +116,16 @@ class Localiser:
         # The scan reweights the hypotheses. If that calls for a search, it does so again with more.
         tracked = self.belief.tracked(matcher, scan)
         belief = tracked.weighed(matcher, novelty=novelty, kidnapping_penalty=penalty)
-        is_held = self._is_kept(belief) and belief.hypotheses[0].evidence.bears_out
-        self._schedule = self._schedule.after(novelty if is_held else max(novelty, SEARCH.at_rest))
-        is_wanted = self._is_search_due(belief, is_held) and not skip_search
+        is_verified = (
+            self._stays_decided(belief, matcher) and belief.hypotheses[0].evidence.bears_out
+        )
+        self._schedule = self._schedule.after(
+            novelty if is_verified else max(novelty, SEARCH.at_rest)
+        )
+        is_wanted = self._is_search_due(belief, is_verified) and not skip_search
         is_searched = is_wanted or self._hint is not None
         if is_searched:
-            guesses = self._guesses(search, tracked, is_held)
+            guesses = self._guesses(search, tracked, is_verified)
             proposals = [matcher.proposal_at(guess) for guess in guesses]
             belief = tracked.weighed(
                 matcher,
@@ -130,7 +140,9 @@ class Localiser:
             self._hint = None
 
         # No pose is newly taken before the map has been searched for its rivals.
-        self._is_decided = self._is_kept(belief) or (is_searched and _can_be_claimed(belief))
+        self._is_decided = self._stays_decided(belief, matcher) or (
+            is_searched and _can_be_claimed(belief)
+        )
         self.is_localised = self._is_decided and belief.hypotheses[0].evidence.bears_out
         if self.is_localised:
             belief = _following(belief, belief.hypotheses[0])
@@ -140,6 +152,7 @@ class Localiser:
         for hypothesis in self.belief.hypotheses:
             if hypothesis.is_followed:
                 self.T_map_odom = composed(hypothesis.place.pose, inverse(scan.query.pose))
+        self._last_checked = keyframe
         if self.is_localised != was_localised:
             self._report(keyframe)
 
@@ -174,24 +187,24 @@ class Localiser:
         self._viewpoints = Viewpoints()
         self._schedule = SearchSchedule()
 
-    def _is_kept(self, belief: _Belief) -> bool:
-        """Whether the pose that was decided still holds enough of the weight."""
+    def _stays_decided(self, belief: _Belief, matcher: MapMatcher) -> bool:
         return (
             self._is_decided
             and belief.margin > LOCALISER.keeping_margin
             and belief.hypotheses[0].is_followed
+            and matcher.is_within_basin(belief.hypotheses[0].place)
         )
 
-    def _is_search_due(self, belief: _Belief, is_held: bool) -> bool:
-        if is_held:
+    def _is_search_due(self, belief: _Belief, is_verified: bool) -> bool:
+        if is_verified:
             return self._schedule.waited > SEARCH.verified_interval
         return self._schedule.is_due or _can_be_claimed(belief)
 
-    def _guesses(self, search: MapSearch, tracked: _Belief, is_held: bool) -> list[Pose]:
+    def _guesses(self, search: MapSearch, tracked: _Belief, is_verified: bool) -> list[Pose]:
         """Of T_map_scan. Those near a hint, or near the pose that was lost, come first."""
         assert tracked.scan is not None
         queries = [each.query for each in (*tracked.remembered_scans, tracked.scan)]
-        if is_held and self._hint is None:
+        if is_verified and self._hint is None:
             return search.look_alikes(queries, tracked.hypotheses[0].place.pose)
         near = self._hint or (None if self.T_map_odom is None else Hint(self.T_map_odom))
         guesses = [] if near is None else search.guesses_near(queries, near)
@@ -204,7 +217,7 @@ class Localiser:
     def _with_hint(
         self, belief: _Belief, hint: Hint, matcher: MapMatcher, scan: ScanQuery
     ) -> _Belief:
-        """A hint is evidence like any other: it settles a tie, and two beat a verified pose."""
+        """A hint is evidence like any other: it settles a tie, and two beat a clear leader."""
 
         def log_prior(estimate: PoseEstimate) -> float:
             return hint.log_prior(estimate.pose, scan.query.pose)
@@ -264,7 +277,7 @@ def _log_prior_of_a_slip(belief: _Belief, estimate: PoseEstimate) -> float:
 
 
 def _second_moment(belief: _Belief) -> Array:
-    """Of all hypotheses about the first: the sum of p (P + e e^T), where e leads to each."""
+    """About the leader: its own P, plus p (P + e e^T) of each rival, where e leads to that."""
     leader, *rivals = belief.hypotheses
     moment = leader.place.covariance
     if rivals:

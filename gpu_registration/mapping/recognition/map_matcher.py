@@ -155,6 +155,11 @@ class MapMatcher:
         covariance += abs(end.query.travel - start.query.travel) * _DISTORTION_PER_METRE
         return self._estimate(composed(estimate.pose, inverse(T_end_start)), covariance)
 
+    def is_within_basin(self, estimate: PoseEstimate) -> bool:
+        """False once it may have drifted so far that ICP would lay it on the wrong wall."""
+        variance = max(estimate.covariance[0, 0], estimate.covariance[1, 1])
+        return bool(variance < (MAP_MATCH.max_kernel_scale * self.cloud.spacing) ** 2)
+
     def are_distinct(self, scan: ScanQuery, a: PoseEstimate, b: PoseEstimate) -> bool:
         return scan.query.are_distinct(a.pose, b.pose)
 

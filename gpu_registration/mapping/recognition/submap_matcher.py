@@ -111,7 +111,7 @@ class SubmapMatcher:
         # A 2D submap overlaps those before it already. In 3D the last two are taken together.
         query_view = source.birds_eye_view if self._planar else birds_eye_view_of(queries[-2:])
         # The windows share the hypotheses with those that are open from earlier searches.
-        count = tuning_for(self._planar).match.max_hypotheses // (1 + len(windows)) + 1
+        count = tuning_for(self._planar).match.max_proposals // (1 + len(windows)) + 1
 
         guesses = []
         for window in windows:

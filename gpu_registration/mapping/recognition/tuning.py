@@ -152,6 +152,8 @@ class LocaliserTuning:
     """Seconds between them at most. The tracker reports any sudden change itself."""
     view_steps: float = 3.0
     """Steps of travel after which a scan counts as a whole new view."""
+    gaze_lever_arm: float = 0.35
+    """Typical ranges. A half turn of a 180-degree laser then counts as about a view."""
     min_novelty: float = 0.03
     """Views. A scan that brings less is taken to be from the same place."""
     remembered_views: float = 20.0
@@ -195,7 +197,7 @@ class SearchTuning:
     back_off: BackOff = BackOff(increment=0.1, max_interval=1.5)
     """While no pose is verified. It bounds the time to find a robot that comes onto the map."""
     at_rest: float = 0.03
-    """Views that each keyframe counts for at least. So a robot at rest searches too."""
+    """Views that a keyframe counts for at least while no pose is verified, even at rest."""
     verified_interval: float = 4.0
     """Views between two searches for rivals of a verified pose."""
 
@@ -217,8 +219,8 @@ class HintTuning:
     angle: float = 0.8
     """Radians, likewise."""
     given: HintPrior = HintPrior(peak=14.0, distance_sigma=0.75, angle_sigma=0.3)
-    """Enough to settle a tie between identical rooms, too little to displace a verified pose."""
-    remembered: HintPrior = HintPrior(peak=6.5, distance_sigma=0.15, angle_sigma=0.06)
+    """Enough to settle a tie between identical rooms, and less than the kidnapping penalty."""
+    remembered: HintPrior = HintPrior(peak=5.0, distance_sigma=0.15, angle_sigma=0.06)
     """Too little to settle such a tie, since the robot may have been moved to the other room."""
     lost: HintPrior = HintPrior(peak=8.0, distance_sigma=1.0, angle_sigma=0.2)
     """Round a pose that the map contradicts. It has more often slipped than been carried off."""
