@@ -39,9 +39,9 @@ def test_with_no_hint_the_two_rooms_share_the_weight(tmp_path):
 @pytest.mark.parametrize("hint", ["8.4 1.2 0.15", "8.4, 1.2, 0, 0, 0, 0.15", [8.4, 1.2, 0.15]])
 def test_an_initial_pose_settles_the_tie(tmp_path, hint):
     odometry = Odometry(map=twin_rooms_map(tmp_path), initial_pose=hint)
-    (first,) = follow(odometry, standing_lidar(TWIN_ROOMS, 8, 1.5), 0, 0.1)
-    assert first.localised
-    assert_near(first.map_pose, EAST, 0.03, 0.5)
+    estimates = follow(odometry, standing_lidar(TWIN_ROOMS, 8, 1.5), 0, 1)
+    assert estimates[-1].localised
+    assert_near([each.map_pose for each in estimates], EAST, 0.03, 0.5)
 
 
 def test_a_remembered_pose_is_followed_but_settles_no_tie(tmp_path):

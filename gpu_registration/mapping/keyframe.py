@@ -60,6 +60,8 @@ class Keyframe(NamedTuple):
     up: Array | None = None
     """Against gravity, in odom, once an IMU has shown it."""
     beams: LaserBeams | None = None
+    is_distorted: bool = False
+    """It is a sweep, and the first since a start: no twist was known by which to deskew it."""
 
 
 class ScanPose(NamedTuple):

@@ -131,6 +131,7 @@ class Handover:
             is_intermediate=tracked.keyframe is None,
             up=up_direction(state.models.imu, state.filter),
             beams=beams,
+            is_distorted=tracked.is_restart and bool(tracked.sweep.half),
         )
         self._continuity = Continuity.TRACKED
         self._drift = None

@@ -63,7 +63,8 @@ class Localiser:
         self._prior_map = prior_map
         self._search: MapSearch | None = None  # made for the first keyframe's scales
         self._hint: Hint | None = None
-        self._is_decided = False  # the followed hypothesis has held nearly all of the weight
+        self._is_decided = False  # these two are said of the followed hypothesis
+        self._was_verified = False  # at some time; so it is no mere hint
         self._viewpoints = Viewpoints()
         self._schedule = SearchSchedule()
         self._last_checked: Keyframe | None = None
@@ -83,7 +84,7 @@ class Localiser:
         """The next keyframe checks it. Unless a pose is verified, it is followed at once."""
         self._hint = hint
         if not self.is_localised:
-            self._is_decided = False
+            self._is_decided = self._was_verified = False
             self.T_map_odom = hint.T_map_odom
 
     def forget(self) -> None:
@@ -140,12 +141,12 @@ class Localiser:
             self._hint = None
 
         # No pose is newly taken before the map has been searched for its rivals.
-        self._is_decided = self._stays_decided(belief, matcher) or (
-            is_searched and _can_be_claimed(belief)
-        )
+        is_claimed = is_searched and self._can_be_claimed(belief) and not keyframe.is_distorted
+        self._is_decided = is_claimed or self._stays_decided(belief, matcher)
         self.is_localised = self._is_decided and belief.hypotheses[0].evidence.bears_out
         if self.is_localised:
             belief = _following(belief, belief.hypotheses[0])
+            self._was_verified = True
             self.covariance = _second_moment(belief) + matcher.map_covariance
             self._schedule = SearchSchedule(interval=0.0, waited=self._schedule.waited)
         self.belief = belief.pruned()
@@ -195,10 +196,20 @@ class Localiser:
             and matcher.is_within_basin(belief.hypotheses[0].place)
         )
 
+    def _can_be_claimed(self, belief: _Belief) -> bool:
+        """Whatever its prior, the scan itself must speak for the leader."""
+        if not belief.hypotheses:
+            return False
+        leader = belief.hypotheses[0]
+        is_regained = leader.is_followed and self._was_verified
+        margin = LOCALISER.regaining_margin if is_regained else LOCALISER.claiming_margin
+        evidence = leader.evidence
+        return belief.margin > margin and evidence.bears_out and evidence.distinctiveness > 0
+
     def _is_search_due(self, belief: _Belief, is_verified: bool) -> bool:
         if is_verified:
             return self._schedule.waited > SEARCH.verified_interval
-        return self._schedule.is_due or _can_be_claimed(belief)
+        return self._schedule.is_due or self._can_be_claimed(belief)
 
     def _guesses(self, search: MapSearch, tracked: _Belief, is_verified: bool) -> list[Pose]:
         """Of T_map_scan. Those near a hint, or near the pose that was lost, come first."""
@@ -229,7 +240,7 @@ class Localiser:
             # So exact a fit is no chance, though it may be at another room's identical dock.
             belief = belief.with_off_map_log_prior(-log_prior(hinted.place))
         if hinted is not None and self._is_decided and not hinted.is_followed:
-            if not _can_be_claimed(belief):
+            if not self._can_be_claimed(belief):
                 _log.warning(
                     "the scans fit at the initial pose, but also where the robot was localised; "
                     "drive on, or give that pose again to insist on it"
@@ -256,15 +267,6 @@ class Localiser:
             _log.warning("the robot may be at more than one place: not localised, and searching")
         else:
             _log.warning("the scans no longer fit the map: not localised, and searching")
-
-
-def _can_be_claimed(belief: _Belief) -> bool:
-    """Whatever its prior, the scan itself must speak for the leader."""
-    return (
-        belief.margin > LOCALISER.claiming_margin
-        and belief.hypotheses[0].evidence.bears_out
-        and belief.hypotheses[0].evidence.distinctiveness > 0
-    )
 
 
 def _log_prior_of_a_slip(belief: _Belief, estimate: PoseEstimate) -> float:

@@ -144,6 +144,8 @@ class LocaliserTuning:
     """The same when the tracker suspects a kidnapping."""
     claiming_margin: float = math.log(2999)
     """Nats by which a pose must outweigh all else together, to be verified."""
+    regaining_margin: float = math.log(199)
+    """The same for the pose that was verified last, after a doubt."""
     keeping_margin: float = math.log(19)
     """The same to stay so. It is lower, so that `localised` does not flicker."""
     check_steps: float = 0.4

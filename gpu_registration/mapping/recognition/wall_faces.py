@@ -57,12 +57,14 @@ def wall_faces(grid: GridMap) -> WallFaces:
 
 
 def _open_space(grid: GridMap, is_occupied: Array) -> Array:
-    """The free cells, and the undecided ones that a blurred map has between those and a wall."""
-    is_free = grid.cells == FREE
-    if not is_free.any():
-        return ~is_occupied
+    """The free cells, and the undecided ones that a blurred map has between those and a wall.
+
+    In a map whose walls border no free space, it is all that is not occupied.
+    """
     steps = math.ceil(FACES.max_undecided_width / grid.resolution)
-    return np.asarray(ndimage.binary_dilation(is_free, iterations=steps, mask=~is_occupied))
+    is_open = ndimage.binary_dilation(grid.cells == FREE, iterations=steps, mask=~is_occupied)
+    has_faces = (ndimage.binary_dilation(is_open) & is_occupied).any()
+    return np.asarray(is_open if has_faces else ~is_occupied)
 
 
 def _values_at(mask: Array, cells: Array) -> Array:
