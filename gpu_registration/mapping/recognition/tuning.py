@@ -61,8 +61,9 @@ class LikelihoodTuning:
     """The same against the share of misses."""
     through_weight: float = 1.1
     """The same against the share of beams that pass through a wall."""
-    localisability_weight: float = 2.3
-    """The same for the points that fix the weakest direction."""
+    localisability_weight: float = 1.6
+    """The same for the hits that hold the weakest direction. The fit gave 2.3, which let a
+    corridor with pilasters pass for another."""
     least_hit_share: float = 0.02
     """Even a wrong pose has this many."""
     least_miss_share: float = 0.03
@@ -73,9 +74,9 @@ class LikelihoodTuning:
     """Square radians. By so much a bare wall's normals seem to hold a pose along it."""
     contradicted_fit: float = 4.0
     """Nats. A right pose stays above this amid a crowd, or before doors that have been opened."""
-    look_alike_fit: float = 11.25
+    look_alike_fit: float = 10.5
     """Nats, with localisability. The best places in another building's map stay below this."""
-    gain: float = 2.0
+    gain: float = 2.8
     """Nats against "off the map" for each nat above that, since wrong places thin out fast."""
     rival_gain: float = 3.0
     """Nats between two poses for each nat of support. It offsets how slowly views come."""
