@@ -63,8 +63,8 @@ class Localiser:
         self._prior_map = prior_map
         self._search: MapSearch | None = None  # made for the first keyframe's scales
         self._hint: Hint | None = None
-        self._is_decided = False  # these two are said of the followed hypothesis
-        self._was_verified = False  # at some time; so it is no mere hint
+        self._is_decided = False  # the followed hypothesis is
+        self._was_verified = False  # it has been at some time, and so is no mere hint
         self._viewpoints = Viewpoints()
         self._schedule = SearchSchedule()
         self._last_checked: Keyframe | None = None
@@ -117,12 +117,10 @@ class Localiser:
         # The scan reweights the hypotheses. If that calls for a search, it does so again with more.
         tracked = self.belief.tracked(matcher, scan)
         belief = tracked.weighed(matcher, novelty=novelty, kidnapping_penalty=penalty)
-        is_verified = (
-            self._stays_decided(belief, matcher) and belief.hypotheses[0].evidence.bears_out
-        )
-        self._schedule = self._schedule.after(
-            novelty if is_verified else max(novelty, SEARCH.at_rest)
-        )
+        stays_decided = self._stays_decided(belief, matcher)
+        is_verified = stays_decided and belief.hypotheses[0].evidence.bears_out
+        waited = novelty if is_verified else max(novelty, SEARCH.at_rest)
+        self._schedule = self._schedule.after(waited)
         is_wanted = self._is_search_due(belief, is_verified) and not skip_search
         is_searched = is_wanted or self._hint is not None
         if is_searched:

@@ -223,7 +223,7 @@ class HintTuning:
     """Radians, likewise."""
     given: HintPrior = HintPrior(peak=14.0, distance_sigma=0.75, angle_sigma=0.3)
     """Enough to settle a tie between identical rooms, and less than the kidnapping penalty."""
-    remembered: HintPrior = HintPrior(peak=5.0, distance_sigma=0.15, angle_sigma=0.06)
+    remembered: HintPrior = HintPrior(peak=6.5, distance_sigma=0.15, angle_sigma=0.06)
     """Too little to settle such a tie, since the robot may have been moved to the other room."""
     lost: HintPrior = HintPrior(peak=8.0, distance_sigma=1.0, angle_sigma=0.2)
     """Round a pose that the map contradicts. It has more often slipped than been carried off."""
