@@ -45,11 +45,7 @@ class Table:
         return place
 
     def match(self, scan, places):
-        supports = (scan[place] / LIKELIHOOD.rival_gain for place in places)
-        return [
-            (place, ScanEvidence(1.0, support, distinctiveness=scan[place]))
-            for place, support in zip(places, supports, strict=True)
-        ]
+        return [(place, ScanEvidence.of_score(scan[place])) for place in places]
 
     def are_distinct(self, scan, a, b):
         return a != b

@@ -127,7 +127,7 @@ _LOOP_BELIEF = BeliefTuning(
     max_hypotheses=4,  # each costs an ICP run a submap
     replayed_scans=5,  # more closed no more loops
     replay_novelty=0.9,  # whole views, whatever the rounding
-    min_replayed_support=-4.0,  # one submap of a revisit may have seen a lorry
+    min_replayed_support=-1.3,  # a score of -4; one submap of a revisit may have seen a lorry
 )
 # Each stretch of a revisit is then part of two searches.
 _LOOP_BACK_OFF = BackOff(increment=0.3, max_interval=2.0)
@@ -145,7 +145,7 @@ class LoopTuning:
     """Spacings. The cell of branch and bound."""
     belief: BeliefTuning = _LOOP_BELIEF
     back_off: BackOff = _LOOP_BACK_OFF
-    min_support: float = -8.0
+    min_score: float = -8.0
     """Nats that one query can cost. It may have seen beyond the older submap's edge."""
     recent_steps: float = 12.0
     """Steps of travel within which the tracker's local map holds a place, so it is no loop."""

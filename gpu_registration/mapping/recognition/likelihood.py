@@ -90,6 +90,11 @@ class ScanEvidence(NamedTuple):
             unknown_beams=beam_count - totals.known,
         )
 
+    @classmethod
+    def of_score(cls, score: float) -> "ScanEvidence":
+        """That of a wholly known pose whose log-likelihood ratio was found in some other way."""
+        return cls(1.0, support=score / LIKELIHOOD.rival_gain, distinctiveness=max(score, 0.0))
+
     @property
     def is_on_the_map(self) -> bool:
         return self.known_share > LIKELIHOOD.min_known_share

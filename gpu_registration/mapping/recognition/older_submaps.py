@@ -38,7 +38,7 @@ class OlderSubmaps(NamedTuple):
     def _matched(self, query: Query, place: SubmapPlace) -> tuple[SubmapPlace, ScanEvidence]:
         """Both submaps are the same sensor's own, so the judgement of two clouds serves.
 
-        support = its log odds - those that a place reaches which only looks like the right one
+        score = its log odds - those that a place reaches which only looks like the right one
         """
         tuning = tuning_for(query.source.cloud.planar)
         kernel_scale = tuning.match.proposal_kernel_scale if place.is_proposal else 1.0
@@ -46,10 +46,10 @@ class OlderSubmaps(NamedTuple):
         if match and not place.is_proposal and query.are_distinct(match.pose, place.pose):
             match = None  # ICP has slid to another place, which says nothing for this one
 
-        support = tuning.loop.min_support
+        score = tuning.loop.min_score
         if match is not None:
-            support = max(match.score - tuning.loop.null_score, support)
-        evidence = ScanEvidence(known_share=1.0, support=support, distinctiveness=max(support, 0.0))
-        if match is None or support <= 0:
+            score = max(match.score - tuning.loop.null_score, score)
+        evidence = ScanEvidence.of_score(score)
+        if match is None or score <= 0:
             return place, evidence
         return SubmapPlace(place.node, match.pose, match=match), evidence
