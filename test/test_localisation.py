@@ -74,6 +74,18 @@ def test_any_sensor_is_localised_in_any_sensors_map(saved, map_is_3d, name, is_3
     assert_found(*drive(odometry, Lidar(WORLD, BACK), 6, 13, is_3d), metres=0.12)
 
 
+def test_a_long_range_does_not_space_the_checks_of_a_pose_out(saved):
+    odometry = Odometry(map=saved(True), voxel_size=0.3)  # as outdoors: a submap is 6 m long
+    lidar = Lidar(WORLD, BACK)
+    estimates, _ = drive(odometry, lidar, 6, 9, is_3d=True)
+    assert estimates[-1].localised
+    checked_at = []
+    for start in np.arange(9, 14, 0.1):
+        drive(odometry, lidar, start, start + 0.05, is_3d=True)
+        checked_at.append(odometry._pipeline.mapper.localiser.belief.scan.query.travel)
+    assert 0.4 <= np.diff(checked_at).max() < 1.2
+
+
 def test_a_cloud_in_world_coordinates_and_a_tilted_sensor(saved, tmp_path):
     far, tilt = pose((500_000, 5_400_000, 300), (0, 0, 70)), pose(degrees=(10, -15, 0))
     points = moved(far, read_cloud(saved(True) / "cloud.ply").points.astype(float))

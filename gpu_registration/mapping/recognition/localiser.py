@@ -175,7 +175,7 @@ class Localiser:
             and self.is_localised
             and self._hint is None
             and keyframe.continuity is Continuity.TRACKED
-            and keyframe.travel - last.travel < LOCALISER.check_steps * keyframe.scales.submap_step
+            and keyframe.travel - last.travel < LOCALISER.check_distance
             and 0 <= keyframe.stamp - last.stamp < LOCALISER.check_period
         )
 

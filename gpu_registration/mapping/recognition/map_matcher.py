@@ -66,12 +66,14 @@ class MapMatcher:
             planar = False
             points, sides, roughness = prior_map.cloud, None, 0.0
             spacing = scales.match_spacing
+            self._icp_error_per_metre = MAP_MATCH.cloud_error_per_metre
         else:
             planar = True
             points, sides, roughness = wall_faces(grid)
             laser_scales = scales if scales.planar else Scales.derive(True, scales.typical_range, 0)
             least_spacing = MAP_MATCH.min_grid_spacing * grid.resolution
             spacing = max(laser_scales.match_spacing, least_spacing)
+            self._icp_error_per_metre = MAP_MATCH.error_per_metre
         if not len(points):
             raise InputError("the map shows no obstacles at a laser's height, to localise by")
 
@@ -218,7 +220,7 @@ class MapMatcher:
                 coarse_stride=stride,
             )
             problems.append(problem)
-        arguments = (scan.points, *self._surface_arguments, MAP_MATCH.error_per_metre)
+        arguments = (scan.points, *self._surface_arguments, self._icp_error_per_metre)
         return scan.device.solve("match_map", len(scan), problems, *arguments)
 
     def _judged(self, beams: Buffer, poses: Sequence[Pose]) -> list[BeamTotals]:

@@ -29,6 +29,8 @@ class MapMatchTuning:
     """Spacings, plus the map's roughness: the same behind a surface."""
     error_per_metre: float = 0.02
     """Of a beam, by which both grow, and the roughness too. A map is bent and stretched."""
+    cloud_error_per_metre: float = 0.005
+    """The same for ICP in a cloud. A lidar has measured that, where a grid may have been drawn."""
     max_kernel_scale: float = 3.0
     """Spacings. ICP's robust kernel starts as wide as the prior is, up to this."""
     precision: float = 0.1
@@ -71,7 +73,10 @@ class LikelihoodTuning:
     least_through_share: float = 0.01
     """Likewise."""
     normal_variance: float = 0.02
-    """Square radians. By so much a bare wall's normals seem to hold a pose along it."""
+    """Square radians. By so much a bare wall's normals seem to hold a pose along it.
+
+    ICP allows for the same, as MIN_NORMAL_ERROR2 in kernels/map_match.h.
+    """
     contradicted_fit: float = 4.0
     """Nats. A right pose stays above this amid a crowd, or before doors that have been opened."""
     look_alike_fit: float = 10.5
@@ -149,8 +154,8 @@ class LocaliserTuning:
     """The same for the pose that was verified last, after a doubt."""
     keeping_margin: float = math.log(19)
     """The same to stay so. It is lower, so that `localised` does not flicker."""
-    check_steps: float = 0.4
-    """Steps of travel between two checks of a verified pose. Odometry drifts little in that."""
+    check_distance: float = 0.4
+    """Metres of travel between two checks of a verified pose. Odometry drifts 1 % of that."""
     check_period: float = 2.0
     """Seconds between them at most. The tracker reports any sudden change itself."""
     view_steps: float = 3.0
