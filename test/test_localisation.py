@@ -3,6 +3,7 @@
 import functools
 import json
 import logging
+import threading
 
 import numpy as np
 import pytest
@@ -13,7 +14,10 @@ from gpu_registration import Odometry, read_scans
 from gpu_registration.files.clouds.ply import write_ply
 from gpu_registration.files.clouds.reading import read_cloud
 from gpu_registration.files.maps.nav2_map import read_grid
+from gpu_registration.files.maps.opening import open_map
+from gpu_registration.pipeline.pipeline import Pipeline
 from gpu_registration.sensors.laser import decode_laser
+from gpu_registration.settings import Settings
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
@@ -84,6 +88,28 @@ def test_a_long_range_does_not_space_the_checks_of_a_pose_out(saved):
         drive(odometry, lidar, start, start + 0.05, is_3d=True)
         checked_at.append(odometry._pipeline.mapper.localiser.belief.scan.query.travel)
     assert 0.4 <= np.diff(checked_at).max() < 1.2
+
+
+def test_localised_expires_while_the_mapper_is_stalled(saved):
+    settings = Settings(map=str(saved()))
+    pipeline = Pipeline(settings, background=True, opened=open_map(settings))
+    lidar = Lidar(WORLD, BACK)
+
+    def is_localised_at(time):
+        return pipeline.add(decode_laser(lidar.laser_message(time))).localised
+
+    for time in np.arange(5, 10, 0.1):
+        is_localised_at(time)
+        pipeline.ask(lambda _: None).result()
+    gate = threading.Event()
+    pipeline.ask(lambda _: gate.wait(60))
+    while_stalled = [is_localised_at(time) for time in np.arange(10, 20, 0.1)]
+    gate.set()
+    pipeline.ask(lambda _: None).result()
+    assert pipeline._handover.last_break < 50  # so nothing but the distance has ended it
+    assert all(while_stalled[:20]) and not any(while_stalled[80:])
+    assert is_localised_at(20)
+    pipeline.close()
 
 
 def test_a_cloud_in_world_coordinates_and_a_tilted_sensor(saved, tmp_path):

@@ -23,6 +23,7 @@ from .lazy import Lazy
 from .levelling import Levelling
 from .recognition.hint import Hint
 from .recognition.localiser import Localiser
+from .recognition.tuning import LOCALISER
 from .stored import StoredMap
 from .trajectory import Attachment, PoseLog, Trajectory
 from .tuning import GRAPH, GRID, GROUND
@@ -40,6 +41,8 @@ class Correction(NamedTuple):
     """Of the pose in an opened map, along its own axes, once one has been found."""
     has_estimate: bool = False
     """The localiser has a pose to follow, verified or not. A hint gives it one."""
+    max_travel: float = 0.0
+    """The verification expires at this travel, in case the mapper lags or keeps failing."""
 
     @property
     def was_ever_localised(self) -> bool:
@@ -51,8 +54,8 @@ class Correction(NamedTuple):
         return self.was_ever_localised or self.has_estimate
 
     def covers(self, scan: ScanPose) -> bool:
-        """Whether it was verified after the last break before that scan."""
-        return self.verified_scan >= scan.last_break
+        """Whether it was verified after the last break before that scan, and not far back."""
+        return self.verified_scan >= scan.last_break and scan.travel <= self.max_travel
 
 
 class Mapper:
@@ -364,7 +367,12 @@ class Mapper:
                 self.log.start_segment()
             return
         T_map_odom, covariance = localisation
-        self.correction = Correction(T_map_odom, keyframe.scan_index, covariance)
+        self.correction = Correction(
+            T_map_odom=T_map_odom,
+            verified_scan=keyframe.scan_index,
+            covariance=covariance,
+            max_travel=keyframe.travel + LOCALISER.expiry_steps * keyframe.scales.submap_step,
+        )
         # A robot at rest makes only intermediate keyframes, and so adds no attachments.
         if self.builder is None and not (keyframe.is_intermediate and was_localised):
             self.log.attach(Attachment(keyframe.travel, node=0, T_node_odom=T_map_odom))

@@ -158,6 +158,8 @@ class LocaliserTuning:
     """Metres of travel between two checks of a verified pose. Odometry drifts 1 % of that."""
     check_period: float = 2.0
     """Seconds between them at most. The tracker reports any sudden change itself."""
+    expiry_steps: float = 5.0
+    """Steps of travel with no check, after which a pose is no longer verified. A search fits in."""
     view_steps: float = 3.0
     """Steps of travel after which a scan counts as a whole new view."""
     gaze_lever_arm: float = 0.35
