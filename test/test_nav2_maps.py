@@ -365,15 +365,19 @@ def far_map(folder, **values):
     return described(folder, binary_pgm(greys), origin=[100, 100, 0], free_thresh=0.25, **values)
 
 
-@pytest.mark.parametrize("mode", ["trinary", "scale"])
-def test_extending_does_not_make_the_unknown_grey_free(tmp_path, laser_run, mode):
+@pytest.mark.parametrize("mode, grade", [("trinary", -1), ("scale", 62)])
+def test_extending_keeps_grades_and_does_not_make_the_unknown_grey_free(
+    tmp_path, laser_run, mode, grade
+):
     odometry = Odometry(map=far_map(tmp_path, mode=mode), map_mode="extend")
     Journal(tmp_path / "unfinished").write(fed(odometry, laser_run[0][:2])._pipeline.mapper)
     odometry.save(tmp_path / "finished")
     for name in ("finished", "unfinished"):
-        cells = open_map(Settings(map=str(tmp_path / name))).base.grid.cells
+        opened = open_map(Settings(map=str(tmp_path / name))).base
+        cells = opened.grid.cells
         assert (cells == 0).sum() == (cells == 100).sum() == 30
-        assert set(np.unique(cells)) == {-1, 0, 100}
+        assert set(np.unique(cells)) == {-1, 0, grade, 100}
+        assert np.array_equal(opened.matching_grid.cells, np.where(cells == grade, -1, cells))
 
 
 def test_what_a_run_that_only_localises_saves_has_the_grades_and_can_be_matched(

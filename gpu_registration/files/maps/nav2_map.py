@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ...errors import InputError, one_line
 from ...geometry import Array
-from ...mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap
+from ...mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap, is_graded
 from ...mapping.grid.prior_map import PriorMap
 from ..output import latest, write_text
 from ..text import read_text
@@ -47,7 +47,7 @@ def greys(grid: GridMap) -> Array:
 
 def write_grid(folder: Path, grid: GridMap) -> None:
     """In trinary mode, or in raw mode if there are grades: only that keeps them all in a PGM."""
-    if _has_grades(grid):
+    if is_graded(grid.cells).any():
         rules = PixelRules(mode="raw")
         write_pgm(folder / "map.pgm", _raw_greys(grid))
     else:
@@ -85,7 +85,7 @@ def read_nav2_map(path: Path, folder: Path | None = None) -> PriorMap:
 
 def thresholded(grid: GridMap) -> GridMap | None:
     """What a grid with grades is matched with, once saved and opened; None if it has no grades."""
-    if not _has_grades(grid):
+    if not is_graded(grid.cells).any():
         return None
     table = PixelRules(mode="raw").matching_table()
     return grid._replace(cells=table[grid.cells.view(np.uint8)])
@@ -94,12 +94,6 @@ def thresholded(grid: GridMap) -> GridMap | None:
 def _raw_greys(grid: GridMap) -> Array:
     """A view of the cells as an image in raw mode, in which UNKNOWN is 255."""
     return grid.cells[::-1].view(np.uint8)
-
-
-def _has_grades(grid: GridMap) -> bool:
-    is_grade = np.zeros(256, bool)
-    is_grade[FREE + 1 : OCCUPIED] = True
-    return bool(is_grade[_raw_greys(grid)].any())
 
 
 def _cells_of(image: GreyImage, rules: PixelRules) -> tuple[Array, Array | None]:

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...geometry import Array
 from ...mapping.graph.atlas import Atlas
 from ...mapping.grid.from_cloud import grid_of
-from ...mapping.grid.occupancy import OCCUPIED
+from ...mapping.grid.occupancy import OCCUPIED, is_graded
 from ...mapping.grid.prior_map import PriorMap
 from ...mapping.grid.renderer import MapRenderer
 from ...mapping.stored import StoredMap
@@ -56,17 +56,20 @@ def open_map(settings: Settings) -> StoredMap | None:
 
 
 def _to_draw_on(prior_map: PriorMap) -> PriorMap:
-    """A map is extended on its matching grid, which is then also what is published and saved.
+    """A map is extended on its matching grid, with the published grid's grades.
 
-    The published grid may show the unknown grey as free, which a save would make permanent. It
-    may also have grades, which the grid that scans are drawn in cannot hold.
+    The published grid may show the unknown grey as free, which a save would make permanent.
     """
-    if prior_map.trinary_grid is not None:
-        _log.info(
-            "the map is extended as free, occupied and unknown cells: grades are thresholded, "
-            "and the unknown grey stays unknown"
-        )
-    return PriorMap(prior_map.matching_grid, prior_map.cloud)
+    published, matching = prior_map.grid, prior_map.trinary_grid
+    if matching is None:
+        return prior_map
+    has_grade = is_graded(published.cells)
+    if np.any((published.cells != matching.cells) & ~has_grade):
+        _log.info("the map's unknown grey stays unknown when it is extended, and is not free")
+    if not has_grade.any():
+        return PriorMap(matching, prior_map.cloud)
+    cells = np.where(has_grade, published.cells, matching.cells)
+    return prior_map._replace(grid=published._replace(cells=cells))
 
 
 def home_of_map(path: Path) -> Path:
@@ -103,9 +106,9 @@ def _open_atlas(folder: Path, settings: Settings) -> StoredMap:
         # The grid is read and not drawn anew, since the user may have edited it.
         prior_map = _read_prior_map(folder, has_cloud=bool(manifest.get("cloud")))
     elif stored.submaps:
-        base = None if stored.base is None else _to_draw_on(_with_trinary_grid(stored.base))
-        renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, base)
-        prior_map = renderer.as_prior_map(atlas.content(atlas.main_component, unfinished))
+        renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, stored.base)
+        content = atlas.content(atlas.main_component, unfinished)
+        prior_map = _with_trinary_grid(renderer.as_prior_map(content))
     elif stored.base is not None:
         prior_map = _with_trinary_grid(stored.base)
     else:
@@ -119,7 +122,7 @@ def _open_atlas(folder: Path, settings: Settings) -> StoredMap:
 
 
 def _with_trinary_grid(recorded: PriorMap) -> PriorMap:
-    """An atlas records only the published grid. After a run that localised, it may have grades."""
+    """An atlas records only the published grid, which may have grades."""
     return recorded._replace(trinary_grid=thresholded(recorded.grid))
 
 

@@ -30,6 +30,13 @@ class GridMap(NamedTuple):
 EMPTY = GridMap(np.full((1, 1), UNKNOWN, np.int8), 0.05, (0.0, 0.0))
 
 
+def is_graded(cells: Array) -> Array:
+    """Which cells lie between FREE and OCCUPIED. A look-up needs no array but its result."""
+    is_grade = np.zeros(256, bool)
+    is_grade[FREE + 1 : OCCUPIED] = True
+    return np.asarray(is_grade[cells.view(np.uint8)])
+
+
 class GridFull(Exception):
     """The grid would need more than `GridTuning.max_cells`."""
 
@@ -135,7 +142,7 @@ class OccupancyGrid(_Raster):
         if prior is None:
             return
         shown = _coarser(prior.cells, round(resolution / prior.resolution))
-        if np.any((shown > FREE) & (shown < OCCUPIED)):
+        if is_graded(shown).any():
             self._grades = shown
         rows, columns = shown.shape
         self._bounds = _Bounds(left=0, bottom=0, right=columns, top=rows)
