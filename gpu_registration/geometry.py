@@ -17,6 +17,7 @@ Array: TypeAlias = NDArray[Any]
 Pose: TypeAlias = NDArray[Any]
 
 GRAVITY = 9.80665
+MAX_COORDINATE = 1e8  # metres; no frame on Earth has larger ones
 PLANAR_AXES = [0, 1, 5]
 ALL_AXES = [0, 1, 2, 3, 4, 5]
 _IDENTITY = np.eye(4)

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from .errors import SettingError
-from .geometry import Pose, exp, planar_pose
+from .geometry import MAX_COORDINATE, Pose, exp, planar_pose
 
 METHODS = ("auto", "ars", "icp", "icp-plane", "gicp", "nicp", "region-features")
-_MAX_COORDINATE = 1e8  # metres; no frame on Earth has larger ones
 
 
 @dataclasses.dataclass(frozen=True)
@@ -229,7 +228,7 @@ def _pose_of(text: str) -> Pose:
         values = [float(word) for word in text.strip("[]()").replace(",", " ").split()]
     except ValueError:
         values = []
-    if len(values) not in (3, 6) or not all(abs(value) < _MAX_COORDINATE for value in values):
+    if len(values) not in (3, 6) or not all(abs(value) < MAX_COORDINATE for value in values):
         raise SettingError(
             f'initial_pose must be "x y yaw" or "x y z roll pitch yaw", not {text!r:.60}'
         )

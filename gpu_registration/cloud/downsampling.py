@@ -18,6 +18,12 @@ def first_in_each_voxel(device: Device, points: Buffer, voxel: float) -> Buffer:
     return device.flagged(flags)
 
 
+def cell_keys(points: Array, cell_size: float) -> Array:
+    """For each point on the host, a number that names the square in which it lies from above."""
+    columns, rows = np.floor(points[:, :2] / cell_size).astype(np.int64).T
+    return np.asarray((columns << 32) + rows)
+
+
 def within(device: Device, points: Buffer, origin: Array, near: float, far: float) -> Buffer:
     """The indices of the points whose range from `origin` lies between two limits."""
     flags = device.empty(len(points), np.int32)

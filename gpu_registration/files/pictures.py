@@ -11,7 +11,7 @@ import numpy as np
 from ..cloud.scan import sample
 from ..errors import OutputError
 from ..geometry import Array
-from ..mapping.grid.occupancy import GridMap
+from ..mapping.grid.occupancy import GridMap, coarser
 from ..mapping.trajectory import Flag, Trajectory
 from .maps.nav2_map import greys
 from .output import writing
@@ -31,7 +31,7 @@ def draw_overview(
     shows_localisation: bool,
 ) -> None:
     """The map, the closed loops, and the path: where it was lost, degenerate and localised."""
-    grid = _reduced(grid)
+    grid = coarser(grid, factor=math.ceil(max(grid.cells.shape) / _MAX_CELLS_A_SIDE))
     rows, columns = grid.cells.shape
     figure = new_figure(width=11, height=float(np.clip(11 * rows / columns, 4, 13)) + 0.5)
     axes = figure.subplots()
@@ -67,15 +67,6 @@ def draw_overview(
     axes.set(xlabel="x (m)", ylabel="y (m)", facecolor="#cdcdcd")
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=4, frameon=False)
     save_figure(path, figure)
-
-
-def _reduced(grid: GridMap) -> GridMap:
-    """With few enough cells to draw. Each has the highest value of a square, so walls remain."""
-    rows, columns = grid.cells.shape
-    factor = math.ceil(max(rows, columns) / _MAX_CELLS_A_SIDE)
-    cells = np.maximum.reduceat(grid.cells, np.arange(0, columns, factor), axis=1)
-    cells = np.maximum.reduceat(cells, np.arange(0, rows, factor), axis=0)
-    return GridMap(cells, factor * grid.resolution, grid.origin)
 
 
 def draw_clouds(path: Path, panels: Mapping[str, Mapping[str, Array]]) -> None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.algebra import between, inverse
+from ..compute.algebra import between, displacement, inverse
 from ..compute.device import Device
-from ..geometry import Array, Pose, separation, turn_upright
+from ..geometry import Array, Pose, turn_upright
 from ..settings import Settings
 from .builder import Localisation, MapBuilder
 from .graph.content import Content
@@ -336,9 +336,10 @@ class Mapper:
         else:
             was_in_map = self.builder.is_on_main
         before = self.correction.T_map_odom @ keyframe.pose
-        distance, angle = separation(before, localisation.T_map_odom @ keyframe.pose)
-        steps = distance / keyframe.scales.submap_step + angle * GRAPH.rotation_lever_arm
-        return was_in_map and steps > GRAPH.max_jump
+        after = localisation.T_map_odom @ keyframe.pose
+        step = keyframe.scales.submap_step
+        jump = displacement(before, after, GRAPH.rotation_lever_arm * step)
+        return was_in_map and jump > GRAPH.max_jump * step
 
     def _handle_discontinuity(self, keyframe: Keyframe) -> None:
         builder = self.builder

@@ -8,7 +8,7 @@ import numpy as np
 from ...cloud.scan import as_xyz
 from ...compute.cpu import CpuDevice
 from ...errors import InputError
-from ...geometry import Array
+from ...geometry import MAX_COORDINATE, Array
 from ...mapping.graph.atlas import Atlas
 from ...mapping.grid.from_cloud import grid_of
 from ...mapping.grid.occupancy import OCCUPIED, is_graded
@@ -24,7 +24,6 @@ from .nav2_map import read_nav2_map, thresholded
 
 _log = logging.getLogger(__name__)
 _MIN_OBSTACLES = 20  # points or cells, with fewer of which nothing can be localised
-_MAX_COORDINATE = 1e8  # metres; no frame on Earth has larger ones
 
 
 def open_map(settings: Settings) -> StoredMap | None:
@@ -137,7 +136,7 @@ def _read_points(path: Path, unit: str) -> Array:
     points = read_cloud(path, unit).points
     if points.shape[1] == 2:
         points = as_xyz(points)
-    points = points[(np.abs(points) < _MAX_COORDINATE).all(axis=1)]
+    points = points[(np.abs(points) < MAX_COORDINATE).all(axis=1)]
     if len(points) < _MIN_OBSTACLES:
         raise InputError(f"{path} has {len(points)} points, too few to localise by")
     return np.asarray(points)

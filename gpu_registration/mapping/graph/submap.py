@@ -11,9 +11,9 @@ import numpy as np
 
 from ...cloud.downsampling import first_in_each_voxel
 from ...cloud.motion import move
-from ...compute.algebra import between
+from ...compute.algebra import between, displacement
 from ...compute.cpu import CpuDevice
-from ...geometry import Array, Pose, separation
+from ...geometry import Array, Pose
 from ..covariance import compounded, with_odometry_floor
 from ..grid.rays import RayScan
 from ..keyframe import Keyframe
@@ -65,8 +65,8 @@ class Submap:
 
     def displacement(self, pose: Pose, other: Pose) -> float:
         """How many spacings apart two poses of its anchor put a typical point."""
-        distance, angle = separation(pose, other)
-        return (distance + angle * GRAPH.rotation_lever_arm * self.step) / self.spacing
+        lever_arm = GRAPH.rotation_lever_arm * self.step
+        return displacement(pose, other, lever_arm) / self.spacing
 
     def with_ray_scans_replaced(self, replacements: Mapping[RayScan, RayScan]) -> "Submap":
         if not any(scan in replacements for scan in self.ray_scans):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...cloud.downsampling import cell_keys
 from ...geometry import Array
 from ..lazy import Lazy
 from ..tuning import GRID
@@ -36,8 +37,7 @@ class DynamicFilter(NamedTuple):
 def _end_cells(scan: RayScan, cell_size: float) -> Array:
     """For each ray, a number that names the cell of odom in which it ends."""
     ends = scan.rays[:, :2] @ scan.pose[:2, :2].T + scan.pose[:2, 3]
-    columns, rows = np.floor(ends / cell_size).astype(np.int64).T
-    return np.asarray((columns << 32) + rows)
+    return cell_keys(ends, cell_size)
 
 
 def _lasting_rays(scan: RayScan, cells: Lazy[Array], history: Sequence[Lazy[Array]]) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ...compute.device import Device
 from ...geometry import Array, Pose, planar_pose, yaw_of
 from ..tuning import GRID
-from .rays import selected
+from .rays import preceding, selected
 
 FREE = 0
 OCCUPIED = 100
@@ -35,6 +35,16 @@ def is_graded(cells: Array) -> Array:
     is_grade = np.zeros(256, bool)
     is_grade[FREE + 1 : OCCUPIED] = True
     return np.asarray(is_grade[cells.view(np.uint8)])
+
+
+def coarser(grid: GridMap, factor: int) -> GridMap:
+    """Each square of cells as one: the most occupied of those that are known."""
+    if factor <= 1:
+        return grid
+    rows, columns = grid.cells.shape
+    cells = np.maximum.reduceat(grid.cells, np.arange(0, columns, factor), axis=1)
+    cells = np.maximum.reduceat(cells, np.arange(0, rows, factor), axis=0)
+    return GridMap(cells, factor * grid.resolution, grid.origin)
 
 
 class GridFull(Exception):
@@ -141,7 +151,7 @@ class OccupancyGrid(_Raster):
         self._grades: Array | None = None  # the prior's cells, if it has any grades
         if prior is None:
             return
-        shown = _coarser(prior.cells, round(resolution / prior.resolution))
+        shown = coarser(prior, round(resolution / prior.resolution)).cells
         if is_graded(shown).any():
             self._grades = shown
         rows, columns = shown.shape
@@ -215,7 +225,7 @@ class Coverage(_Raster):
             return np.zeros((0, 3), np.float32)
 
         # A gap is drawn from the rays on both of its sides.
-        follows_needed_gap = np.roll(flags & _GAP_IS_NEEDED > 0, 1)
+        follows_needed_gap = preceding(flags & _GAP_IS_NEEDED > 0)
         needed = selected(rays, (flags > 0) | follows_needed_gap)
         self._trace(
             needed, T_grid_scan, hit=GRID.hit_log_odds, miss=-GRID.miss_log_odds, most=enough
@@ -234,12 +244,3 @@ def _cells_by_value() -> Array:
     clamped = log_odds.clip(GRID.min_log_odds, GRID.max_log_odds)
     known = _EVEN_ODDS + np.array([GRID.min_log_odds, *clamped, GRID.max_log_odds])
     return np.append(known, 0).astype(np.uint16)
-
-
-def _coarser(cells: Array, factor: int) -> Array:
-    """Each square of cells as one: the most occupied of those that are known."""
-    if factor <= 1:
-        return cells
-    padding = [(0, -size % factor) for size in cells.shape]
-    padded = np.pad(cells, padding, constant_values=UNKNOWN)
-    return np.asarray(padded.reshape(len(padded) // factor, factor, -1, factor).max(axis=(1, 3)))

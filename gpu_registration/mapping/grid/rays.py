@@ -66,6 +66,11 @@ def following(values: Array) -> Array:
     return np.concatenate([values[1:], values[:1]])
 
 
+def preceding(values: Array) -> Array:
+    """For each row the one before, and for the first the last."""
+    return np.concatenate([values[-1:], values[:-1]])
+
+
 def angles_to_next(bearings: Array) -> Array:
     """Of bearings that are sorted, and go once round."""
     angles = following(bearings) - bearings

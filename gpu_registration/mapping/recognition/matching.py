@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cloud.cloud import Cloud
+from ...cloud.downsampling import cell_keys
 from ...geometry import Array, Pose, flattened, inverse, transform, translation
 from ...registration import icp, top_view
 from ...registration.match import Match, is_apart
@@ -122,9 +123,7 @@ def birds_eye_view_of(queries: Sequence[Query]) -> Array:
         parts.append(transform(flattened(between_levels), query.source.birds_eye_view))
     points = np.concatenate(parts)
 
-    cell_size = (
-        tuning_for(latest.source.cloud.planar).match.query_view_cell * latest.source.cloud.spacing
-    )
-    columns, rows = np.floor(points[:, :2] / cell_size).astype(np.int64).T
-    _, first_of_cell = np.unique((columns << 32) + rows, return_index=True)
+    cloud = latest.source.cloud
+    cell_size = tuning_for(cloud.planar).match.query_view_cell * cloud.spacing
+    _, first_of_cell = np.unique(cell_keys(points, cell_size), return_index=True)
     return np.asarray(points[first_of_cell])

@@ -245,9 +245,9 @@ SPACES = SpaceTuning()
 SEARCH = SearchTuning()
 SOLVER = SolverTuning(
     independent_points=50,  # a scan is worth no more, since a map's errors are shared
-    weak_share=0.05,  # this and the rest are as the tracker has them
-    half_trust_inliers=1.0,
-    firm_inliers=2.5,
-    prior_freedom=4.0,
-    decouples_weak_directions=False,
+    weak_share=0.05,  # of the weight; along a direction with less, noisy normals are left out
+    half_trust_inliers=1.0,  # points; a door frame in a corridor gives no more
+    firm_inliers=2.5,  # points that it takes to show that the prior was far off
+    prior_freedom=4.0,  # of Student's t: heavy tails, and still a finite variance
+    decouples_weak_directions=False,  # a hypothesis keeps the correlations of its prior
 )

@@ -28,7 +28,10 @@ def wall_faces(grid: GridMap) -> WallFaces:
     """A face for each occupied cell that borders open space."""
     is_occupied = grid.cells == OCCUPIED
     is_open = _open_space(grid, is_occupied)
-    cells = np.argwhere(ndimage.binary_dilation(is_open) & is_occupied)
+    cells = _bordering(is_open, is_occupied)
+    if not len(cells):  # no wall borders free space, so all that is no wall counts as open
+        is_open = ~is_occupied
+        cells = _bordering(is_open, is_occupied)
 
     sides = np.zeros(cells.shape)
     for step in _NEIGHBOURS:
@@ -57,14 +60,15 @@ def wall_faces(grid: GridMap) -> WallFaces:
 
 
 def _open_space(grid: GridMap, is_occupied: Array) -> Array:
-    """The free cells, and the undecided ones that a blurred map has between those and a wall.
-
-    In a map whose walls border no free space, it is all that is not occupied.
-    """
+    """The free cells, and the undecided ones that a blurred map has between those and a wall."""
     steps = math.ceil(FACES.max_undecided_width / grid.resolution)
-    is_open = ndimage.binary_dilation(grid.cells == FREE, iterations=steps, mask=~is_occupied)
-    has_faces = (ndimage.binary_dilation(is_open) & is_occupied).any()
-    return np.asarray(is_open if has_faces else ~is_occupied)
+    is_free = grid.cells == FREE
+    return np.asarray(ndimage.binary_dilation(is_free, iterations=steps, mask=~is_occupied))
+
+
+def _bordering(is_open: Array, is_occupied: Array) -> Array:
+    """The rows and columns of the occupied cells that have an open neighbour."""
+    return np.argwhere(ndimage.binary_dilation(is_open) & is_occupied)
 
 
 def _values_at(mask: Array, cells: Array) -> Array:
