@@ -32,7 +32,7 @@ class Hint(NamedTuple):
 
     def report(self, T_map_query: Pose | None, T_odom_query: Pose) -> None:
         """Tell the user of the pose near the hint at which the scans fit, if there is one."""
-        name = "remembered pose" if self.prior is HINT.remembered else "initial pose"
+        name = self.prior.name
         if T_map_query is None:
             _log.warning("the %s is rejected: the scans do not fit the map near it", name)
             return

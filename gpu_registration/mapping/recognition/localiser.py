@@ -234,8 +234,7 @@ class Localiser:
         belief = belief.with_log_priors(log_prior)
         near = (h for h in belief.hypotheses if h.evidence.bears_out and log_prior(h.place) > 0)
         hinted = next(near, None)
-        if hinted is not None and hint.prior is HINT.remembered:
-            # So exact a fit is no chance, though it may be at another room's identical dock.
+        if hinted is not None and hint.prior.counts_against_off_map:
             belief = belief.with_off_map_log_prior(-log_prior(hinted.place))
         if hinted is not None and self._is_decided and not hinted.is_followed:
             if not self._can_be_claimed(belief):
@@ -247,8 +246,8 @@ class Localiser:
         hint.report(None if hinted is None else hinted.place.pose, scan.query.pose)
         if self._is_decided:
             return belief
-        if hinted is None and hint.prior is HINT.remembered:
-            self.T_map_odom = None  # nobody asked for that pose, so nothing may plan by it
+        if hinted is None and not hint.prior.is_followed_if_rejected:
+            self.T_map_odom = None
             return belief
         if hinted is None:  # it has no weight, and is followed only for want of anything better
             place = matcher.proposal_at(hint.T_map_odom @ scan.query.pose)
@@ -269,11 +268,13 @@ class Localiser:
 
 def _log_prior_of_a_slip(belief: _Belief, estimate: PoseEstimate) -> float:
     """If the map contradicts a leader that is being followed, places near that are the likelier."""
-    for leader in belief.hypotheses[:1]:
-        has_led = leader.is_followed and leader.log_weight > belief.off_map_log_weight
-        if has_led and leader.evidence.support < 0:
-            return Hint(leader.place.pose, HINT.lost).log_prior(estimate.pose, np.eye(4))
-    return 0.0
+    if not belief.hypotheses:
+        return 0.0
+    leader = belief.hypotheses[0]
+    has_led = leader.is_followed and leader.log_weight > belief.off_map_log_weight
+    if not has_led or leader.evidence.support >= 0:
+        return 0.0
+    return Hint(leader.place.pose, HINT.lost).log_prior(estimate.pose, np.eye(4))
 
 
 def _second_moment(belief: _Belief) -> Array:

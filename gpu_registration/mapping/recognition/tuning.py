@@ -214,12 +214,18 @@ class SearchTuning:
 
 @dataclass(frozen=True, kw_only=True)
 class HintPrior:
+    name: str
+    """What the log calls the hint."""
     peak: float
     """Nats by which the hinted pose is likelier than any other."""
     distance_sigma: float
     """Metres."""
     angle_sigma: float
     """Radians."""
+    counts_against_off_map: bool = False
+    """Whether it is so narrow that a fit within it is no chance, and shows that this is the map."""
+    is_followed_if_rejected: bool = True
+    """Whether it gives `map -> odom` even if the scans do not fit, for want of anything better."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -228,11 +234,20 @@ class HintTuning:
     """Metres by which a click in RViz may be off. So far round it is searched."""
     angle: float = 0.8
     """Radians, likewise."""
-    given: HintPrior = HintPrior(peak=14.0, distance_sigma=0.75, angle_sigma=0.3)
+    given: HintPrior = HintPrior(
+        name="initial pose", peak=14.0, distance_sigma=0.75, angle_sigma=0.3
+    )
     """Enough to settle a tie between identical rooms, and less than the kidnapping penalty."""
-    remembered: HintPrior = HintPrior(peak=6.5, distance_sigma=0.15, angle_sigma=0.06)
+    remembered: HintPrior = HintPrior(
+        name="remembered pose",
+        peak=6.5,
+        distance_sigma=0.15,
+        angle_sigma=0.06,
+        counts_against_off_map=True,
+        is_followed_if_rejected=False,  # nobody asked for that pose, so nothing may plan by it
+    )
     """Too little to settle such a tie, since the robot may have been moved to the other room."""
-    lost: HintPrior = HintPrior(peak=8.0, distance_sigma=1.0, angle_sigma=0.2)
+    lost: HintPrior = HintPrior(name="last pose", peak=8.0, distance_sigma=1.0, angle_sigma=0.2)
     """Round a pose that the map contradicts. It has more often slipped than been carried off."""
 
 
