@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+import os
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -53,24 +54,29 @@ class PoseMemory:
 
     def on_timer(self) -> None:
         is_idle = self._writing is None or self._writing.done()
-        if is_idle and time.monotonic() > self._due:
+        if is_idle and time.monotonic() > self._due and self._has_moved():
             self._due = time.monotonic() + _PERIOD
-            self._writing = self._writer.submit(self._write_if_moved)
+            self._writing = self._writer.submit(self._write)
 
     def close(self) -> None:
-        self._writer.submit(self._write_if_moved)
         self._writer.shutdown()
+        if self._has_moved():
+            self._write()
 
-    def _write_if_moved(self) -> None:
+    def _has_moved(self) -> bool:
+        if self._latest is None:
+            return False
+        if self._written is None:
+            return True
+        distance, angle = separation(self._written, self._latest)
+        return distance >= _MIN_DISTANCE or angle >= _MIN_ANGLE
+
+    def _write(self) -> None:
         pose = self._latest
-        if pose is None:
-            return
-        if self._written is not None:
-            distance, angle = separation(self._written, pose)
-            if distance < _MIN_DISTANCE and angle < _MIN_ANGLE:
-                return
+        assert pose is not None
         try:
-            prepare_folder(self._path.parent)
+            if not os.path.isdir(self._path.parent):
+                prepare_folder(self._path.parent)
             write_tum(self._path, np.array([time.time()]), pose[None])
             self._written = pose
         except RegistrationError as error:
