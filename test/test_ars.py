@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
-from helpers import moved, pose
+from helpers import assert_near, moved, pose
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ive
 
 from gpu_registration import RegistrationError, ars_spectrum
+from gpu_registration.registration import plan_search
 from gpu_registration.registration.rotation_search import best_rotations
 from gpu_registration.registration.spectrum import linear_spectrum, pairwise_spectrum
-from gpu_registration.registration.translation_search import TranslationSearch
+from gpu_registration.registration.translation_search import Discs, TranslationSearch
 
 pytestmark = pytest.mark.kernels
 seeds = st.integers(0, 10**6)
@@ -77,3 +78,21 @@ def test_the_translation_search_equals_an_exhaustive_one(cpu, seed, count):
         cells = np.floor((turned - search.corner) / 0.2).astype(int) + 50
         most = max(most, sum(near[x : x + 100, y : y + 100].astype(int) for x, y in cells).max())
     assert search.best(source, rotations)[0].matches == most
+
+
+@pytest.mark.parametrize("degrees", [-130, -20, 65, 160])
+def test_a_search_of_few_rotations_finds_a_corridor_that_runs_across_the_rest(
+    cpu, monkeypatch, degrees
+):
+    monkeypatch.setattr(plan_search, "_MAX_POSES", 1)
+
+    def wall(start, end):
+        return np.linspace((*start, 0), (*end, 0), int(10 * np.hypot(*np.subtract(end, start))))
+
+    aisles = [wall((0, y), (40, y)) for y in range(0, 20, 5)]
+    corridor = np.vstack([wall((44, 0), (44, 16)), wall((47, 4), (47, 16)), wall((44, 0), (48, 0))])
+    everywhere = Discs(np.array([[24.0, 8.0]]), 30)
+    search = plan_search.PlanSearch(cpu, np.vstack([*aisles, corridor]), 0.2, everywhere)
+    truth = pose((45.5, 7, 0), (0, 0, degrees))
+    best, *_ = search.placements(moved(np.linalg.inv(truth), corridor), prior=None, count=1)
+    assert_near(best, truth, 0.3, 3)

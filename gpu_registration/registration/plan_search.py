@@ -88,11 +88,14 @@ class PlanSearch:
         return [candidate.pose for candidate in candidates]
 
     def _select_rotations(self, source: Array, rotations: Array, count: int) -> Array:
-        """Half are those that correlate the spectra best. The rest change from call to call."""
-        # C(theta) = Re sum_k map_k conj(source_k) exp(-2 i k theta)
-        source_spectrum = self._spectrum_of(source)
-        series = (self._map_spectrum * source_spectrum.conj())[1:]
-        phases = np.exp(-2j * rotations[:, None] * np.arange(1, _SPECTRUM_ORDER + 1))
+        """Half are those that correlate the spectra best. The rest change from call to call.
+
+        C(theta) = Re sum_k map_k conj(source_k) exp(-2 i k theta). A scan's main wall may run
+        across most of the map's, so the rank is by C(theta) + C(theta + pi/2): the terms of even k.
+        """
+        even = np.arange(2, _SPECTRUM_ORDER + 1, 2)
+        series = (self._map_spectrum * self._spectrum_of(source).conj())[even]
+        phases = np.exp(-2j * rotations[:, None] * even)
         ranked = rotations[np.argsort(-(phases @ series).real)]
 
         half = count // 2
