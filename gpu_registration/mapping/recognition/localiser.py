@@ -170,12 +170,14 @@ class Localiser:
     def _shows_nothing_new(self, keyframe: Keyframe) -> bool:
         """Whether sound odometry has led only a short way from a pose that was just verified."""
         last = self._last_checked
+        step = keyframe.scales.submap_step
+        check_distance = min(LOCALISER.check_steps * step, LOCALISER.max_check_distance)
         return (
             last is not None
             and self.is_localised
             and self._hint is None
             and keyframe.continuity is Continuity.TRACKED
-            and keyframe.travel - last.travel < LOCALISER.check_distance
+            and keyframe.travel - last.travel < check_distance
             and 0 <= keyframe.stamp - last.stamp < LOCALISER.check_period
         )
 

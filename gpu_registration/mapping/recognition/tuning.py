@@ -154,8 +154,10 @@ class LocaliserTuning:
     """The same for the pose that was verified last, after a doubt."""
     keeping_margin: float = math.log(19)
     """The same to stay so. It is lower, so that `localised` does not flicker."""
-    check_distance: float = 0.4
-    """Metres of travel between two checks of a verified pose. Odometry drifts 1 % of that."""
+    check_steps: float = 0.4
+    """Steps of travel between two checks of a verified pose. Odometry drifts little in that."""
+    max_check_distance: float = 0.5
+    """Metres between them at most. A step is long outdoors, and a slip must not stand for one."""
     check_period: float = 2.0
     """Seconds between them at most. The tracker reports any sudden change itself."""
     expiry_steps: float = 5.0
