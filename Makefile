@@ -2,11 +2,15 @@
 PYTHON ?= python3
 PIP = -m pip install --quiet --no-compile --disable-pip-version-check
 PYTEST = -m pytest --quiet --numprocesses 2 --dist worksteal
+# In one process, since each would compile all kernels for itself.
+GPU_PYTEST = -m pytest --quiet
 KERNELS = $(wildcard $(addprefix gpu_registration/compute/,kernels/* filter/* native/*))
 SOURCES = $(shell find gpu_registration -name "*.py")
 # A sourced ROS brings pytest plugins of its own, which newer pytest refuses.
 export PYTEST_DISABLE_PLUGIN_AUTOLOAD = 1
 export PYTEST_PLUGINS = xdist.plugin
+# The tests run side by side, and the idle threads of each one's BLAS would spin on the other's core.
+test test-numpy1 sanitize: export OPENBLAS_NUM_THREADS = 1
 
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -20,13 +24,13 @@ test: .venv/built .venv/tools
 	.venv/bin/ruff format --check .
 	.venv/bin/python -m mypy
 	.venv/bin/python $(PYTEST)
-	.venv/bin/python $(PYTEST) test/gpu
+	.venv/bin/python $(GPU_PYTEST) test/gpu
 
 # NumPy 1.x, as on Humble and Jazzy, so CuPy 13; ouster-sdk with the old rosbags that it pins; no ROS.
 # This tests the package as pip installs it, not the source tree.
 test-numpy1: .venv-numpy1/built
 	cd test && ../.venv-numpy1/bin/python $(PYTEST) -m "not slow"
-	cd test && ../.venv-numpy1/bin/python $(PYTEST) gpu
+	cd test && ../.venv-numpy1/bin/python $(GPU_PYTEST) gpu
 
 # The kernels under AddressSanitizer and UBSan, with every index checked.
 sanitize: build/sanitized/built
@@ -38,7 +42,7 @@ benchmarks: .venv/built
 	.venv/bin/python $(PIP) kiss-icp small_gicp genz-icp rko-lio kiss-matcher kiss-slam
 	.venv/bin/python -m benchmarks
 
-environments: .venv/tools build/sanitized/built
+environments: .venv/tools .venv-numpy1/built
 
 .venv/made: scripts/make_environment.py
 	$(PYTHON) $< .venv && touch $@

@@ -176,6 +176,7 @@ def test_the_hand_held_demo_arrives_as_packets_and_is_fused(command, tmp_path):
     assert_near(relative(poses[20:]), relative(truth[20:]), 0.15, 1)
 
 
+@pytest.mark.slow
 def test_a_real_bad_imu_is_distrusted(command, data, tmp_path):
     bag, paths = data / "imu/vlp16-tripod/tripod.bag", []
     for imu in ("true", "false"):

@@ -86,6 +86,7 @@ def test_a_tilting_laser_is_levelled_and_the_floor_stays_out_of_the_map():
     assert np.mean(distances > 0.25) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", [True, False])
 @pytest.mark.parametrize("rise", [3.5, -3.5, 0.0])
 def test_a_ride_in_a_closed_lift_is_flagged_and_waiting_is_not(planar, rise):

@@ -98,6 +98,7 @@ def halves(names, *, planar, start, wrong_mount=None, covered=lambda name, time:
     return odometry, estimates, route, np.array([time for time, _ in turns])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "planar, start", [(False, 0), (False, 2), (False, 6), (True, 5), (True, 6)]
 )

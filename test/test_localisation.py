@@ -132,6 +132,7 @@ def test_moved_furniture_is_no_matter(saved):
     assert_found(*drive(Odometry(map=saved()), Lidar(changed, BACK), 3, 35), within=80)
 
 
+@pytest.mark.slow
 def test_another_building_is_not_taken_for_this_one(saved):
     for place in (places.identical_rooms(), places.corridor_loop(20, 12)):
         assert not any(e.localised for e in drive(Odometry(map=saved()), Lidar(*place), 0, 15)[0])

@@ -108,6 +108,7 @@ def carried(scans, first, then):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lifted, put", [(300, 60), (250, 60), (200, 20), (330, 100), (280, 150)])
 def test_a_robot_that_is_carried_off_is_found_again_and_draws_no_second_copy(lifted, put):
     """The building's two corridors are nearly alike, so the tracker may well carry on."""
@@ -181,6 +182,7 @@ def test_a_piece_is_not_joined_to_one_of_many_identical_rooms():
     assert mapper.closure_count == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [7, 11])
 def test_unfounded_suspicions_of_kidnapping_do_not_cost_a_loop(monkeypatch, period):
     lidar, add = Lidar(*places.corridor_loop(50, 30)), Mapper.add

@@ -126,6 +126,7 @@ def test_the_lidar_pair(data, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bun045.ply", "bun315.ply"])
 def test_the_bunny_with_no_guess(data, name):
     folder = data / "pairs/bunny"
@@ -155,6 +156,7 @@ def test_distant_kitti_frames_under_any_yaw(data, beams):
     assert_near(result.transform @ turn, np.linalg.inv(first) @ second, 0.5, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["icp", "icp-plane"])
 @pytest.mark.parametrize(
     "name, unit", [("pairs/bunny/bun000.ply", 1), ("ouster/os1-16/points_mm.csv", 1e-3)]

@@ -120,6 +120,7 @@ def test_after_a_recovery_the_map_pose_is_right_at_once_and_odom_catches_up():
     assert all(e.degenerate or e.lost for e, off in zip(estimates, is_off, strict=True) if off)
 
 
+@pytest.mark.slow
 def test_a_real_lidar_keeps_its_heading_through_a_doorway(data):
     """Each of these scans shares little with those before it, and none contradicts them."""
     folder, part = data / "places/nclt-loops", slice(888, 912)
@@ -224,6 +225,7 @@ def test_after_a_long_gap_among_identical_rooms_it_does_not_claim_to_know():
     assert estimates[120].covariance[0, 0] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("planar", [True, False])
 def test_the_covariance_holds_the_steps_and_is_not_much_wider(planar, seed):

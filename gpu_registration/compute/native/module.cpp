@@ -28,7 +28,9 @@ T* out_of_bounds(int index, int size) {
 namespace {
 
 // Each loop is compiled once for every instruction set, and the processor picks at run time.
-#if defined(__x86_64__)
+// A build for the sanitizers has only one: all come from the same source, and each is slow to compile.
+#if defined(__x86_64__) && !defined(CHECK_BOUNDS)
+#define HAS_AVX_VARIANTS
 const char* const LEVELS[] = {"baseline", "avx2", "avx512"};
 #define AVX2 "avx2,fma,bmi2,popcnt"
 #define AVX512 AVX2 ",avx512f,avx512dq,avx512bw,avx512vl"
@@ -65,7 +67,7 @@ struct Loop {
 #define VARIANT(name, ...) \
   __attribute__((__VA_ARGS__)) static void name(int begin, int end, double* totals, A... a) { over(begin, end, totals, a...); }
   VARIANT(baseline, flatten)
-#if defined(__x86_64__)
+#ifdef HAS_AVX_VARIANTS
   VARIANT(avx2, flatten, target(AVX2))
   VARIANT(avx512, flatten, target(AVX512))
   static auto chosen() { return level == 2 ? avx512 : level == 1 ? avx2 : baseline; }
