@@ -16,6 +16,7 @@ from .errors import SettingError
 from .geometry import MAX_COORDINATE, Pose, exp, planar_pose
 
 METHODS = ("auto", "ars", "icp", "icp-plane", "gicp", "nicp", "region-features")
+_VELODYNE_MODELS = ("auto", "hdl64e_s1", "hdl64e_s2", "hdl64e_s3", "vlp32a", "vlp32b")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,6 +150,14 @@ class Settings:
         "Clock that stamps Ouster packets: auto takes the sensor's where it agrees with "
         "the time of arrival.",
         choices=("auto", "sensor", "arrival"),
+    )
+    velodyne_model: str = _setting(
+        "auto",
+        "A Velodyne whose packets do not name its model; auto for all others.",
+        choices=_VELODYNE_MODELS,
+    )
+    velodyne_calibration: str = _setting(
+        "", "A Velodyne's own beam calibration, in the ROS driver's YAML. An HDL-64E needs it."
     )
     topic: str = _setting(
         "",

@@ -1,6 +1,7 @@
 """Bags written by other libraries than the code under test."""
 
 import sqlite3
+import struct
 from types import SimpleNamespace as Fields
 
 import numpy as np
@@ -8,6 +9,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from gpu_registration.sensors import messages
 
+CDR_HEADER = b"\0\1\0\0"  # little-endian
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 DEFINITIONS = getattr(STORE, "fielddefs", None) or STORE.FIELDDEFS  # as ouster-sdk's rosbags has it
 
@@ -27,6 +29,21 @@ def typed(kind, body):
 
 def cdr(kind, body):
     return body if isinstance(body, bytes) else bytes(STORE.serialize_cdr(typed(kind, body), kind))
+
+
+def packet_bytes(packet):
+    """An Ouster's PacketMsg, which rosbags does not know."""
+    return CDR_HEADER + struct.pack("<I", len(packet)) + bytes(packet)
+
+
+def velodyne_bytes(stamp, packets):
+    """A VelodyneScan of packets with their stamps. CDR pads each to a multiple of four."""
+
+    def time(seconds):
+        return struct.pack("<iI", *divmod(round(seconds * 1e9), 10**9))
+
+    header = CDR_HEADER + time(stamp) + struct.pack("<I4sI", 4, b"vlp", len(packets))
+    return header + b"\0\0".join(time(seconds) + data for seconds, data in packets)
 
 
 def odometry_message(stamp, pose, child="base_link"):

@@ -10,11 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpu_registration.compute import algebra
+from gpu_registration.files.recordings.opening import open_recording
 from gpu_registration.geometry import exp, log
 from gpu_registration.pipeline.doubts import Sensors, remedy
 from gpu_registration.sensors import messages, wire
 from gpu_registration.sensors.messages import LASER, ODOMETRY, TRANSFORMS
 from gpu_registration.sensors.topics import usual_wheels
+from gpu_registration.settings import Settings
 from gpu_registration.simulation.lidars import Lidar
 from gpu_registration.simulation.routes import Route
 from gpu_registration.simulation.world import World, box, polyline
@@ -162,3 +164,14 @@ def test_advice_asks_only_for_what_the_robot_lacks(status):
     wishes = "wheel odometry", "an IMU", "more scans a second"
     assert all(wish in remedy(status, Sensors(False, False, 5.0)) for wish in wishes)
     assert not any(wish in remedy(status, Sensors(True, True, 40.0)) for wish in wishes)
+
+
+@pytest.mark.parametrize("is_mounted, topic", [(True, "/tf"), (False, "odom")])
+def test_wheels_are_played_on_tf_only_if_they_carry_the_lidar_there(tmp_path, is_mounted, topic):
+    rows = drive(np.eye(4))[0][:20]
+    if is_mounted:
+        mount = messages.transform_message(0, "base_link", "laser", np.eye(4))
+        rows.append(("/tf_static", TRANSFORMS, 0, mount))
+    write_db3(tmp_path / "a.db3", rows)
+    played = open_recording(tmp_path / "a.db3", Settings()).messages()
+    assert {each.topic for each in played} - {"/tf_static"} == {"scan", topic}

@@ -121,9 +121,14 @@ def to_scan(metadata: Metadata, columns: Columns, stamp: float) -> Scan:
     return Scan(points, stamp, point_times=times, frame=LIDAR_FRAME, packets=sweep)
 
 
+def is_legacy_imu(packet: bytes | Array) -> bool:
+    """Whether it is of the one profile that we decode. ROS 1 drivers add one byte."""
+    return len(packet) - IMU_PACKET.size in (0, 1)
+
+
 def imu_sample(packet: bytes | Array, mount: Pose | None, delay: float = 0.0) -> ImuSample:
-    """In SI units, and `delay` seconds after the sensor's own clock. ROS 1 drivers add one byte."""
-    if len(packet) - IMU_PACKET.size not in (0, 1):
+    """In SI units, and `delay` seconds after the sensor's own clock."""
+    if not is_legacy_imu(packet):
         raise InputError(
             f"an Ouster IMU packet has {len(packet)} bytes, not the legacy profile's "
             f"{IMU_PACKET.size}; set imu_topic to the driver's imu topic"

@@ -105,7 +105,7 @@ class Receiver:
             scan = decode_livox(message)
         elif kind == VELODYNE:
             if topic not in self._velodynes:
-                self._velodynes[topic] = VelodyneDecoder()
+                self._velodynes[topic] = VelodyneDecoder(settings)
             scan = self._velodynes[topic].decode(message)
         else:
             scan = to_scan(*message)
@@ -135,8 +135,9 @@ class Receiver:
         assembler = self.assemblers.get(namespace_of(topic))
         if assembler is None or (delay := assembler.delay) is None:
             return None
+        sample = imu_sample(as_bytes(message.buf), self._imu_mount, delay)
         self._imu_frame = self._ouster_frame(topic, "os_imu")
-        return imu_sample(as_bytes(message.buf), self._imu_mount, delay)
+        return sample
 
     def attach_transforms(self, scan: Scan) -> Scan:
         """The scan with its mount, wheel pose and height, as far as TF has them.

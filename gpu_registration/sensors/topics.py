@@ -1,7 +1,7 @@
 """Which of the topics on offer to take, and what to say of those that cannot be read."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from .messages import IMU, LIVOX, PACKET, SCAN_TYPES, TOPICS, VELODYNE
 
@@ -48,8 +48,13 @@ def usual_lidar(offered: Mapping[str, str]) -> str | None:
     return next(iter(offered)) if len(offered) == 1 else None
 
 
-def usual_imu(offered: Mapping[str, str], lidar: str, kind: str) -> str | None:
-    """The lidar's own, else the robot's. Several are mostly one IMU, raw and filtered."""
+def usual_imu(
+    offered: Mapping[str, str], lidar: str, kind: str, undecodable: Collection[str] = ()
+) -> str | None:
+    """The lidar's own, else the robot's. Several are mostly one IMU, raw and filtered.
+
+    A topic that is `undecodable` is taken only if there is no other, so that this is reported.
+    """
     lidar_namespace = namespace_of(lidar)
 
     def rank(name: str) -> tuple[object, ...]:
@@ -57,7 +62,14 @@ def usual_imu(offered: Mapping[str, str], lidar: str, kind: str) -> str | None:
         is_lidars_own = bool(lidar_namespace.strip("/")) and namespace_of(name) == lidar_namespace
         is_same_form = (offered[name] == PACKET) == (kind == PACKET)
         has_usual_name = f"/{name}".endswith(tuple(f"/{usual}" for usual in _USUAL_IMUS))
-        return not is_lidars_own, not is_same_form, not has_usual_name, len(name), name
+        return (
+            name in undecodable,
+            not is_lidars_own,
+            not is_same_form,
+            not has_usual_name,
+            len(name),
+            name,
+        )
 
     # An Ouster's IMU packets can be decoded only beside its lidar packets.
     usable = [name for name in offered if offered[name] == IMU or kind == PACKET]

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...cloud.scan import Scan
-from ...errors import InputError, one_line
-from ...sensors.velodyne import velodyne_decoder, velodyne_scan
+from ...sensors.velodyne import refusal, velodyne_config, velodyne_decoder, velodyne_scan
 from ...settings import Settings
 from .recording import Recording
 
@@ -60,13 +59,12 @@ class VelodyneCapture(Recording):
 
     def _scans(self) -> Iterator[Scan]:
         library = velodyne_decoder()
+        config = velodyne_config(self.settings)
         try:
-            for stamp, table in library.read_pcap(str(self.path)):
+            for stamp, table in library.read_pcap(str(self.path), config):
                 yield velodyne_scan(stamp.host, table)
         except Exception as error:  # Its pcap library has errors of its own.
-            raise InputError(
-                f"velodyne-decoder cannot read {self.path}: {one_line(error)}"
-            ) from error
+            raise refusal(self.path, error) from error
 
 
 def _vendor(payload: bytes) -> str:

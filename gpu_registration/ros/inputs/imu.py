@@ -8,7 +8,8 @@ from typing import Any
 from rclpy.node import Node
 
 from ...cloud.scan import ImuSample
-from ...sensors.messages import modern_type
+from ...sensors.messages import PACKET, modern_type
+from ...sensors.ouster_packets import is_legacy_imu
 from ...sensors.receiver import Receiver
 from ...sensors.topics import is_imu, namespace_of, usual_imu
 from .graph import DISCOVERY_PERIOD, offered
@@ -36,6 +37,8 @@ class ImuInput:
         self._kind = ""
         self._lidar_topic = ""
         self._has_samples = False
+        self._undecodable: set[str] = set()
+        """Topics of an Ouster's packets in a profile that only its driver decodes."""
         self._next_discovery = 0.0
 
     def discover(self, lidar_topic: str, lidar_kind: str) -> None:
@@ -60,12 +63,14 @@ class ImuInput:
         if settings.imu_topic or is_remapped:
             topic = named_topic if named_topic in kinds else None
         else:
-            topic = usual_imu(kinds, lidar_topic, lidar_kind)
+            topic = usual_imu(kinds, lidar_topic, lidar_kind, self._undecodable)
 
         if topic is None:
             if settings.imu_topic:
                 self._report("imu", f"no IMU publishes on {named_topic}; the lidar goes on alone")
         elif topic != self._topic:
+            if self._subscription is not None:
+                self._subscription.close()
             self._topic = topic
             self._kind = kinds[topic]
             self._subscription = PolledSubscription(
@@ -84,6 +89,8 @@ class ImuInput:
             self._subscription.drain()
 
     def _on_message(self, message: Any, _: float) -> None:
+        if self._kind == PACKET and not is_legacy_imu(message.buf):
+            self._undecodable.add(self._topic)
         if sample := self._receiver.decode_imu(self._kind, message, self._lidar_topic):
             self._has_samples = True
             self._on_sample(sample)

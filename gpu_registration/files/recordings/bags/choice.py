@@ -1,7 +1,7 @@
 """Which of a bag's topics are read."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from ....errors import InputError
@@ -45,13 +45,18 @@ def lidar_topics(path: Path, topics: Mapping[str, Topic], settings: Settings) ->
 
 
 def imu_topic(
-    path: Path, topics: Mapping[str, Topic], lidar: str, settings: Settings
+    path: Path,
+    topics: Mapping[str, Topic],
+    *,
+    lidar: str,
+    undecodable: Collection[str],
+    settings: Settings,
 ) -> str | None:
     offered = {n: t.type for n, t in topics.items() if t.messages and is_imu(n, t.type)}
     if not settings.imu:
         return None
     if not settings.imu_topic:
-        return usual_imu(offered, lidar, topics[lidar].type)
+        return usual_imu(offered, lidar, topics[lidar].type, undecodable)
     if name := _as_offered(settings.imu_topic, offered):
         return name
     others = f"imu_topic can be {', '.join(offered)}" if offered else "it has none at all"

@@ -8,7 +8,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ....cloud.scan import Reading, Scan
 from ....errors import InputError
@@ -25,9 +25,10 @@ from ....sensors.messages import (
     point_cloud,
     transform_of,
 )
+from ....sensors.ouster_packets import is_legacy_imu
 from ....sensors.receiver import Receiver
 from ....sensors.rig import UnusableLidar
-from ....sensors.topics import namespace_of
+from ....sensors.topics import is_imu, namespace_of
 from ....sensors.transforms import MissingTransform
 from ....settings import Settings
 from ....throttle import Throttle
@@ -57,7 +58,13 @@ class BagRecording(Recording):
         self._bag = Bag(files)
         topics = self._bag.topics
         self._lidars = lidar_topics(path, topics, settings)
-        self._imu = imu_topic(path, topics, lidar=self._lidars[0], settings=settings)
+        self._imu = imu_topic(
+            path,
+            topics,
+            lidar=self._lidars[0],
+            undecodable=self._undecodable_imus(),
+            settings=settings,
+        )
         self._wheels = wheel_topic(path, topics, lidar=self._lidars[0], settings=settings)
         self._ousters = [name for name in self._lidars if topics[name].type == PACKET]
         self.count = None if self._ousters else sum(topics[n].messages for n in self._lidars)
@@ -75,12 +82,13 @@ class BagRecording(Recording):
         receiver = self._receiver_with_tf() if self._wheels else Receiver(self.settings)
         if self._wheels and not self._are_wheels_on_tf(receiver):
             topics.add(self._wheels)
+        lidar_root = receiver.transforms.ancestry(self._lidar_frame())[-1]
         records = self._bag.records(topics)
         if (first := next(records, None)) is not None:
             yield from self._metadata_messages(first.nanoseconds * 1e-9)
             for record in itertools.chain([first], records):
                 with contextlib.suppress(InputError):
-                    yield self._message(record, receiver)
+                    yield self._message(record, receiver, lidar_root)
         self._bag.report_damage()
 
     def _metadata_messages(self, time: float) -> Iterator[Message]:
@@ -91,12 +99,13 @@ class BagRecording(Recording):
                     namespace + "metadata", TEXT, time=time, body=SimpleNamespace(data=text)
                 )
 
-    def _message(self, record: Record, receiver: Receiver) -> Message:
+    def _message(self, record: Record, receiver: Receiver, lidar_root: str) -> Message:
         kind = self._bag.topics[record.topic].type
         body = self._bag.deserialise(record)
         if kind == ODOMETRY:
-            frame = frame_of(body.child_frame_id)
-            if frame and not receiver.transforms.has_parent(frame):  # RViz needs it on TF.
+            # The wheels go on TF only if they carry the lidar there. Otherwise the robot would be
+            # in odom twice, at places that have nothing to do with each other.
+            if lidar_root and frame_of(body.child_frame_id) == lidar_root:
                 kind = TRANSFORMS
                 body = SimpleNamespace(transforms=[transform_of(body)])
         elif record.topic in self._lidars and kind not in TOPICS:
@@ -232,11 +241,30 @@ class BagRecording(Recording):
     def _are_wheels_on_tf(self, receiver: Receiver) -> bool:
         """Whether TF already has an odom above the frame whose pose the wheels' topic gives."""
         assert self._wheels is not None
+        if (odometry := self._first_message(self._wheels)) is None:
+            return False
+        frames = receiver.transforms.ancestry(frame_of(odometry.child_frame_id))
+        return any("odom" in frame.lower() for frame in frames[1:])
+
+    def _lidar_frame(self) -> str:
+        """Of the first lidar. An Ouster's packets name none, and its driver's is os_sensor."""
+        scan = self._first_message(self._lidars[0])
+        return frame_of(scan.header.frame_id) if hasattr(scan, "header") else "os_sensor"
+
+    def _undecodable_imus(self) -> list[str]:
+        """The topics of an Ouster's IMU packets whose profile is not the one that we decode."""
+        topics = self._bag.topics
+        names = [name for name in topics if topics[name].type == PACKET and is_imu(name, PACKET)]
+        packets = {name: self._first_message(name) for name in names}
+        return [
+            name for name, packet in packets.items() if packet and not is_legacy_imu(packet.buf)
+        ]
+
+    def _first_message(self, topic: str) -> Any:
+        """None if there is none, or if it cannot be read."""
         with contextlib.suppress(InputError, StopIteration):
-            odometry = self._bag.deserialise(next(self._bag.records([self._wheels])))
-            frames = receiver.transforms.ancestry(frame_of(odometry.child_frame_id))
-            return any("odom" in frame.lower() for frame in frames[1:])
-        return False
+            return self._bag.deserialise(next(self._bag.records([topic])))
+        return None
 
     def _mention_unused_odometry(self) -> None:
         names = ", ".join(odometry_topics(self._bag.topics))
