@@ -76,6 +76,7 @@ setup(
         "numpy>=1.21",
         "scipy>=1.8",
         "PyYAML",
+        "Pillow",
         "matplotlib",
         "tqdm",
         "rosbags>=0.9.23",

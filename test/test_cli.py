@@ -3,14 +3,17 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+from bag_writers import write_db3
 from helpers import assert_near, carmen_text, moved, pose, read_tum
 from scipy.spatial import cKDTree
 
 from gpu_registration.files.clouds.reading import read_cloud
 from gpu_registration.pipeline.pipeline import Pipeline
+from gpu_registration.sensors.messages import LASER
 from gpu_registration.simulation import places, site
 from gpu_registration.simulation.lidars import Lidar
 
@@ -174,3 +177,19 @@ def test_the_demo_falls_back_to_offline_and_says_so(tmp_path):
 def test_doctor_benchmarks_what_there_is(command):
     rows = [line for line in command("doctor", "--benchmark").splitlines() if line.startswith("| ")]
     assert len(rows) == 8 and all(float(row.split("|")[2]) > 0 for row in rows[1:])
+
+
+def test_the_version_is_that_of_the_ros_package(command, capsys):
+    manifest = (Path(__file__).parents[1] / "package.xml").read_text()
+    with pytest.raises(SystemExit, match="0"):
+        command("--version")
+    name, version = capsys.readouterr().out.split()
+    assert name == "gpu-registration" and f"<version>{version}</version>" in manifest
+
+
+def test_under_a_launch_file_advice_names_its_arguments_and_no_flags(command, tmp_path):
+    scan = Lidar(*places.building()).laser_message(1.0)
+    write_db3(tmp_path / "a.db3", [(name, LASER, 0, scan) for name in ("/front", "/rear")])
+    assert "choose with --topic: /front" in command("play", tmp_path / "a.db3", fails=True)
+    launched = command("play", tmp_path / "a.db3", "--ros-args", "-r", "__ns:=/", fails=True)
+    assert "choose with topic:= /front" in launched and "--" not in launched

@@ -17,7 +17,7 @@ from gpu_registration.settings import Settings
 ROOT = Path(__file__).parents[1]
 PACKAGE = "gpu_registration"
 LAYERS = (
-    ("geometry", "settings", "errors", "throttle", "evaluation"),
+    ("geometry", "settings", "errors", "throttle", "evaluation", "version"),
     ("compute",),
     ("cloud",),
     ("registration",),

@@ -25,8 +25,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    if not (options.rate > 0 and options.wait >= 0):
-        raise SettingError("--rate must be positive, and --wait not negative")
+    if not options.rate > 0:
+        raise SettingError("--rate must be positive")
+    if not options.wait >= 0:
+        raise SettingError("--wait must not be negative")
     recording = open_recording(options.input, settings_of(options, topic=options.topic))
     try:
         from ..ros.tools.player import Player, player_node
