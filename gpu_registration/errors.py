@@ -9,6 +9,10 @@ class InputError(RegistrationError, ValueError):
     """A file, message or array cannot be used."""
 
 
+class MapDescriptionError(InputError):
+    """A map.yaml cannot be used, whatever its image is like."""
+
+
 class SettingError(RegistrationError, ValueError):
     """A setting is unknown, or its value is not allowed."""
 

@@ -1,10 +1,13 @@
 """Replays any recording into the node: ros2 launch gpu_registration bag.launch.py bag:=PATH"""
 
 from pathlib import Path
+from typing import Any
 
 from launch.actions import DeclareLaunchArgument, Shutdown
 from launch_ros.actions import Node
 
+from gpu_registration import RegistrationError, read_scans
+from gpu_registration.cloud.scan import is_of_lasers
 from gpu_registration.ros.launching import SETTINGS, Arguments, description, node, registration_node
 from launch import LaunchDescription
 
@@ -14,8 +17,26 @@ def generate_launch_description() -> LaunchDescription:
         DeclareLaunchArgument("bag", description="any recording that `gpu-registration run` reads"),
         DeclareLaunchArgument("rate", default_value="1.0", description="times the recorded speed"),
         actions=_replay,
+        is_3d=_is_3d,
         use_sim_time="true",
     )
+
+
+def _is_3d(given: Arguments) -> bool:
+    settings = {name: given[name] for name in SETTINGS if given[name]}
+    try:
+        first_scan = next(iter(read_scans(Path(given["bag"]).expanduser(), **settings)))
+    except RegistrationError:  # The player reports this.
+        return False
+    return not is_of_lasers(first_scan.points)
+
+
+def _shut_down(_: Any, context: Any) -> Shutdown | None:
+    return None if context.is_shutdown else Shutdown()
+
+
+def _shut_down_if_failed(exited: Any, context: Any) -> Shutdown | None:
+    return _shut_down(exited, context) if exited.returncode else None
 
 
 def _replay(given: Arguments) -> list[Node]:
@@ -29,10 +50,9 @@ def _replay(given: Arguments) -> list[Node]:
         "gpu_registration",
         "gpu-registration",
         arguments=play,
-        on_exit=lambda event, context: (
-            Shutdown() if event.returncode and not context.is_shutdown else None
-        ),
+        on_exit=_shut_down_if_failed,
     )
     topics = [each.strip().lstrip("/") for each in given["topic"].split(",")]
     topic = ",".join(topics) if len(topics) > 1 else ""
-    return [registration_node(given, topic=topic, imu_topic="", reliable=True), player]
+    as_played = {"topic": topic, "imu_topic": "", "wheel_topic": "", "reliable": True}
+    return [registration_node(given, on_exit=_shut_down, **as_played), player]

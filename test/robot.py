@@ -11,7 +11,6 @@ import rclpy
 from helpers import pose
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from std_srvs.srv import Trigger
 
 from gpu_registration.ros.convert import message_class, to_ros
 from gpu_registration.ros.tools.loopback import node_process
@@ -94,14 +93,17 @@ class Robot(contextlib.ExitStack):
             self.send(topic, kind, body, qos)
             odom, stamp = self.heard[ODOM], stamp_of(body.header)
             self.wait(lambda odom=odom, stamp=stamp: odom and stamp_of(odom[-1].header) == stamp)
-            answers.append(pose_of(odom[-1].pose.pose.position, odom[-1].pose.pose.orientation))
+            answers.append(pose_in(odom[-1].pose.pose))
         return answers
 
     def call(self, service):
-        client = self.node.create_client(Trigger, f"gpu_registration/{service}")
+        return self.ask(f"gpu_registration/{service}", "std_srvs/srv/Trigger")
+
+    def ask(self, service, kind, **request):
+        client = self.node.create_client(message_class(kind), service)
         self.wait(client.service_is_ready)
         self.pause(0.3)
-        answer = client.call_async(Trigger.Request())
+        answer = client.call_async(message_class(kind).Request(**request))
         self.wait(answer.done)
         return answer.result()
 
@@ -127,6 +129,10 @@ class Robot(contextlib.ExitStack):
             )
             for link in links
         }
+
+
+def pose_in(message):
+    return pose_of(message.position, message.orientation)
 
 
 def ahead(steps):

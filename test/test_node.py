@@ -103,6 +103,8 @@ def test_play_publishes_a_recording_with_its_clock(tmp_path):
         assert (
             robot.heard[ODOM][-1].pose.pose.position.x > 2 and "this node's clock" not in robot.log
         )
+        assert robot.says("the recording has ended")
+        assert "no publisher" not in robot.log.partition(" on TF")[2]
 
 
 @pytest.mark.parametrize("name", ["topic", "imu_topic"])

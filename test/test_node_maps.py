@@ -10,7 +10,6 @@ from rooms import TWIN_ROOMS, standing_lidar, twin_rooms_map
 pytest.importorskip("rclpy")
 
 from robot import LATCHED, ODOM, Robot, changed
-from std_srvs.srv import Empty
 
 from gpu_registration.sensors import messages
 from gpu_registration.sensors.messages import LASER, TRANSFORMS
@@ -63,14 +62,13 @@ def test_after_a_kill_the_last_run_opens_and_the_node_stands_in_for_amcl(tmp_pat
             1,
         )
         assert_near(robot.transforms()["map", "odom"] @ last, truth, 0.08, 1)
-        client = robot.node.create_client(Empty, "reinitialize_global_localization")
-        robot.wait(client.service_is_ready)
-        robot.wait(client.call_async(Empty.Request()).done)
+        robot.ask("reinitialize_global_localization", "std_srvs/srv/Empty")
         assert "searching the whole map" in robot.log
 
 
 def test_a_restarted_node_tries_where_it_last_was_and_shows_the_rivals(tmp_path):
     """The robot stands in one of two rooms that are alike, so only a hint tells which."""
+    pytest.importorskip("nav2_msgs")
     rooms = twin_rooms_map(tmp_path / "rooms")
     lidar = standing_lidar(TWIN_ROOMS, 8, 1.5)
     bodies = [lidar.laser_message(1 + k / 10) for k in range(12)]
@@ -78,7 +76,7 @@ def test_a_restarted_node_tries_where_it_last_was_and_shows_the_rivals(tmp_path)
 
     def first_map_pose(robot):
         robot.listen("tf", TRANSFORMS)
-        clouds = robot.listen("particle_cloud", "geometry_msgs/PoseArray")
+        clouds = robot.listen("particle_cloud", "nav2_msgs/ParticleCloud")
         robot.wait(
             lambda: robot.node.count_publishers(robot.node.resolve_topic_name("particle_cloud"))
         )
@@ -86,8 +84,8 @@ def test_a_restarted_node_tries_where_it_last_was_and_shows_the_rivals(tmp_path)
         robot.track(bodies)
         robot.wait(lambda: ("map", "odom") in robot.transforms() and "is accepted" in robot.log)
         robot.track([lidar.laser_message(3)])
-        robot.wait(lambda: clouds and len(clouds[-1].poses) >= 2)
-        places = {round(each.position.x) for each in clouds[-1].poses}
+        robot.wait(lambda: clouds and len(clouds[-1].particles) >= 2)
+        places = {round(each.pose.position.x) for each in clouds[-1].particles}
         assert places >= {2, 8}
         return robot.transforms()["map", "odom"]
 
@@ -106,3 +104,21 @@ def test_a_reset_saves_first_and_the_next_run_is_kept_beside_it(tmp_path, scans)
         robot.track(scans[30:35])
     lengths = {path.parent.name[:4]: len(read_tum(path)[0]) for path in tmp_path.rglob("*.tum")}
     assert lengths == {"run_": 30, "last": 5}
+
+
+def test_a_parked_robot_does_not_send_its_maps_over_and_over(tmp_path):
+    lidar = standing_lidar(TWIN_ROOMS, 8, 1.5)
+    with Robot(tmp_path) as robot:
+        topics = [
+            robot.listen("map", "nav_msgs/OccupancyGrid", LATCHED),
+            robot.listen("gpu_registration/cloud_map", messages.CLOUD),
+            robot.listen("gpu_registration/path", "nav_msgs/Path"),
+        ]
+        robot.track(lidar.laser_message(1 + k / 10) for k in range(150))
+        robot.wait(lambda: all(topics))
+        robot.pause(2.5)
+        before = [len(each) for each in topics]
+        for k in range(150, 210):
+            robot.track([lidar.laser_message(1 + k / 10)])
+            robot.pause(0.05)
+        assert [len(each) for each in topics] == before

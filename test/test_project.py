@@ -12,7 +12,7 @@ import yaml
 
 import gpu_registration
 from gpu_registration.files.config import read_config
-from gpu_registration.settings import Settings
+from gpu_registration.settings import DECLARATIONS, Settings
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = "gpu_registration"
@@ -140,14 +140,30 @@ def test_the_parameter_file_holds_the_defaults():
     assert values and Settings.parse(values) == Settings()
 
 
-def test_rviz_asks_for_a_latched_map_and_for_nothing_else_latched():
-    layout = yaml.safe_load((ROOT / "config/gpu_registration.rviz").read_text())
+@pytest.mark.parametrize("name", ["gpu_registration", "gpu_registration_3d"])
+def test_rviz_asks_for_a_latched_map_and_for_nothing_else_latched(name):
+    layout = yaml.safe_load((ROOT / f"config/{name}.rviz").read_text())
     topics = [
         each["Topic"] for each in layout["Visualization Manager"]["Displays"] if "Topic" in each
     ]
-    own = [f"gpu_registration/{name}" for name in ("odom", "path", "aligned_points", "cloud_map")]
-    expected = {"map": "Transient Local", **dict.fromkeys(own, "Volatile")}
+    names = "path", "aligned_points", "cloud_map", "status", "loop_closures"
+    own = [f"gpu_registration/{name}" for name in names]
+    expected = {"map": "Transient Local", **dict.fromkeys([*own, "plan"], "Volatile")}
     assert {topic["Value"]: topic["Durability Policy"] for topic in topics} == expected
+
+
+def test_every_setting_that_the_node_advises_is_a_launch_argument():
+    arguments = (ROOT / PACKAGE / "ros/launching.py").read_text().partition("SETTINGS = (")[2]
+    arguments = set(re.findall(r'"(\w+)"', arguments.partition(")")[0]))
+    advice = [
+        node.value
+        for part in ("ros", "sensors", "pipeline", "files")
+        for path in (ROOT / PACKAGE / part).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    advised = set(re.findall(r"\b(?:set|give|consider|and) (\w+_\w+|stride|topic)", str(advice)))
+    assert {"tf_mode", "stride", "wheel_topic"} <= advised & set(DECLARATIONS) <= arguments
 
 
 def test_links_in_the_manual_lead_somewhere():

@@ -21,8 +21,8 @@ from .grid.renderer import MapRenderer
 from .keyframe import Continuity, Keyframe, ScanPose
 from .lazy import Lazy
 from .levelling import Levelling
-from .recognition.hint import Hint
-from .recognition.localiser import Localiser
+from .recognition.hint import Hint, HintOutcome
+from .recognition.localiser import Localiser, Rival
 from .recognition.tuning import LOCALISER
 from .stored import StoredMap
 from .trajectory import Attachment, PoseLog, Trajectory
@@ -43,15 +43,21 @@ class Correction(NamedTuple):
     """The localiser has a pose to follow, verified or not. A hint gives it one."""
     max_travel: float = 0.0
     """The verification expires at this travel, in case the mapper lags or keeps failing."""
+    is_of_new_map: bool = False
+    """No map was opened, so there is nothing to be found in."""
 
     @property
     def was_ever_localised(self) -> bool:
         return self.covariance is not None
 
     @property
+    def is_verified(self) -> bool:
+        return self.verified_scan != _NOT_VERIFIED
+
+    @property
     def has_map_pose(self) -> bool:
-        """Whether `T_map_odom` says anything of where the robot is in an opened map."""
-        return self.was_ever_localised or self.has_estimate
+        """Whether `T_map_odom` says anything of where the robot is in the map."""
+        return self.is_of_new_map or self.was_ever_localised or self.has_estimate
 
     def covers(self, scan: ScanPose) -> bool:
         """Whether it was verified after the last break before that scan, and not far back."""
@@ -68,7 +74,7 @@ class Mapper:
         self.device = device
         self.settings = settings
         self.opened = opened
-        self.correction = Correction()
+        self.correction = Correction(is_of_new_map=opened is None)
         self.log = PoseLog()
         self.has_scans = False
         self.changes = 0
@@ -104,7 +110,7 @@ class Mapper:
         ray_scan = self._ray_scan_of(keyframe)
 
         localisation = None
-        was_localised = self.correction.verified_scan != _NOT_VERIFIED
+        was_localised = self.correction.is_verified
         if self.localiser is not None:
             localisation = self._localise(keyframe, ray_scan, skip_search)
             if localisation is not None and self._is_jump(keyframe, localisation):
@@ -151,12 +157,17 @@ class Mapper:
                 # The trajectory takes this, unless the robot is found.
                 self.log.attach(Attachment(travel=0.0, node=0, T_node_odom=T_map_odom))
                 self.log.start_segment()
-        elif builder is None:
-            self.correction = Correction(T_map_odom)
-        elif builder.has_left_start:
+        elif builder is not None and builder.has_left_start:
             self.log.start_segment()
             builder.take_hint(hint)
             self._adopt_builder_state(builder)
+        else:
+            self._set_origin(T_map_odom)
+            hint.conclude(HintOutcome(True, "sets the origin"), "this map is new")
+
+    def _set_origin(self, T_map_odom: Pose) -> None:
+        if (builder := self.builder) is None:
+            self.correction = self.correction._replace(T_map_odom=T_map_odom)
         else:
             builder.move_map(T_map_odom @ inverse(builder.T_map_odom))
             self._adopt_builder_state(builder)
@@ -165,6 +176,10 @@ class Mapper:
         if self.localiser is not None:
             self.localiser.forget()
             self.correction = self.correction._replace(verified_scan=_NOT_VERIFIED)
+
+    def check_pose_again(self) -> None:
+        if self.localiser is not None:
+            self.localiser.check_again()
 
     def move_to(self, device: Device) -> None:
         """Drop all that lives on the old device. It is made again from what the host holds."""
@@ -220,6 +235,10 @@ class Mapper:
     @property
     def closing_seconds(self) -> float:
         return 0.0 if self.builder is None else self.builder.closing_seconds
+
+    def rivals(self) -> list[Rival]:
+        """Where the robot may be in an opened map, the likeliest first. Any thread may ask."""
+        return [] if self.localiser is None else self.localiser.rivals()
 
     def grid(self) -> GridMap:
         if self.builder is not None:
@@ -332,7 +351,7 @@ class Mapper:
     def _is_jump(self, keyframe: Keyframe, localisation: Localisation) -> bool:
         """Whether the opened map shows that odometry broke off, though the tracker saw nothing."""
         if self.builder is None:
-            was_in_map = self.correction.verified_scan != _NOT_VERIFIED
+            was_in_map = self.correction.is_verified
         else:
             was_in_map = self.builder.is_on_main
         before = self.correction.T_map_odom @ keyframe.pose
@@ -399,7 +418,7 @@ class Mapper:
         correction = self.correction
         is_ours = self.localiser is None or builder.is_on_main
         is_new = correction.T_map_odom is not builder.T_map_odom
-        if correction.verified_scan == _NOT_VERIFIED and is_ours and is_new:
+        if not correction.is_verified and is_ours and is_new:
             self.correction = correction._replace(T_map_odom=builder.T_map_odom)
 
         if builder.rearrangements != self._rendered_rearrangements:

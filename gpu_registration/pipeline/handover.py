@@ -41,6 +41,13 @@ class Handover:
         self._seconds_since_keyframe = 0.0
         self._travel_at_keyframe = 0.0
 
+    def continued(self, has_opened_map: bool) -> "Handover":
+        """For a new mapper, which counts scans and travel from here, in the same odom."""
+        other = Handover(has_opened_map)
+        other.pose = self.pose
+        other.total_drift = self.total_drift
+        return other
+
     def points_to_map(
         self, state: TrackerState, tracked: Tracked, interval: float, tuning: KeyframeTuning
     ) -> Array | None:

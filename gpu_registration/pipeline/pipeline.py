@@ -1,6 +1,7 @@
 """The one pipeline that the node, the command line and `Odometry` all feed."""
 
 import concurrent.futures
+import copy
 import dataclasses
 import functools
 import logging
@@ -18,7 +19,7 @@ from ..compute.selection import after_fault, faster_device, open_device
 from ..errors import DeviceError, InputError
 from ..geometry import Array, Pose, inverse, transform, translation
 from ..mapping.mapper import Mapper
-from ..mapping.recognition.hint import Hint
+from ..mapping.recognition.hint import Hint, HintOutcome
 from ..mapping.recognition.tuning import HINT
 from ..mapping.stored import StoredMap
 from ..sensors.time_base import TimeBase
@@ -65,27 +66,45 @@ class Pipeline:
         self._tracker = Tracker(self.device, settings, planar=False, imu=self._imu)
         self.state = self._tracker.initial_state()
         """The tracker's. It is replaced whole, so any thread may read it."""
-        self._smoother = AttitudeSmoother(self._imu, self._tracker.tuning.imu)
         self._handover = Handover(has_opened_map=opened is not None)
         self._catch_up = CatchUp(CatchUpTuning())
-        self._queue = MappingQueue(self.device, settings, opened, background)
-        self.mapper = self._queue.mapper
+        self._background = background
 
         self.latest: tuple[Scan, Tracked] | None = None
         self.forecast: Forecast | None = None
         """From the latest scan, once one has been usable. Any thread may ask it."""
         self._first_scan: Scan | None = None
+        self.troubles = SensorTroubles()
+        self._logs_troubles = logs_troubles
+        self._mention = Throttle(_log.info)
+        self._warn = Throttle(_log.warning)
+        self._imu_stages_mentioned: set[bool] = set()
+        self._begin_run(opened)
+
+    def continued_in(self, opened: StoredMap, settings: Settings) -> "Pipeline":
+        """A new run in another map, whose odometry goes on from this one's with no break.
+
+        The settings may differ only in what concerns the map. This pipeline takes no more scans.
+        """
+        other = copy.copy(self)
+        other.settings = settings
+        other._handover = self._handover.continued(has_opened_map=True)
+        other._begin_run(opened)
+        return other
+
+    def _begin_run(self, opened: StoredMap | None) -> None:
+        """All that belongs to one map and one trajectory."""
+        self._smoother = AttitudeSmoother(self._imu, self._tracker.tuning.imu)
+        self._queue = MappingQueue(self.device, self.settings, opened, self._background)
+        self.mapper = self._queue.mapper
+        self.correction = self.mapper.correction
+        """The one that the latest estimate was made with. The mapper's may be newer."""
         self.counts = dict.fromkeys(("scans", "lost", "degenerate", "recoveries", "deskewed"), 0)
         if opened is not None:
             self.counts["localised"] = 0
         self.doubts = Doubts()
-        self.troubles = SensorTroubles()
-        self._logs_troubles = logs_troubles
         self._tracking_seconds = 0.0
-        self._mention = Throttle(_log.info)
-        self._warn = Throttle(_log.warning)
-        self._imu_stages_mentioned: set[bool] = set()
-        if (T_map_start := settings.start_pose) is not None:
+        if (T_map_start := self.settings.start_pose) is not None:
             self.set_pose(T_map_start)
 
     def add(self, scan: Scan) -> Estimate:
@@ -119,7 +138,7 @@ class Pipeline:
             for subject, trouble in self.troubles.current.items():
                 self._warn(subject, trouble)
 
-        correction = self.mapper.correction
+        self.correction = correction = self.mapper.correction
         status = tracked.status
         pose = self._catch_up.pose(state, tracked, interval)
         is_catching_up = self._catch_up.lag is not None and not status.is_lost
@@ -155,10 +174,15 @@ class Pipeline:
         """Put a question to the mapper, in turn after the scans so far. Safe from any thread."""
         return self._queue.ask(question)
 
-    def set_pose(self, T_map_base: Pose, is_remembered: bool = False) -> None:
+    def set_pose(
+        self,
+        T_map_base: Pose,
+        is_remembered: bool = False,
+        on_outcome: Callable[[HintOutcome], None] | None = None,
+    ) -> None:
         """A hint of where the latest scan was taken, or the first will be."""
         prior = HINT.remembered if is_remembered else HINT.given
-        self._queue.take_hint(Hint(T_map_base @ inverse(self._handover.pose), prior))
+        self._queue.take_hint(Hint(T_map_base @ inverse(self._handover.pose), prior, on_outcome))
 
     def aligned_points(self) -> Array:
         """The latest scan, downsampled, in the map frame."""
@@ -168,12 +192,17 @@ class Pipeline:
         # A laser is tracked at z = 0, and is shown at its own height.
         height = sweep.height - sweep.sensor_origin[2]
         points = self.device.download(sweep.deskewed_map_points(state.twist))
-        T_map_odom = self.mapper.correction.T_map_odom
+        T_map_odom = self.correction.T_map_odom
         return transform(T_map_odom @ translation((0, 0, height)) @ state.pose, points)
 
     @property
     def has_wheels(self) -> bool:
         return self.state.models.wheels.steps > 0
+
+    @property
+    def scan_period(self) -> float:
+        """Seconds between two scans of the lidar that was heard last."""
+        return self._time_base.period
 
     @property
     def sensors(self) -> Sensors:
@@ -182,7 +211,7 @@ class Pipeline:
             or self.has_wheels
             or not self.settings.wheel_odometry,
             has_imu=self._imu.is_heard or not self.settings.imu,
-            scan_rate=1 / self._time_base.period,
+            scan_rate=1 / self.scan_period,
         )
 
     def findings(self) -> dict[str, object]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..sensors.messages import stamp_of
 
 TIME = "builtin_interfaces/Time"
 _ARRAY_CODES = {"sequence<uint8>": "B", "sequence<float>": "f"}
@@ -16,12 +17,20 @@ _SCALARS = {"float": float, "double": float, "boolean": bool, "string": str}
 
 @functools.cache
 def message_class(name: str) -> Any:
-    """Of `package/Type` or `package/msg/Type`."""
-    package, *_, kind = name.split("/")
+    """Of `package/Type`, `package/msg/Type` or `package/srv/Type`."""
+    if (found := optional_class(name)) is None:
+        raise InputError(f"the ROS package {name.partition('/')[0]} is not installed")
+    return found
+
+
+def optional_class(name: str) -> Any:
+    """Likewise, but None if it is not installed."""
+    package, *folder, kind = name.split("/")
     try:
-        return getattr(importlib.import_module(f"{package}.msg"), kind)
-    except ImportError as error:
-        raise InputError(f"the ROS package {package} is not installed") from error
+        module = importlib.import_module(".".join([package, *(folder or ["msg"])]))
+    except ImportError:
+        return None
+    return getattr(module, kind, None)
 
 
 def to_ros(name: str, body: Any) -> Any:
@@ -36,6 +45,16 @@ def to_ros(name: str, body: Any) -> Any:
 def ros_time(stamp: float) -> Any:
     sec, nanosec = divmod(round(min(max(stamp, 0), 2**31 - 1) * 1e9), 10**9)
     return message_class(TIME)(sec=sec, nanosec=nanosec)
+
+
+def stamp_message(stamp: float, message: Any) -> Any:
+    """A float cannot hold the nanoseconds, so the message's own stamp is copied if it is the same.
+
+    Packets have none, or one that need not be the instant that their scan describes.
+    """
+    if hasattr(message, "header") and stamp_of(message.header) == stamp:
+        return to_ros(TIME, message.header.stamp)
+    return ros_time(stamp)
 
 
 def packed(code: str, values: Any) -> "array.array[Any]":

@@ -34,12 +34,17 @@ class Health:
         """By subject: when it was last reported, and in what words."""
         self._has_publisher_since: dict[str, float] = {}
         """For each topic on which no scan arrives."""
+        self._mention = Throttle(lambda text: node.get_logger().info(text))
         self._loss_count = 0
         self._last_loss_time = -math.inf
 
     def report(self, subject: str, trouble: str) -> None:
-        self._troubles[subject] = time.monotonic(), trouble
+        self.show(subject, trouble)
         self._log(subject, trouble)
+
+    def show(self, subject: str, trouble: str) -> None:
+        """In the diagnostics only."""
+        self._troubles[subject] = time.monotonic(), trouble
 
     def publish(self, is_tracking: bool, figures: Mapping[str, object]) -> None:
         since = time.monotonic() - _TROUBLE_LIFETIME
@@ -84,8 +89,20 @@ class Health:
                 self.report("silent", trouble)
             return
         self._has_publisher_since.clear()
-        if now - self._started >= _STARTUP_TIME:
+        if inputs.followed is not None:
+            self._report_end(inputs.followed, inputs.last_arrival)
+        elif now - self._started >= _STARTUP_TIME:
             self._report_no_publisher(inputs.wanted if settings.topic else inputs.topics)
+
+    def _report_end(self, topic: str, last_arrival: float) -> None:
+        """Scans have come, so the topic is right. If the clock has gone too, that was a bag."""
+        node = self._node
+        has_clock = node.count_publishers(node.resolve_topic_name("/clock")) > 0
+        if node.get_parameter("use_sim_time").value and not has_clock:
+            self.show("ended", "the recording has ended")
+            self._mention(last_arrival, "the recording has ended; Ctrl-C saves the run and exits")
+        else:
+            self.report("ended", f"the publisher of {topic} has gone: its driver or bag has ended")
 
     def _report_no_publisher(self, topics: Iterable[str]) -> None:
         node = self._node

@@ -1,6 +1,7 @@
 """What the launch files share."""
 
 import posixpath
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,32 +12,62 @@ from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from ..settings import DECLARATIONS
+
 _PACKAGE = "gpu_registration"
-SETTINGS = "topic", "base_frame", "ouster_metadata", "map", "map_mode", "initial_pose"
-"""The settings that are also launch arguments. One that is given overrides the parameter file."""
+SETTINGS = (
+    "topic",
+    "imu_topic",
+    "wheel_topic",
+    "wheel_odometry",
+    "reliable",
+    "stride",
+    "base_frame",
+    "odom_frame",
+    "map_frame",
+    "tf_mode",
+    "map",
+    "map_mode",
+    "initial_pose",
+    "map_folder",
+    "file_unit",
+    "min_range",
+    "max_range",
+    "ouster_metadata",
+    "velodyne_model",
+    "velodyne_calibration",
+)
+"""The settings that are also launch arguments, among them all that the node's advice names.
+
+One that is given overrides the parameter file. Not all are here, since a launch file that includes
+ours passes on its own arguments, and its `device` or `imu` means something else.
+"""
+_LAYOUTS = {"2d": f"{_PACKAGE}.rviz", "3d": f"{_PACKAGE}_3d.rviz"}
+_CLOUD_TOPIC = re.compile(r"(point|cloud|packet)[^/]*$|lidar[^/]*(?<!scan)$")
 
 Arguments = dict[str, str]
+
+
+def is_named_like_clouds(given: Arguments) -> bool:
+    return bool(_CLOUD_TOPIC.search(given["topic"].partition(",")[0].lower()))
 
 
 def description(
     *own: DeclareLaunchArgument,
     actions: Callable[[Arguments], list[Any]],
+    is_3d: Callable[[Arguments], bool] = is_named_like_clouds,
     topic: str = "",
     use_sim_time: str = "false",
 ) -> LaunchDescription:
     """The common arguments, a launch file's `own`, and RViz beside its `actions`."""
     config = Path(get_package_share_directory(_PACKAGE), "config")
     common = {
-        "topic": (topic, "the lidar's topic, of any type; or several with commas between"),
-        "base_frame": ("", "the frame whose pose is reported; empty for the sensor's own"),
-        "ouster_metadata": ("", "an Ouster metadata file, where no topic gives it"),
-        "map": ("", "a map to open: a saved folder, a map.yaml or a cloud file"),
-        "map_mode": ("", "with a map: localise, the default, or extend"),
-        "initial_pose": ("", 'a hint of where the robot starts in the map: "x y yaw"'),
+        **{name: ("", DECLARATIONS[name].help) for name in SETTINGS},
+        "topic": (topic, DECLARATIONS["topic"].help),
         "params_file": (str(config / "params.yaml"), "the node's parameters"),
         "namespace": ("", "of every topic, /tf and /tf_static too"),
         "use_sim_time": (use_sim_time, "take the time from /clock"),
-        "rviz": ("false", "start RViz"),
+        "rviz": ("false", "start RViz: true, or 2d or 3d for a laser's layout or a 3D lidar's"),
     }
 
     def launch(context: Any) -> list[Any]:
@@ -45,7 +76,10 @@ def description(
         if not path.is_file():
             raise RuntimeError(f"params_file {path} is not a file")
         arguments["params_file"] = str(path)
-        rviz = [_rviz(arguments, config)] if _is_true(arguments["rviz"]) else []
+        layout = arguments["rviz"].lower()
+        if _is_true(layout):
+            layout = "3d" if is_3d(arguments) else "2d"
+        rviz = [_rviz(arguments, config / _LAYOUTS[layout])] if layout in _LAYOUTS else []
         return rviz + actions(arguments)
 
     declared = [
@@ -55,10 +89,12 @@ def description(
     return LaunchDescription([*own, *declared, OpaqueFunction(function=launch)])
 
 
-def registration_node(given: Arguments, **overrides: object) -> Node:
+def registration_node(given: Arguments, on_exit: Any = None, **overrides: object) -> Node:
     values = {name: ParameterValue(given[name], value_type=str) for name in SETTINGS if given[name]}
     parameters = [given["params_file"], values | overrides]
-    return node(given, _PACKAGE, "registration_node", parameters=parameters, name=_PACKAGE)
+    return node(
+        given, _PACKAGE, "registration_node", parameters=parameters, name=_PACKAGE, on_exit=on_exit
+    )
 
 
 def node(
@@ -81,12 +117,12 @@ def node(
     )
 
 
-def _rviz(given: Arguments, config: Path) -> Any:
+def _rviz(given: Arguments, layout: Path) -> Any:
     try:
         get_package_share_directory("rviz2")
     except PackageNotFoundError:
         return LogInfo(msg="rviz2 is not installed, so the node starts without it")
-    return node(given, "rviz2", "rviz2", arguments=["-d", str(config / f"{_PACKAGE}.rviz")])
+    return node(given, "rviz2", "rviz2", arguments=["-d", str(layout)])
 
 
 def _is_true(text: str) -> bool:

@@ -1,16 +1,19 @@
 """The thread that registers scans, so that the executor's never waits."""
 
 import logging
+import math
 import threading
 import time
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 
 from ..cloud.scan import ImuSample, Scan
 from ..errors import RegistrationError, one_line
+from ..geometry import Pose, yaw_of
+from ..mapping.stored import StoredMap
 from ..pipeline.doubts import cause, remedy
-from ..pipeline.estimate import Estimate
 from ..pipeline.forecast import Forecast
 from ..pipeline.pipeline import Pipeline
 from ..sensors.messages import PACKET, modern_type
@@ -18,25 +21,25 @@ from ..sensors.receiver import Receiver
 from ..sensors.rig import UnusableLidar
 from ..sensors.time_base import RewindDetector
 from ..sensors.transforms import MissingTransform
-from .convert import TIME, ros_time, to_ros
+from ..settings import Settings
+from .convert import stamp_message
+from .inputs.hints import HintInput
 from .inputs.imu import ImuInput
 from .inputs.inbox import Arrival, Inbox
 from .inputs.lidars import LidarInputs
 from .inputs.polling import Report
+from .inputs.transforms import TransformInput
 from .inputs.wheels import WheelInput
 from .outputs.fast_odometry import FastOdometry
 from .outputs.frames import Frames
 from .outputs.map_saver import MapSaver
+from .outputs.maps import MapTopics
 from .outputs.pose_memory import PoseMemory
-from .outputs.topics import Outputs
+from .outputs.scene import Scene
+from .outputs.topics import ScanTopics
+from .tracked_scan import TrackedScan
 
 _log = logging.getLogger(__name__)
-
-
-class LatestEstimate(NamedTuple):
-    time: float
-    """When it was made, on the monotonic clock."""
-    estimate: Estimate
 
 
 class Worker(threading.Thread):
@@ -62,25 +65,29 @@ class Worker(threading.Thread):
         self._uses_sim_time = node.get_parameter("use_sim_time").value
         self._rewinds = RewindDetector()
 
-        self.inbox = Inbox(pipeline.settings.stride)
-        self.frames = Frames(node, receiver, report)
-        self._outputs = Outputs(node, pipeline.settings)
+        settings = pipeline.settings
+        self.inbox = Inbox(settings.stride)
+        self._transforms = TransformInput(node, receiver.transforms, report)
         self.inputs = LidarInputs(
             node, receiver, self.inbox, report=report, adapts_reliability=adapts_reliability
         )
         self._imu = ImuInput(node, receiver, on_sample=self._on_imu_sample, report=report)
         self._wheels = WheelInput(node, receiver, report)
-        self._fast_odometry = FastOdometry(node, pipeline.settings.odom_frame, self._imu.drain)
-        self.map_saver = MapSaver(node.get_fully_qualified_name(), pipeline.settings)
+        self._hints = HintInput(receiver, report)
 
-        self._pose_memory = PoseMemory(node.get_fully_qualified_name(), pipeline.settings)
-        if (T_map_base := self._pose_memory.recall()) is not None:
-            pipeline.set_pose(T_map_base, is_remembered=True)
+        self.frames = Frames(node, self._transforms, settings, report)
+        self._scan_topics = ScanTopics(node, settings)
+        self._map_topics = MapTopics(node, settings)
+        self._scene = Scene(node, self.frames, settings.map_frame)
+        self._fast_odometry = FastOdometry(node, self._imu.drain)
+        self.map_saver = MapSaver(node.get_fully_qualified_name(), settings)
+        self._recall_pose()
 
         self.figures: dict[str, object] = {}
         """The diagnostics of the latest scan."""
         self.rejected = 0
-        self.latest: LatestEstimate | None = None
+        self.latest: TrackedScan | None = None
+        """None until a scan has been registered in the present map."""
 
     def run(self) -> None:
         self._fast_odometry.start()
@@ -107,23 +114,49 @@ class Worker(threading.Thread):
             self._wheels.discover(topic)
         self._imu.drain()
         self._wheels.drain()
-        self.frames.listen()
+        self._transforms.drain()
+        self.frames.on_timer()
+        self._publish_scene()
         with self._replacing_pipeline:
             self.map_saver.on_timer(self.pipeline)
-            self._outputs.publish_maps(self.pipeline)
+            self._map_topics.on_timer(self.pipeline, self.latest)
         self._pose_memory.on_timer()
 
+    def take_hint(self, message: Any) -> None:
+        """Take a PoseWithCovarianceStamped that says where the robot is."""
+        with self.busy:
+            self._hints.take(message)
+            self._hints.pass_on(self.pipeline)
+
     def reset(self, why: str) -> None:
-        with self.busy, self._replacing_pipeline:
+        with self.busy:
             old = self.pipeline
-            self.pipeline = Pipeline(
-                old.settings, background=True, opened=old.mapper.opened, logs_troubles=False
+            self._replace_pipeline(
+                Pipeline(
+                    old.settings, background=True, opened=old.mapper.opened, logs_troubles=False
+                )
             )
             self.inputs.followed = None
             self._receiver.rig.first = None
             self._rewinds = RewindDetector()
-            self.map_saver.retire(old)
         _log.info("starting a new map: %s", why)
+
+    def change_map(self, opened: StoredMap, settings: Settings) -> None:
+        """Odometry goes on, and the robot is sought in the new map. From the executor's thread."""
+        with self.busy:
+            latest = self.latest
+            self._replace_pipeline(self.pipeline.continued_in(opened, settings))
+            self._scan_topics.forget_map_pose()
+            self._pose_memory.close()
+            # The storeys of a building are often drawn in one frame.
+            self._recall_pose(
+                latest.estimate.map_pose if latest and latest.estimate.localised else None
+            )
+        _log.info("changed to the map %s", settings.map)
+
+    def saving_troubles(self) -> dict[str, str]:
+        troubles = {"saving": None, "memory": None}
+        return {subject: trouble for subject, trouble in troubles.items() if trouble}
 
     def close(self) -> None:
         self.inputs.close()
@@ -135,6 +168,23 @@ class Worker(threading.Thread):
         self.map_saver.retire(self.pipeline)
         self.map_saver.close()
 
+    def _replace_pipeline(self, pipeline: Pipeline) -> None:
+        with self._replacing_pipeline:
+            old = self.pipeline
+            self.pipeline = pipeline
+            self.latest = None
+            self.map_saver.retire(old)
+        self.frames.forget_scan()
+
+    def _recall_pose(self, fallback: Pose | None = None) -> None:
+        """Try first where the robot last was in the pipeline's map, or else at `fallback`."""
+        name = self._node.get_fully_qualified_name()
+        self._pose_memory = PoseMemory(name, self.pipeline.settings)
+        remembered = self._pose_memory.recall()
+        T_map_base = fallback if remembered is None else remembered
+        if T_map_base is not None:
+            self.pipeline.set_pose(T_map_base, is_remembered=True)
+
     def _on_imu_sample(self, sample: ImuSample) -> None:
         pipeline = self.pipeline  # A reset replaces it.
         pipeline.add_imu(sample)
@@ -144,18 +194,25 @@ class Worker(threading.Thread):
         topic = arrival.lidar.topic
         scan = self._receiver.decode(arrival.kind, arrival.message, topic, arrival.lidar.unit)
         self._reset_if_due(scan, topic)
-        self.frames.listen()
+        self._transforms.drain()
         self._imu.drain()
         self._wheels.drain()
-        estimate = self.pipeline.add(self._receiver.attach_transforms(scan))
+        scan = self._receiver.attach_transforms(scan)
+        self._hints.pass_on(self.pipeline)
+        self.pipeline.add(scan)
         self._report_troubles()
         forecast = self.pipeline.forecast
         if forecast is None:
             self._receiver.rig.first = None
             return  # There is no pose yet, so another lidar may still become the first.
         self.inputs.followed = self.inputs.followed or topic
-        self._publish(arrival, forecast)
-        self._record(arrival, estimate)
+
+        tracked = self._tracked_scan(arrival, forecast)
+        self.frames.publish(tracked)
+        self._scan_topics.publish(self.pipeline, tracked, self.frames.pose_frame)
+        self._fast_odometry.on_scan(tracked, self.frames.pose_frame)
+        self._record(arrival, tracked)
+        self._publish_scene()
 
     def _report_troubles(self) -> None:
         pipeline = self.pipeline
@@ -164,25 +221,39 @@ class Worker(threading.Thread):
             self._report(doubt.name, f"{state}: {cause(doubt)}; {remedy(doubt, pipeline.sensors)}")
         for subject, trouble in pipeline.troubles.current.items():
             self._report(subject, trouble)
+        if wheel_trouble := self._receiver.wheels.trouble:
+            self._report("wheels", wheel_trouble)
 
-    def _publish(self, arrival: Arrival, forecast: Forecast) -> None:
-        estimate = forecast.estimate
-        if arrival.kind == PACKET:
-            stamp = ros_time(arrival.stamp)
-        else:
-            # A float cannot hold the nanoseconds, so the message's own stamp is copied.
-            stamp = to_ros(TIME, arrival.message.header.stamp)
-        frame = self._receiver.rig.base or "lidar"
-        self._outputs.publish_scan(self.pipeline, estimate, stamp=stamp, frame=frame)
-        has_map_pose = (
-            not self.pipeline.settings.map or self.pipeline.mapper.correction.has_map_pose
+    def _tracked_scan(self, arrival: Arrival, forecast: Forecast) -> TrackedScan:
+        pipeline = self.pipeline
+        T_base_robot = self._receiver.robot_in_base()
+        return TrackedScan(
+            forecast=forecast,
+            correction=pipeline.correction,
+            stamp=stamp_message(forecast.estimate.stamp, arrival.message),
+            time=time.monotonic(),
+            period=pipeline.scan_period,
+            base=self._receiver.rig.base or "lidar",
+            T_base_robot=np.eye(4) if T_base_robot is None else T_base_robot,
         )
-        self.frames.publish(forecast, stamp, frame=frame, has_map_pose=has_map_pose)
-        self._fast_odometry.on_scan(forecast, frame)
 
-    def _record(self, arrival: Arrival, estimate: Estimate) -> None:
+    def _publish_scene(self) -> None:
+        self._scene.publish(
+            self.latest,
+            self.pipeline.mapper,
+            click=self._hints.latest,
+            map_centre=self._map_topics.centre,
+        )
+
+    def _record(self, arrival: Arrival, scan: TrackedScan) -> None:
         """Keep what the diagnostics report of this scan."""
-        self.latest = LatestEstimate(time.monotonic(), estimate)
+        estimate = scan.estimate
+        was_verified = self.latest is not None and self.latest.correction.is_verified
+        if scan.correction.is_verified and not was_verified:
+            pose = scan.T_map_robot
+            heading = math.degrees(yaw_of(pose))
+            _log.info("localised at x %.2f m, y %.2f m, heading %.0f°", *pose[:2, 3], heading)
+        self.latest = scan
         self.figures["latency_ms"] = round(1e3 * (time.monotonic() - arrival.time), 1)
         self.figures["overlap"] = round(estimate.overlap, 3)
         self.figures["degenerate"] = estimate.degenerate

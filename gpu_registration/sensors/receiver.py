@@ -1,9 +1,12 @@
 """Messages to readings that know their mount and wheel pose. The node and bags share it."""
 
 import dataclasses
+import itertools
 import logging
 import math
 from typing import Any
+
+import numpy as np
 
 from ..cloud.scan import ImuSample, Scan
 from ..errors import InputError
@@ -157,6 +160,27 @@ class Receiver:
             unlinked_wheel_pose=wheels.unlinked,
             height=self._height(scan) if scan.points.shape[1] == 3 else None,
         )
+
+    def robot_in_base(self) -> Pose | None:
+        """T_base_robot at the latest scan; None until a scan has shown which frame the base is.
+
+        With no `base_frame` the base is a lidar, and the robot is what that is mounted on.
+        """
+        settings = self.settings
+        if settings.base_frame:
+            return np.eye(4)
+        if (scan := self.rig.first) is None:
+            return None
+
+        def moves_with_robot(frame: str) -> bool:
+            is_ours = frame in (settings.odom_frame, settings.map_frame)
+            return not is_ours and "odom" not in frame.lower()
+
+        _, *parents = self.transforms.ancestry(scan.frame)
+        carriers = list(itertools.takewhile(moves_with_robot, parents))
+        named = [frame for frame in carriers if frame.endswith(("base_link", "base_footprint"))]
+        robot = (named or carriers or [scan.frame])[-1]
+        return self.transforms.lookup(scan.frame, robot, scan.stamp, hold=True)
 
     def _mount_of(self, frame: str, stamp: float) -> Pose | None:
         if not self.transforms.are_linked(self.rig.base, frame):

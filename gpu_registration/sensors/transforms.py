@@ -120,6 +120,11 @@ class TransformTree:
     def has_parent(self, frame: str) -> bool:
         return frame in self._links
 
+    def is_static(self, child: str) -> bool:
+        """Whether a frame has a parent on /tf_static."""
+        link = self._links.get(child)
+        return link is not None and link.static
+
     def moving_links(self) -> dict[str, str]:
         """The parent of each frame whose transform is not static."""
         links = self._links.copy()

@@ -1,16 +1,13 @@
 """The pose that a robot's wheels give for a scan, from TF or from a topic of Odometry."""
 
-import logging
 from types import SimpleNamespace as Fields
 from typing import Any, NamedTuple
 
 from ..geometry import Pose
 from ..settings import Settings
-from ..throttle import Throttle
 from .messages import frame_of, transform_of
 from .transforms import MissingTransform, TransformTree
 
-_log = logging.getLogger(__name__)
 _MAX_SILENCE = 5.0  # So many seconds of scans without a pose are no start-up, and are reported.
 # A topic's own frames may be empty, or be ours, so its poses are kept under these names.
 _TOPIC_PARENT = "the wheels' odom"
@@ -31,13 +28,14 @@ class WheelOdometry:
         """The node turns this off when what is on TF is its own odometry, come back."""
         self.is_from_tf = False
         """Whether TF gave the sensor's pose for the latest scan, so that no topic is needed."""
+        self.trouble: str | None = None
+        """Why there have been no wheels for a while, although the robot has some."""
         self._tree = tree
         self._odom_frame = settings.odom_frame
         self._from_topic = TransformTree(history)
         self._topic_frame: str | None = None
         """The frame whose pose the topic gives, once it has given one."""
         self._missing_since: float | None = None
-        self._warn_once = Throttle(_log.warning)
 
     def take(self, odometry: Any) -> None:
         """Take an Odometry message."""
@@ -52,6 +50,7 @@ class WheelOdometry:
         """From the first source that has one. A source that is linked to the sensor is better."""
         failure = None
         self.is_from_tf = False
+        self.trouble = None
         for source in (self._by_linked_tf, self._by_topic, self._by_unlinked_tf):
             try:
                 poses = source(stamp, sensor_frame)
@@ -65,7 +64,7 @@ class WheelOdometry:
             if self._missing_since is None:
                 self._missing_since = stamp
             if stamp - self._missing_since > _MAX_SILENCE:
-                self._warn_once("misses", f"going on without wheel odometry: {failure}")
+                self.trouble = f"going on without wheel odometry: {failure}"
         return WheelPoses()
 
     def _by_linked_tf(self, stamp: float, sensor_frame: str) -> WheelPoses | None:

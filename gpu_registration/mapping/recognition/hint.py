@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ...geometry import Pose, flattened, separation
@@ -11,9 +12,17 @@ from .tuning import HINT, HintPrior
 _log = logging.getLogger(__name__)
 
 
+class HintOutcome(NamedTuple):
+    is_accepted: bool
+    verdict: str
+    """In a few words, as they would follow "the initial pose"."""
+
+
 class Hint(NamedTuple):
     T_map_odom: Pose
     prior: HintPrior = HINT.given
+    on_outcome: Callable[[HintOutcome], None] | None = None
+    """It is called on the mapper's thread."""
 
     def window(self, T_odom_query: Pose) -> Prior:
         """The part of the map in which to search for a query."""
@@ -32,17 +41,18 @@ class Hint(NamedTuple):
 
     def report(self, T_map_query: Pose | None, T_odom_query: Pose) -> None:
         """Tell the user of the pose near the hint at which the scans fit, if there is one."""
-        name = self.prior.name
         if T_map_query is None:
-            _log.warning("the %s is rejected: the scans do not fit the map near it", name)
+            self.conclude(HintOutcome(False, "is rejected"), "the scans do not fit the map near it")
             return
         distance, angle = self._offset(T_map_query, T_odom_query)
-        _log.info(
-            "the %s is accepted: the scans fit the map %.2f m and %.0f° from it",
-            name,
-            distance,
-            math.degrees(angle),
-        )
+        reason = f"the scans fit the map {distance:.2f} m and {math.degrees(angle):.0f}° from it"
+        self.conclude(HintOutcome(True, "is accepted"), reason)
+
+    def conclude(self, outcome: HintOutcome, reason: str) -> None:
+        level = logging.INFO if outcome.is_accepted else logging.WARNING
+        _log.log(level, "the %s %s: %s", self.prior.name, outcome.verdict, reason)
+        if self.on_outcome is not None:
+            self.on_outcome(outcome)
 
     def _offset(self, T_map_query: Pose, T_odom_query: Pose) -> tuple[float, float]:
         return separation(self.window(T_odom_query).pose, flattened(T_map_query))

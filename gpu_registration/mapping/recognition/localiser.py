@@ -21,13 +21,13 @@ import numpy as np
 
 from ...compute.algebra import composed, inverse
 from ...compute.device import Device
-from ...geometry import Array, Pose, error_between, yaw_of
+from ...geometry import Array, Pose, error_between
 from ..covariance import folded_into
 from ..grid.prior_map import PriorMap
 from ..grid.rays import RayScan
 from ..keyframe import Continuity, Keyframe
 from .belief import Belief, Hypothesis
-from .hint import Hint
+from .hint import Hint, HintOutcome
 from .map_matcher import MapMatcher, PoseEstimate, ScanQuery
 from .map_search import MapSearch
 from .schedule import SearchSchedule
@@ -93,6 +93,11 @@ class Localiser:
         self.belief = Belief(LOCALISER.belief)
         self._start_anew()
 
+    def check_again(self) -> None:
+        """Weigh the next keyframe even if the robot stands, and search if it is not found."""
+        self._last_checked = None
+        self._schedule = self._schedule._replace(interval=0.0)
+
     def add(self, keyframe: Keyframe, ray_scan: RayScan, skip_search: bool) -> None:
         if self._passed_over is not None:
             keyframe = folded_into(keyframe, self._passed_over)
@@ -152,8 +157,8 @@ class Localiser:
             if hypothesis.is_followed:
                 self.T_map_odom = composed(hypothesis.place.pose, inverse(scan.query.pose))
         self._last_checked = keyframe
-        if self.is_localised != was_localised:
-            self._report(keyframe)
+        if was_localised and not self.is_localised:
+            self._report_loss()
 
     def rivals(self) -> list[Rival]:
         """The hypotheses that have any weight, the likeliest first. Any thread may ask."""
@@ -240,9 +245,10 @@ class Localiser:
             belief = belief.with_off_map_log_prior(-log_prior(hinted.place))
         if hinted is not None and self._is_decided and not hinted.is_followed:
             if not self._can_be_claimed(belief):
-                _log.warning(
-                    "the scans fit at the initial pose, but also where the robot was localised; "
-                    "drive on, or give that pose again to insist on it"
+                hint.conclude(
+                    HintOutcome(False, "is in doubt"),
+                    "the scans fit there, but also where the robot was localised; "
+                    "drive on, or give that pose again to insist on it",
                 )
                 return belief
         hint.report(None if hinted is None else hinted.place.pose, scan.query.pose)
@@ -257,12 +263,8 @@ class Localiser:
             belief = belief.with_hypotheses([*belief.hypotheses, hinted])
         return _following(belief, hinted)
 
-    def _report(self, keyframe: Keyframe) -> None:
-        if self.is_localised and self.T_map_odom is not None:
-            pose = self.T_map_odom @ keyframe.pose
-            heading = math.degrees(yaw_of(pose))
-            _log.info("localised at x %.2f m, y %.2f m, heading %.0f°", *pose[:2, 3], heading)
-        elif self.belief.hypotheses and self.belief.hypotheses[0].evidence.bears_out:
+    def _report_loss(self) -> None:
+        if self.belief.hypotheses and self.belief.hypotheses[0].evidence.bears_out:
             _log.warning("the robot may be at more than one place: not localised, and searching")
         else:
             _log.warning("the scans no longer fit the map: not localised, and searching")

@@ -10,9 +10,9 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
 from ...errors import one_line
-from ...pipeline.forecast import Forecast
 from ...throttle import Throttle
 from ..convert import ros_time
+from ..tracked_scan import TrackedScan
 from .topics import odometry_message
 
 _log = logging.getLogger(__name__)
@@ -27,21 +27,21 @@ _MAX_WAITING = 256
 class FastOdometry(threading.Thread):
     """Without an IMU, each scan gives one message, for the middle of its sweep."""
 
-    def __init__(self, node: Node, odom_frame: str, drain_imu: Callable[[], None]) -> None:
+    def __init__(self, node: Node, drain_imu: Callable[[], None]) -> None:
         super().__init__(daemon=True)
         self._publisher = node.create_publisher(Odometry, "~/odom_fast", 100)
-        self._odom_frame = odom_frame
         self._drain_imu = drain_imu
-        self._latest: tuple[Forecast, str] | None = None
+        self._latest: tuple[TrackedScan, str] | None = None
+        """A scan, and the frame in which its pose is true."""
         self._times: collections.deque[float] = collections.deque(maxlen=_MAX_WAITING)
         self._due = -math.inf
         self._is_subscribed = False
         self._closed = threading.Event()
         self._warn_once = Throttle(_log.warning)
 
-    def on_scan(self, forecast: Forecast, frame: str) -> None:
-        self._latest = forecast, frame
-        self.on_measurement(forecast.sweep_middle)
+    def on_scan(self, scan: TrackedScan, pose_frame: str) -> None:
+        self._latest = scan, pose_frame
+        self.on_measurement(scan.forecast.sweep_middle)
 
     def on_measurement(self, time: float) -> None:
         """Something has been measured at this time, on the scans' clock."""
@@ -67,17 +67,17 @@ class FastOdometry(threading.Thread):
     def _publish_if_due(self, time: float) -> None:
         if self._latest is None:
             return
-        forecast, frame = self._latest
-        estimate = forecast.estimate
+        scan, pose_frame = self._latest
+        estimate = scan.estimate
         if not 0 <= time - estimate.stamp < _MAX_PREDICTION:
             return
         has_jumped_back = time < self._due - 2 * _MAX_PREDICTION
         if time < self._due - _JITTER and not has_jumped_back:
             return
         self._due = time + _PERIOD if has_jumped_back else max(self._due, time - _JITTER) + _PERIOD
-        pose, twist = forecast.at(time)
+        pose, twist = scan.forecast.at(time)
         message = odometry_message(estimate, pose=pose, twist=twist)
         message.header.stamp = ros_time(time)
-        message.header.frame_id = self._odom_frame
-        message.child_frame_id = frame
+        message.header.frame_id = pose_frame
+        message.child_frame_id = scan.base
         self._publisher.publish(message)

@@ -1,142 +1,115 @@
-"""TF: listening to everyone else's transforms, and publishing ours without contradicting them.
+"""Publishing our transforms, without contradicting anyone else's.
 
 Nav2 looks transforms up at the present, and a scan is from the past. So ours are also sent at a
 steady rate and dated ahead: `map → odom` as it stands, and `odom → base` as it is predicted.
 """
 
-import functools
 import logging
+import math
 import threading
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from tf2_msgs.msg import TFMessage
 
-from ...geometry import Pose, inverse
-from ...pipeline.estimate import Estimate
-from ...pipeline.forecast import Forecast
-from ...sensors.messages import TRANSFORMS
-from ...sensors.receiver import Receiver
+from ...geometry import Pose
+from ...sensors.time_base import STAMP_RESOLUTION, Verdict, classify
 from ...sensors.transforms import MissingTransform
-from ..compat import quaternion_from_matrix
+from ...settings import Settings
 from ..convert import ros_time
-from ..inputs.polling import PolledSubscription, Report, queue_of
+from ..inputs.polling import Report
+from ..inputs.transforms import TransformInput
+from ..poses import transform_stamped
+from ..tracked_scan import TrackedScan
+from .links import Link, LinkChooser, Role
+from .static_repair import StaticRepair
 
 _log = logging.getLogger(__name__)
 _LISTEN_TIME = 1.0  # `auto` listens for this many seconds before it gives a frame a parent.
 _MAX_SCAN_AGE = 2.0  # TF stops this many seconds after the last scan, so that Nav2 stops the robot.
-_MAX_PREDICTION = 0.15  # A frame of the robot is dated ahead by at most this many seconds.
+_MAX_LEAD = 0.15  # Odometry is dated ahead of the present by at most this many seconds.
+_PREDICTED_PERIODS = 1.5  # It is predicted until the next scan is overdue by half a period.
+_MIN_PREDICTION = (
+    0.1  # A busy computer holds a scan up for this many seconds, however fast they are.
+)
 _REPEATS = 3  # A transform is sent this often within the time that it is dated ahead.
 _MIN_REPEAT_PERIOD = 0.02  # seconds
 _MAX_REPEAT_PERIOD = 0.15  # seconds
-_REMEMBERED = 1024  # This many of our own transforms are recognised when they come back.
 
 
-class Link(NamedTuple):
-    """A transform that we publish."""
+class _Sent(NamedTuple):
+    """The stamps under which a frame's transform has last gone out."""
 
-    parent: str
-    child: str
-    pose: Pose
-    """T_parent_child at the scan's stamp."""
-    T_base_robot_frame: Pose | None = None
-    """Set for the link between `odom` and a frame of the robot; None between `map` and `odom`."""
-    is_inverted: bool = False
-    """Whether the robot's frame is the parent."""
-
-    @property
-    def is_odometry(self) -> bool:
-        return self.T_base_robot_frame is not None
-
-    def predicted(self, forecast: Forecast, stamp: float) -> Pose:
-        """T_parent_child at a time after the scan."""
-        if self.T_base_robot_frame is None:
-            return self.pose
-        pose = forecast.at(stamp).pose @ self.T_base_robot_frame
-        return inverse(pose) if self.is_inverted else pose
-
-
-class _Published(NamedTuple):
-    time: float
-    """On the monotonic clock."""
-    forecast: Forecast
-    links: list[Link]
+    exact: float = math.nan
+    ahead: float = -math.inf
 
 
 class Frames:
-    def __init__(self, node: Node, receiver: Receiver, report: Report) -> None:
+    def __init__(
+        self, node: Node, transforms: TransformInput, settings: Settings, report: Report
+    ) -> None:
         self.published = "nothing"
         """The links that we publish, in words."""
         self._node = node
-        self._tree = receiver.transforms
-        self._settings = receiver.settings
+        self._transforms = transforms
+        self._settings = settings
         self._report = report
-        self._own_signatures: dict[tuple[object, ...], None] = {}
-        """An ordered set, the oldest first."""
+        self._chooser = LinkChooser(transforms.tree, settings)
+        self._repair = StaticRepair(node, transforms)
         self._listening_since = time.monotonic()
         self._first_pose_time: float | None = None
-        self._postponed: functools.partial[None] | None = None
-        """The latest call of `publish`, while `auto` is still listening."""
-        self._latest: _Published | None = None
+
+        self._scan: TrackedScan | None = None
+        self._horizon = 0.0
+        """The latest stamp for which odometry may be predicted from that scan."""
+        self._sent: dict[str, _Sent] = {}
+        """By child frame."""
+        self._overwritten: list[str] = []
+        """Frames that we gave a parent, and that have since got a static one."""
         self._sending = threading.RLock()
         self._closed = threading.Event()
-
-        # A driver latches /tf_static, but a bag may replay it as volatile.
-        latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._subscriptions = [
-            self._subscribe("/tf", queue_of(1000), static=False),
-            self._subscribe("/tf_static", latched, static=True),
-            self._subscribe("/tf_static", queue_of(100), static=True),
-        ]
         self._repeater = threading.Thread(target=self._run_repeater, daemon=True)
-        if self._settings.tf_mode != "off":
+        if settings.tf_mode != "off":
             self._publisher = node.create_publisher(TFMessage, "/tf", 100)
             self._repeater.start()
 
-    def listen(self) -> None:
-        """Take the transforms that others have sent into the tree."""
-        for subscription in self._subscriptions:
-            subscription.drain()
+    @property
+    def pose_frame(self) -> str:
+        """The frame in which the latest scan's `pose` is true."""
+        return self._chooser.pose_frame
 
-    def publish(self, forecast: Forecast, stamp: Any, frame: str, has_map_pose: bool) -> None:
-        """`forecast` gives the pose of `frame`. The link to `map` waits for `has_map_pose`."""
-        estimate = forecast.estimate
+    def publish(self, scan: TrackedScan) -> None:
         with self._sending:
-            previous = self._latest
-            is_repeat = previous is not None and previous.forecast.estimate.stamp == estimate.stamp
-            if self._settings.tf_mode == "off" or is_repeat:
+            self._chooser.check_pose_frame(scan.estimate, scan.base)
+            if self._settings.tf_mode == "off":
                 return
-            if self._is_still_listening():
-                self._postponed = functools.partial(
-                    self.publish, forecast, stamp, frame=frame, has_map_pose=has_map_pose
-                )
-                return
-            self._postponed = None
-            try:
-                links = self._links(estimate, frame)
-            except MissingTransform as error:
-                self._report("tf", f"cannot publish map to odom: {error}")
-                return
-            self._announce(links)
-            links = [link for link in links if link.is_odometry or has_map_pose]
-            self._latest = _Published(time.monotonic(), forecast, links)
+            self._scan = scan
+            prediction = max(_PREDICTED_PERIODS * scan.period, _MIN_PREDICTION)
+            self._horizon = max(self._now(), scan.estimate.stamp) + prediction
+            self._broadcast(scan)
 
-            # Odometry goes out under the scan's stamp. So does the very first link to `map`,
-            # so that this scan can be looked up in the map.
-            is_map_new = previous is None or all(link.is_odometry for link in previous.links)
-            exact = [link for link in links if link.is_odometry or is_map_new]
-            self._send([_stamped(link, link.pose, stamp) for link in exact])
+    def publish_in_map(self, child: str, T_map_child: Pose) -> None:
+        """A frame of our own, as it is now."""
+        if self._settings.tf_mode == "off" or self._transforms.tree.has_parent(child):
+            return
+        stamp = self._node.get_clock().now().to_msg()
+        parent = self._settings.map_frame
+        with self._sending:
+            self._send([transform_stamped(stamp, parent=parent, child=child, pose=T_map_child)])
 
-            # Where the repeater cannot date the link to `map` ahead, that is done once a scan.
-            tolerance = self._settings.transform_tolerance
-            if (tolerance or not is_map_new) and self._age(estimate) is None:
-                ahead = ros_time(estimate.stamp + tolerance) if tolerance else stamp
-                map_links = [link for link in links if not link.is_odometry]
-                self._send([_stamped(link, link.pose, ahead) for link in map_links])
+    def on_timer(self) -> None:
+        """From the executor's thread."""
+        with self._sending:
+            self._repair.begin(self._overwritten)
+            self._overwritten.clear()
+            self._repair.on_timer()
+
+    def forget_scan(self) -> None:
+        """The map has changed, so nothing more is sent until the next scan."""
+        with self._sending:
+            self._scan = None
 
     def close(self) -> None:
         self._closed.set()
@@ -147,84 +120,89 @@ class Frames:
         period = _MAX_REPEAT_PERIOD
         while not self._closed.wait(period):
             with self._sending:
-                if self._postponed is not None:
-                    self._postponed()
-                period = self._repeat()
+                links = [] if self._scan is None else self._broadcast(self._scan)
+            period = min(map(self._lead, links), default=0.0) / _REPEATS or _MAX_REPEAT_PERIOD
+            period = min(max(period, _MIN_REPEAT_PERIOD), _MAX_REPEAT_PERIOD)
 
-    def _repeat(self) -> float:
-        """Send the latest links again, dated ahead. Returns the seconds until the next time."""
-        if self._latest is None or time.monotonic() - self._latest.time > _MAX_SCAN_AGE:
-            return _MAX_REPEAT_PERIOD
-        _, forecast, links = self._latest
-        estimate = forecast.estimate
-        if (age := self._age(estimate)) is not None:
-            messages = []
-            for link in links:
-                stamp = estimate.stamp + age + self._seconds_ahead(link)
-                messages.append(_stamped(link, link.predicted(forecast, stamp), ros_time(stamp)))
-            self._send(messages)
-        period = min(map(self._seconds_ahead, links), default=1) / _REPEATS
-        return min(max(period, _MIN_REPEAT_PERIOD), _MAX_REPEAT_PERIOD)
+    def _broadcast(self, scan: TrackedScan) -> list[Link]:
+        """Send what is due, and return the links that are being sent.
 
-    def _seconds_ahead(self, link: Link) -> float:
+        They are chosen anew each time, since one message too many destroys a mount in tf2.
+        """
+        if self._is_still_listening():
+            return []
+        self._transforms.drain()
+        try:
+            links = self._chooser.links(scan.estimate, scan.base)
+        except MissingTransform as error:
+            self._report("tf", f"cannot publish map to odom: {error}")
+            return []
+        if all(link.role is Role.OWN_ORIGIN for link in links):
+            advice = "set tf_mode to off, or give odom_frame and map_frame other names"
+            self._report("tf", f"others already give our frames a parent; {advice}")
+        links = [link for link in links if link.role is not Role.MAP or scan.has_map_pose]
+        self._give_up_all_but(links)
+        if time.monotonic() - scan.time > _MAX_SCAN_AGE:
+            self.published = "nothing"
+            return []
+        self._announce(links)
+        self._send([message for link in links for message in self._messages_due(link, scan)])
+        return links
+
+    def _messages_due(self, link: Link, scan: TrackedScan) -> list[TransformStamped]:
+        estimate = scan.estimate
+        is_new = link.child not in self._sent
+        sent = self._sent.get(link.child, _Sent())
+        ahead = self._stamp_ahead(link, estimate.stamp)
+        messages = []
+
+        # A link's very first message has the scan's stamp too, so that the scan can be looked up.
+        is_exact_wanted = link.role is Role.ODOMETRY or ahead is None or is_new
+        if is_exact_wanted and sent.exact != estimate.stamp:
+            messages.append(_message(link, link.pose, scan.stamp))
+            sent = sent._replace(exact=estimate.stamp)
+
+        # A simulated clock stands still between its ticks, and a stamp is given only once.
+        if ahead is not None and _is_new_stamp(ahead, last=sent.ahead):
+            messages.append(_message(link, link.predicted(scan.forecast, ahead), ros_time(ahead)))
+            sent = sent._replace(ahead=ahead)
+        self._sent[link.child] = sent
+        return messages
+
+    def _stamp_ahead(self, link: Link, scan_stamp: float) -> float | None:
+        """The stamp that a link is now dated ahead to, if it is."""
+        lead = self._lead(link)
+        now = self._now()
+        share_a_clock = abs(now - scan_stamp) < 2 * _MAX_SCAN_AGE
+        if not lead:
+            return None
+        if link.role is Role.ODOMETRY:
+            return min(now + lead, self._horizon) if share_a_clock else None
+        return (now if share_a_clock else scan_stamp) + lead
+
+    def _lead(self, link: Link) -> float:
         tolerance = self._settings.transform_tolerance
-        return min(tolerance, _MAX_PREDICTION) if link.is_odometry else tolerance
+        return min(tolerance, _MAX_LEAD) if link.role is Role.ODOMETRY else tolerance
 
-    def _age(self, estimate: Estimate) -> float | None:
-        """Seconds since the scan. None if nothing is dated ahead, or the clocks differ."""
-        age = self._node.get_clock().now().nanoseconds * 1e-9 - estimate.stamp
-        return age if self._settings.transform_tolerance and abs(age) < 2 * _MAX_SCAN_AGE else None
+    def _now(self) -> float:
+        return float(self._node.get_clock().now().nanoseconds * 1e-9)
 
     def _send(self, messages: list[TransformStamped]) -> None:
-        own = self._own_signatures
-        # A simulated clock stands still between its ticks, and tf2 complains of repeats.
-        messages = [message for message in messages if _signature(message) not in own]
-        own.update(dict.fromkeys(map(_signature, messages)))
-        while len(own) > _REMEMBERED:
-            del own[next(iter(own))]
         if messages:
+            self._transforms.expect_back(messages)
             self._publisher.publish(TFMessage(transforms=messages))
+
+    def _give_up_all_but(self, links: list[Link]) -> None:
+        for child in self._sent.keys() - {link.child for link in links}:
+            del self._sent[child]
+            if self._transforms.tree.is_static(child):
+                self._overwritten.append(child)
 
     def _announce(self, links: list[Link]) -> None:
         published = " and ".join(f"{link.parent} -> {link.child}" for link in links) or "nothing"
-        if not links:
-            advice = "set tf_mode to off, or rename them"
-            self._report("tf", f"others already give our frames a parent; {advice}")
         if published != self.published:
             self.published = published
             _log.info("publishing %s on TF", published)
-
-    def _links(self, estimate: Estimate, base: str) -> list[Link]:
-        """What `tf_mode` asks for, less any link that would give a frame a second parent."""
-        tree = self._tree
-        mode = self._settings.tf_mode
-        odom = self._settings.odom_frame
-        map_frame = self._settings.map_frame
-        T_odom_base = estimate.pose
-        if mode == "inverted":
-            T_base_odom = inverse(T_odom_base)
-            return [
-                Link(base, odom, T_base_odom, T_base_robot_frame=np.eye(4), is_inverted=True),
-                Link(odom, map_frame, T_odom_base @ inverse(estimate.map_pose)),
-            ]
-
-        links: list[Link] = []
-        ancestry = tree.ancestry(base)
-        root = ancestry[-1]
-        if mode == "map" or (mode == "auto" and odom in ancestry):
-            # Someone else publishes the odometry, so `map → odom` must correct theirs.
-            T_odom_base = tree.lookup(odom, base, estimate.stamp, hold=True)
-        elif mode == "odom":
-            links.append(Link(odom, base, T_odom_base, T_base_robot_frame=np.eye(4)))
-        elif map_frame not in ancestry and root not in tree.ancestry(odom):
-            T_base_root = tree.lookup(base, root, estimate.stamp, hold=True)
-            T_odom_root = T_odom_base @ T_base_root
-            links.append(Link(odom, root, T_odom_root, T_base_robot_frame=T_base_root))
-
-        would_close_a_loop = not {odom, base}.isdisjoint(tree.ancestry(map_frame))
-        if mode == "map" or not (tree.has_parent(odom) or would_close_a_loop):
-            links.append(Link(map_frame, odom, estimate.map_pose @ inverse(T_odom_base)))
-        return links
 
     def _is_still_listening(self) -> bool:
         """Whether `auto` must wait to learn which frames have parents.
@@ -244,38 +222,10 @@ class Frames:
         has_other_publishers = publishers > 1
         return has_other_publishers or now - self._listening_since < _LISTEN_TIME
 
-    def _subscribe(self, topic: str, qos: QoSProfile, static: bool) -> PolledSubscription:
-        def on_message(message: Any, _: float) -> None:
-            for transform in message.transforms:
-                if _signature(transform) not in self._own_signatures:
-                    self._tree.add(transform, static)
 
-        return PolledSubscription(
-            self._node, TRANSFORMS, topic, qos=qos, on_message=on_message, report=self._report
-        )
+def _is_new_stamp(stamp: float, last: float) -> bool:
+    return classify(stamp - last, min_step=STAMP_RESOLUTION) is not Verdict.LATE
 
 
-def _signature(message: Any) -> tuple[object, ...]:
-    """Enough of a TransformStamped to know our own by, when they come back."""
-    header = message.header
-    return (
-        header.stamp.nanosec,
-        header.stamp.sec,
-        header.frame_id,
-        message.child_frame_id,
-        message.transform.translation.x,
-        message.transform.rotation.z,
-    )
-
-
-def _stamped(link: Link, pose: Pose, stamp: Any) -> TransformStamped:
-    message = TransformStamped(child_frame_id=link.child)
-    message.header.stamp = stamp
-    message.header.frame_id = link.parent
-    set_pose(message.transform.translation, message.transform.rotation, pose)
-    return message
-
-
-def set_pose(position: Any, orientation: Any, pose: Pose) -> None:
-    position.x, position.y, position.z = pose[:3, 3].tolist()
-    orientation.x, orientation.y, orientation.z, orientation.w = quaternion_from_matrix(pose)
+def _message(link: Link, pose: Pose, stamp: object) -> TransformStamped:
+    return transform_stamped(stamp, parent=link.parent, child=link.child, pose=pose)

@@ -142,6 +142,8 @@ class BagRecording(Recording):
                 scan = receiver.attach_transforms(reading)
                 is_any_mounted = True
                 has_wheels = has_wheels or scan.wheels is not None
+                if trouble := receiver.wheels.trouble:
+                    warn("wheels", trouble)
                 yield scan
             except MissingTransform as error:
                 if not isinstance(error, UnusableLidar) and len(self._lidars) == 1:
