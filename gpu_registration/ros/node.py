@@ -30,6 +30,7 @@ from .worker import Worker
 _TICK = 0.25  # seconds
 _TICKS_PER_DIAGNOSIS = 4
 _TF_HISTORY = 10.0  # seconds
+_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 class RegistrationNode(Node):
@@ -123,7 +124,7 @@ def main() -> int:
         return 0
     # rclpy's own handlers would shut its context down before the last save.
     stop_signals: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _STOP_SIGNALS:
         signal.signal(number, lambda number, _: stop_signals.append(number))
     sys.setswitchinterval(0.001)  # The executor needs the GIL hundreds of times a second.
     try:
@@ -144,6 +145,9 @@ def main() -> int:
         node.finish()
         node.destroy_node()
         rclpy.shutdown()
+        # Python drops its handlers as it exits, and a launch's second signal would then kill it.
+        for number in _STOP_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
     return 0
 
 

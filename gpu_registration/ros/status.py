@@ -61,4 +61,6 @@ def likely_rivals(mapper: Mapper) -> list[Rival]:
 
 def places_that_fit(mapper: Mapper) -> str:
     count = len(likely_rivals(mapper))
-    return f"{count} places fit" if count > 1 else "no place fits for sure"
+    if count == 1:
+        return "one place fits, but not for sure"
+    return f"{count} places fit" if count else "no place fits"

@@ -13,6 +13,7 @@ from ..convert import message_class, optional_class
 from ..poses import set_pose
 
 _CLOSURE_COLOUR = 0.75, 0.2, 0.9, 1.0
+_LETTER_WIDTH = 0.37  # of a label's height, on average
 _SIGMAS = 3  # An ellipse reaches this many standard deviations.
 
 Colour = tuple[float, float, float, float]
@@ -40,6 +41,14 @@ def label(name: str, position: Array, text: str, *, height: float, colour: Colou
     space_width = height / 3  # RViz takes this from the scale's x, and its default is far too wide.
     size = space_width, 0.0, height
     return Shape(name, "TEXT_VIEW_FACING", translation(position), size, colour, text)
+
+
+def plate_under(text: Shape) -> Shape:
+    """A flat white one, on which a label can be read from above whatever the map shows there."""
+    height = text.size[2]
+    width = (_LETTER_WIDTH * len(text.text) + 1) * height
+    pose = translation((0, 0, -0.1)) @ text.pose
+    return Shape("plates", "CUBE", pose, (width, 1.15 * height, 0.01), (1.0, 1.0, 1.0, 0.9))
 
 
 def ellipse(name: str, position: Array, covariance: Array, colour: Colour) -> Shape:
