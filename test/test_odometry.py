@@ -34,6 +34,15 @@ def test_each_method_runs_alone(cloud_run, method):
     )
 
 
+@pytest.mark.parametrize("method", ["icp", "gicp", "ars"])
+def test_a_method_alone_keeps_its_poses_rigid_over_many_keyframes(laser_run, method):
+    scans, truth = laser_run
+    poses = poses_of(follow(scans, method=method))
+    rotations = poses[:, :3, :3]
+    assert np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max() < 1e-12
+    assert_near(poses, truth, 0.5, 5)
+
+
 def test_a_flat_cloud_is_tracked_as_a_laser_scan(laser_run):
     scans = laser_run[0][:10]
     raised = [dataclasses.replace(s, points=np.insert(s.points, 2, 0.3, axis=1)) for s in scans]

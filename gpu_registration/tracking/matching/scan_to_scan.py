@@ -6,7 +6,7 @@ from ...cloud.cloud import Cloud
 from ...cloud.scales import Scales
 from ...compute import algebra
 from ...compute.device import Buffer, Device
-from ...geometry import ALL_AXES, PLANAR_AXES, Array, Pose, in_own_axes, inverse
+from ...geometry import ALL_AXES, PLANAR_AXES, Array, Pose, in_own_axes, inverse, orthonormal
 from ...registration.match import Match
 from ...registration.methods import align
 from ...settings import Settings
@@ -38,7 +38,8 @@ class ScanToScan(Matcher):
         source = self.scales.cloud(self._device, sweep.deskewed_map_points(prior.state.twist))
         guess = inverse(reference_pose) @ prior.state.pose
         match = align(source, self._reference, guess, self._settings)
-        pose = reference_pose @ match.pose
+        # `inverse` transposes, so a rounding error in the rotation would triple at each keyframe.
+        pose = orthonormal(reference_pose @ match.pose)
 
         state = algebra.update(prior.state, algebra.pose_measurement(prior.state, pose, _EXACT))
         covariance = in_own_axes(match.spread, match.pose) * np.outer(self._is_free, self._is_free)
