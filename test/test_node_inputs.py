@@ -122,6 +122,7 @@ def test_two_lasers_are_one_robot_and_a_pause_or_a_new_clock_resets_nothing(tmp_
         robot.send("tf_static", TRANSFORMS, Fields(transforms=links), LATCHED)
         for step in range(60):
             if step == 20:
+                assert "bare corridor" not in robot.log
                 robot.pause(2.5)
             if not 20 <= step < 35:
                 track("front", 1 + step / 10, -500 * (step >= 45) + 1000)

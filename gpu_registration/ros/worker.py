@@ -216,7 +216,9 @@ class Worker(threading.Thread):
 
     def _report_troubles(self) -> None:
         pipeline = self.pipeline
-        if doubt := pipeline.doubts.latest:
+        doubt = pipeline.doubts.latest
+        # While a local map begins, further lidars wait for the first. That needs no remedy.
+        if doubt.is_lost or (doubt.is_doubtful and not pipeline.state.bootstrap):
             state = "lost" if doubt.is_lost else "degenerate"
             self._report(doubt.name, f"{state}: {cause(doubt)}; {remedy(doubt, pipeline.sensors)}")
         for subject, trouble in pipeline.troubles.current.items():
