@@ -121,4 +121,5 @@ def test_a_parked_robot_does_not_send_its_maps_over_and_over(tmp_path):
         for k in range(150, 210):
             robot.track([lidar.laser_message(1 + k / 10)])
             robot.pause(0.05)
-        assert [len(each) for each in topics] == before
+        # A grid in which edges have wavered is sent twice a minute.
+        assert all(len(each) - count <= 1 for each, count in zip(topics, before, strict=True))

@@ -12,7 +12,7 @@ from ...geometry import Array, Pose, planar_pose, translation
 from ..convert import message_class, optional_class
 from ..poses import set_pose
 
-_CLOSURE_COLOUR = 0.75, 0.2, 0.9, 1.0
+_CLOSURE_COLOUR = 0.75, 0.2, 0.9, 0.6
 _LETTER_WIDTH = 0.37  # of a label's height, on average
 _SIGMAS = 3  # An ellipse reaches this many standard deviations.
 
@@ -66,8 +66,8 @@ def loop_closures(ends: Array) -> list[Shape]:
     points = ends.reshape(-1, 3).tolist()
     origin = np.eye(4)
     return [
-        Shape("links", "LINE_LIST", origin, (0.08, 0.0, 0.0), _CLOSURE_COLOUR, points=points),
-        Shape("ends", "SPHERE_LIST", origin, (0.3, 0.3, 0.3), _CLOSURE_COLOUR, points=points),
+        Shape("links", "LINE_LIST", origin, (0.05, 0.0, 0.0), _CLOSURE_COLOUR, points=points),
+        Shape("ends", "SPHERE_LIST", origin, (0.2, 0.2, 0.2), _CLOSURE_COLOUR, points=points),
     ]
 
 
