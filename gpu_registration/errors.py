@@ -28,3 +28,10 @@ class DeviceError(RegistrationError, RuntimeError):
 def one_line(error: BaseException) -> str:
     """Another library's error, fit to be quoted in one of ours."""
     return " ".join(str(error).split())[:300] or type(error).__name__
+
+
+def described(error: BaseException) -> str:
+    """Any error, in one line for the log. One that we did not raise on purpose is named."""
+    if isinstance(error, RegistrationError):
+        return str(error)
+    return f"{type(error).__name__}: {one_line(error)}"

@@ -76,3 +76,25 @@ def test_the_robot_is_what_the_lidar_is_mounted_on(ancestry, robot):
     receiver.attach_transforms(Scan(np.ones((9, 2)), 1.0, frame="laser"))
     T_robot_laser = np.linalg.matrix_power(MOUNT, frames.index(robot))
     assert_near(T_robot_laser @ receiver.robot_in_base(), np.eye(4), 1e-9, 1e-5)
+
+
+def test_a_link_to_the_wheels_own_frame_is_not_moved_on_between_scans():
+    """The wheels move the robot in it already."""
+    tree = TransformTree()
+    add(tree, "odom_combined", "laser", WHEELS)
+    link, _ = LinkChooser(tree, Settings()).links(ESTIMATE, "laser")
+    driving = Fields(at=lambda stamp: Fields(pose=ESTIMATE.pose @ pose((1, 0, 0))))
+    assert (link.parent, link.child) == ("odom", "odom_combined")
+    assert_near(link.predicted(driving, 1.1) @ WHEELS, ESTIMATE.pose, 1e-9, 1e-5)
+
+
+@pytest.mark.parametrize("static, children", [(False, ["laser", "odom"]), (True, ["laser"])])
+def test_map_to_odom_is_taken_back_from_a_node_that_has_ended(static, children):
+    tree = TransformTree()
+    chooser = LinkChooser(tree, Settings())
+    for second in range(40):
+        if second < 20:
+            tree.add(transform_message(second, "map", "odom", WHEELS).transforms[0], static)
+        chooser.check_foreign_correction(1.0)
+        published = [link.child for link in chooser.links(ESTIMATE, "laser")]
+        assert published == (["laser"] if second < 30 else children)

@@ -171,3 +171,16 @@ def test_a_pose_goes_out_under_the_instant_that_it_describes(data):
     assert published - messages.stamp_of(message.header) > 0.09
     same = stamp_message(messages.stamp_of(message.header), message)
     assert same.nanosec == message.header.stamp.nanosec
+
+
+def test_a_clock_that_is_two_seconds_off_is_reported_and_not_taken_for_motion(tmp_path, scans):
+    with Robot(tmp_path) as robot:
+        robot.listen("tf", TRANSFORMS)
+        robot.publisher("scan", LASER)
+        for scan in scans[:35]:
+            stamp = time.time() - 2
+            robot.track([changed(scan, stamp)])
+            robot.pause(0.1)
+        assert robot.says("behind this node's clock")
+        robot.pause(0.5)
+    assert robot.transforms()["odom", "laser"][0, 3] < 0.12 * (34 + 8)

@@ -63,7 +63,6 @@ def test_a_named_topic_may_be_of_any_type_and_clouds_come_out(tmp_path, cloud_ru
         assert_near(robot.track(clouds, "velodyne_points", CLOUD), cloud_run[1][:12], 0.03, 0.5)
         robot.wait(lambda: all(each and each[-1].width > 1000 for each in outputs))
         assert np.ptp(decode_cloud(outputs[1][-1]).points[:, 0]) > 15
-        assert robot.says("behind this node's clock")
 
 
 def test_packets_wait_for_metadata_and_then_no_revolution_is_lost(tmp_path):
@@ -213,3 +212,34 @@ def test_an_ousters_clouds_are_taken_when_it_sends_no_packets(tmp_path, cloud_ru
         clouds = [changed(messages.point_cloud(scan), scan.stamp) for scan in cloud_run[0][:5]]
         assert_near(robot.track(clouds, "ouster/points", CLOUD), cloud_run[1][:5], 0.03, 0.5)
         assert "so taking the clouds" in robot.log
+
+
+def test_an_input_that_cannot_be_set_up_holds_up_neither_the_map_nor_its_saving(tmp_path, scans):
+    missing = tmp_path / "missing.json"
+    with Robot(tmp_path, topic="'scan,lidar_packets'", ouster_metadata=missing) as robot:
+        robot.track(scans[:1])
+        packets = robot.publisher("lidar_packets", PACKET, matched=False)
+        assert robot.says("missing.json")
+        robot.track(scans[1:20])
+        grids = robot.listen("map", "nav_msgs/OccupancyGrid", LATCHED)
+
+        def is_saved():
+            paths = tmp_path.rglob("last_run/trajectory.tum")
+            return any(path.read_text().count("\n") == 20 for path in paths)
+
+        robot.wait(lambda: grids and is_saved())
+        assert packets.get_subscription_count() == 0
+
+
+def test_of_two_sensors_that_begin_together_one_is_followed_with_no_reset(
+    tmp_path, cloud_run, scans
+):
+    with Robot(tmp_path) as robot:
+        clouds, laser = robot.publisher("points", CLOUD), robot.publisher("scan", LASER)
+        robot.pause(1)
+        for cloud, scan in zip(cloud_run[0][:10], scans, strict=False):
+            pair = to_ros(CLOUD, messages.point_cloud(cloud)), to_ros(LASER, scan)
+            clouds.publish(pair[0])
+            laser.publish(pair[1])
+            robot.pause(0.1)
+        assert robot.says("and ignoring") and "taken over" not in robot.log

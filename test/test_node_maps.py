@@ -92,6 +92,11 @@ def test_a_restarted_node_tries_where_it_last_was_and_shows_the_rivals(tmp_path)
     with Robot(tmp_path, map=rooms, initial_pose="8.3 1.2 0.1") as robot:
         assert_near(first_map_pose(robot), truth, 0.06, 1)
         robot.wait(lambda: list(tmp_path.rglob("last_poses/*.tum")))
+        # A reset does not put the robot back where the node was started.
+        assert robot.call("reset").success
+        robot.track(lidar.laser_message(4 + k / 10) for k in range(3))
+        robot.wait(lambda: "the remembered pose is accepted" in robot.log)
+        assert robot.log.count("the initial pose") == 1
     with Robot(tmp_path, namespace=robot.namespace, map=rooms) as robot:
         assert_near(first_map_pose(robot), truth, 0.06, 1)
         assert "the remembered pose is accepted" in robot.log

@@ -47,6 +47,11 @@ def ros_time(stamp: float) -> Any:
     return message_class(TIME)(sec=sec, nanosec=nanosec)
 
 
+def now_of(node: Any) -> float:
+    """Seconds on a node's clock."""
+    return float(node.get_clock().now().nanoseconds * 1e-9)
+
+
 def stamp_message(stamp: float, message: Any) -> Any:
     """A float cannot hold the nanoseconds, so the message's own stamp is copied if it is the same.
 

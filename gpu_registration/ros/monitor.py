@@ -6,12 +6,14 @@ from typing import Any
 from rclpy.node import Node
 
 from ..sensors.receiver import Receiver
+from .convert import now_of
 from .health import Health
 from .status import is_in_separate_piece, is_searching, places_that_fit, status_of
+from .tracked_scan import TrackedScan
 from .worker import Worker
 
 _MAX_SILENCE = 3.0  # This many seconds without a scan, or without a pose, are reported.
-_MAX_CLOCK_GAP = 6.0  # This many seconds between the stamps and the node's clock are reported.
+_MAX_SIMULATED_AGE = 6.0  # A bag that is played fast makes its scans this many seconds old.
 _CLOCK_WAIT = 6.0  # /clock may take this many seconds to begin.
 
 
@@ -25,10 +27,11 @@ class Monitor:
         self._dropped_so_far = 0
         self._mapping_failures_so_far = 0
         self._was_searching = False
+        self._did_clocks_differ = False
 
     def diagnose(self) -> None:
         latest = self._worker.latest
-        is_tracking = latest is not None and time.monotonic() - latest.time < _MAX_SILENCE
+        is_tracking = latest is not None and latest.is_recent
         figures = self._figures()
         self._check_input()
         self._check_clock(is_tracking)
@@ -56,20 +59,26 @@ class Monitor:
         node = self._node
         report = self._health.report
         latest = self._worker.latest
-        ros_now = node.get_clock().now().nanoseconds * 1e-9
+        ros_now = now_of(node)
         if ros_now == 0:  # Simulated time stays at zero until /clock comes.
             has_publisher = node.count_publishers(node.resolve_topic_name("/clock")) > 0
             is_overdue = time.monotonic() - self._started > _CLOCK_WAIT
             if is_overdue and (is_tracking or not has_publisher):
                 report("clock", "use_sim_time is set, but nothing publishes /clock")
         elif is_tracking and latest is not None:
-            gap = ros_now - latest.estimate.stamp
-            if abs(gap) > _MAX_CLOCK_GAP:
-                if node.get_parameter("use_sim_time").value:
-                    advice = "have /clock follow them"
-                else:
-                    advice = "for a bag, set use_sim_time"
-                report("clocks", f"stamps are {gap:.0f} s behind this node's clock; {advice}")
+            self._check_age(latest)
+
+    def _check_age(self, scan: TrackedScan) -> None:
+        """One late scan is no cause for a warning, so this waits for the next diagnosis."""
+        is_simulated = self._node.get_parameter("use_sim_time").value
+        did_differ = self._did_clocks_differ
+        max_age = _MAX_SIMULATED_AGE if is_simulated else scan.max_age
+        self._did_clocks_differ = abs(scan.age) > max_age
+        if did_differ and self._did_clocks_differ:
+            gap = f"{abs(scan.age):.1f} s {'behind' if scan.age > 0 else 'ahead of'}"
+            advice = "synchronise the clocks, or for a bag set use_sim_time"
+            advice = "have /clock follow them" if is_simulated else advice
+            self._health.report("clocks", f"stamps are {gap} this node's clock; {advice}")
 
     def _check_map(self, is_tracking: bool) -> None:
         report = self._health.report

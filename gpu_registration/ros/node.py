@@ -1,6 +1,5 @@
 """The node: scans in; odometry, TF and maps out."""
 
-import contextlib
 import logging
 import signal
 import sys
@@ -14,7 +13,7 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from ..errors import InputError, RegistrationError, one_line
+from ..errors import RegistrationError, described, one_line
 from ..files.maps.opening import open_map
 from ..pipeline.pipeline import Pipeline
 from ..sensors.receiver import Receiver
@@ -78,14 +77,18 @@ class RegistrationNode(Node):
         topics = ", ".join(self._worker.inputs.wanted)
         self.get_logger().info(f"version {version()}; listening on {topics}")
 
+    def report(self, error: Exception) -> None:
+        self._health.report(type(error).__name__, described(error))
+
     def finish(self) -> None:
         self._worker.close()
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        self._worker.inbox.forget()
-        self._worker.reset("asked to")
+        self._worker.reset()
         response.success = True
-        response.message = "started a new map"
+        response.message = (
+            "started anew in the opened map" if self.settings.map else "started a new map"
+        )
         return response
 
     async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
@@ -95,12 +98,9 @@ class RegistrationNode(Node):
 
     def _on_tick(self) -> None:
         self._slow_services.on_timer()
-        try:
-            self._worker.on_timer()
-            if self._echo_guard is not None and self._ticks % 2 == 0:
-                self._echo_guard.check()
-        except Exception as error:  # Tracking must go on, even if the maps cannot be published.
-            self._health.report("maps", one_line(error))
+        self._worker.on_timer()
+        if self._echo_guard is not None and self._ticks % 2 == 0:
+            self._echo_guard.check()
         self._ticks += 1
         if self._ticks % _TICKS_PER_DIAGNOSIS == 0:
             self._monitor.diagnose()
@@ -138,9 +138,10 @@ def main() -> int:
     executor.add_node(node)
     try:
         while not stop_signals:
-            # A malformed message can raise these while it is being taken.
-            with contextlib.suppress(UnicodeDecodeError, InputError):
+            try:
                 executor.spin_once()
+            except Exception as error:  # No malformed message or request may end the node.
+                node.report(error)
     finally:
         node.finish()
         node.destroy_node()

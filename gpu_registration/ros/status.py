@@ -1,7 +1,6 @@
 """The robot's state in a few words, for RViz and for /diagnostics."""
 
 import enum
-import time
 from typing import NamedTuple
 
 from ..mapping.mapper import Mapper
@@ -9,8 +8,6 @@ from ..mapping.recognition.localiser import Rival
 from .tracked_scan import TrackedScan
 
 _LIKELY = 0.01  # A place with this probability counts as one that fits.
-_MIN_SILENCE = 1.0  # After this many seconds without a scan, the pose is out of date.
-_SILENT_PERIODS = 3.0  # A slow lidar has this many of its own periods.
 
 
 class Confidence(enum.Enum):
@@ -28,7 +25,7 @@ class Status(NamedTuple):
 def status_of(scan: TrackedScan | None, mapper: Mapper) -> Status:
     if scan is None:
         return Status(Confidence.UNKNOWN, "waiting for scans")
-    if time.monotonic() - scan.time > max(_MIN_SILENCE, _SILENT_PERIODS * scan.period):
+    if not scan.is_recent:
         return Status(Confidence.UNKNOWN, "no more scans")
     estimate = scan.estimate
     if estimate.lost:

@@ -1,11 +1,16 @@
 """All that the node's outputs are told of one scan."""
 
+import time
 from typing import Any, NamedTuple
 
 from ..geometry import Array, Pose, adjoint, in_own_axes, inverse
 from ..mapping.mapper import Correction
 from ..pipeline.estimate import Estimate
 from ..pipeline.forecast import Forecast
+
+_MAX_DELAY = 0.5  # A scan may be registered this many seconds after its sweep, in the worst case.
+_MIN_SILENCE = 1.0  # After this many seconds without a scan, the pose is out of date.
+_SILENT_PERIODS = 3.0  # A slow lidar has this many of its own periods.
 
 
 class TrackedScan(NamedTuple):
@@ -16,6 +21,8 @@ class TrackedScan(NamedTuple):
     """The estimate's, as a message."""
     time: float
     """When it was registered, on the monotonic clock."""
+    age: float
+    """Seconds from its stamp until then, on the node's clock."""
     period: float
     """Seconds until the next scan is due."""
     base: str
@@ -25,6 +32,15 @@ class TrackedScan(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         return self.forecast.estimate
+
+    @property
+    def max_age(self) -> float:
+        """With a greater `age` the clocks differ, and the robot has not driven on for so long."""
+        return self.period + _MAX_DELAY
+
+    @property
+    def is_recent(self) -> bool:
+        return time.monotonic() - self.time < max(_MIN_SILENCE, _SILENT_PERIODS * self.period)
 
     @property
     def has_map_pose(self) -> bool:

@@ -1,5 +1,6 @@
 """The thread that registers scans, so that the executor's never waits."""
 
+import dataclasses
 import logging
 import math
 import threading
@@ -10,7 +11,7 @@ import numpy as np
 from rclpy.node import Node
 
 from ..cloud.scan import ImuSample, Scan
-from ..errors import RegistrationError, one_line
+from ..errors import described
 from ..geometry import Pose, yaw_of
 from ..mapping.stored import StoredMap
 from ..pipeline.doubts import cause, remedy
@@ -22,7 +23,7 @@ from ..sensors.rig import UnusableLidar
 from ..sensors.time_base import RewindDetector
 from ..sensors.transforms import MissingTransform
 from ..settings import Settings
-from .convert import stamp_message
+from .convert import now_of, stamp_message
 from .inputs.hints import HintInput
 from .inputs.imu import ImuInput
 from .inputs.inbox import Arrival, Inbox
@@ -101,26 +102,16 @@ class Worker(threading.Thread):
                 self._report("mount", f"waiting for the sensor's mount: {error}")
             except Exception as error:  # No message may end the node.
                 self.rejected += 1
-                is_known = isinstance(error, RegistrationError)
-                why = str(error) if is_known else f"{type(error).__name__}: {one_line(error)}"
+                why = described(error)
                 self._report(f"rejected {why[:16]}", f"rejected a scan: {why}")
 
     def on_timer(self) -> None:
         """What is due a few times a second, scans or none. From the executor's thread."""
-        inputs = self.inputs
-        inputs.discover()
-        if topic := inputs.followed:
-            self._imu.discover(topic, modern_type(inputs.topics[topic]))
-            self._wheels.discover(topic)
-        self._imu.drain()
-        self._wheels.drain()
-        self._transforms.drain()
-        self.frames.on_timer()
-        self._publish_scene()
-        with self._replacing_pipeline:
-            self.map_saver.on_timer(self.pipeline)
-            self._map_topics.on_timer(self.pipeline, self.latest)
-        self._pose_memory.on_timer()
+        for task in (self._save, self._take_inputs, self.frames.on_timer, self._publish_maps):
+            try:
+                task()
+            except Exception as error:  # No task may hold up the others, least of all saving.
+                self._report(task.__name__, described(error))
 
     def take_hint(self, message: Any) -> None:
         """Take a PoseWithCovarianceStamped that says where the robot is."""
@@ -128,30 +119,23 @@ class Worker(threading.Thread):
             self._hints.take(message)
             self._hints.pass_on(self.pipeline)
 
-    def reset(self, why: str) -> None:
+    def reset(self) -> None:
+        """Start anew from where the robot is. From the executor's thread."""
         with self.busy:
-            old = self.pipeline
-            self._replace_pipeline(
-                Pipeline(
-                    old.settings, background=True, opened=old.mapper.opened, logs_troubles=False
-                )
-            )
-            self.inputs.followed = None
-            self._receiver.rig.first = None
-            self._rewinds = RewindDetector()
-        _log.info("starting a new map: %s", why)
+            self.inbox.forget()
+            settings = self.pipeline.settings
+            if settings.map:  # The robot has left the place where it was started.
+                settings = dataclasses.replace(settings, initial_pose="")
+            T_map_base = self._localised_pose()
+            self._start_anew(settings, "asked to")
+            self._seek_robot(T_map_base)
 
     def change_map(self, opened: StoredMap, settings: Settings) -> None:
         """Odometry goes on, and the robot is sought in the new map. From the executor's thread."""
         with self.busy:
-            latest = self.latest
+            T_map_base = self._localised_pose()  # Storeys are often drawn in one frame.
             self._replace_pipeline(self.pipeline.continued_in(opened, settings))
-            self._scan_topics.forget_map_pose()
-            self._pose_memory.close()
-            # The storeys of a building are often drawn in one frame.
-            self._recall_pose(
-                latest.estimate.map_pose if latest and latest.estimate.localised else None
-            )
+            self._seek_robot(T_map_base)
         _log.info("changed to the map %s", settings.map)
 
     def saving_troubles(self) -> dict[str, str]:
@@ -168,13 +152,53 @@ class Worker(threading.Thread):
         self.map_saver.retire(self.pipeline)
         self.map_saver.close()
 
+    def _save(self) -> None:
+        with self._replacing_pipeline:
+            self.map_saver.on_timer(self.pipeline)
+        self._pose_memory.on_timer()
+
+    def _take_inputs(self) -> None:
+        inputs = self.inputs
+        self._transforms.drain()
+        if topic := inputs.followed:
+            self._imu.discover(topic, modern_type(inputs.topics[topic]))
+            self._wheels.discover(topic)
+        self._imu.drain()
+        self._wheels.drain()
+        inputs.discover()
+
+    def _publish_maps(self) -> None:
+        self._publish_scene()
+        with self._replacing_pipeline:
+            self._map_topics.on_timer(self.pipeline, self.latest)
+
+    def _start_anew(self, settings: Settings, why: str) -> None:
+        opened = self.pipeline.mapper.opened
+        pipeline = Pipeline(settings, background=True, opened=opened, logs_troubles=False)
+        self._replace_pipeline(pipeline)
+        self.inputs.start_anew()
+        self._rewinds = RewindDetector()
+        _log.info("starting %s: %s", "anew" if settings.map else "a new map", why)
+
     def _replace_pipeline(self, pipeline: Pipeline) -> None:
         with self._replacing_pipeline:
             old = self.pipeline
             self.pipeline = pipeline
             self.latest = None
             self.map_saver.retire(old)
+        self.figures = {}
         self.frames.forget_scan()
+        self._hints.forget()
+
+    def _localised_pose(self) -> Pose | None:
+        latest = self.latest
+        return latest.estimate.map_pose if latest and latest.estimate.localised else None
+
+    def _seek_robot(self, T_map_base: Pose | None) -> None:
+        """A run has begun, and the last one's pose is now no more than a place to try."""
+        self._scan_topics.forget_map_pose()
+        self._pose_memory.close()
+        self._recall_pose(T_map_base)
 
     def _recall_pose(self, fallback: Pose | None = None) -> None:
         """Try first where the robot last was in the pipeline's map, or else at `fallback`."""
@@ -193,7 +217,11 @@ class Worker(threading.Thread):
     def _register(self, arrival: Arrival) -> None:
         topic = arrival.lidar.topic
         scan = self._receiver.decode(arrival.kind, arrival.message, topic, arrival.lidar.unit)
-        self._reset_if_due(scan, topic)
+        if not self.pipeline.settings.topic and self.inputs.followed not in (None, topic):
+            if topic != self.inputs.successor:
+                return  # It was queued before another sensor had given the first pose.
+            self._start_anew(self.pipeline.settings, "another sensor has taken over")
+        self._start_anew_if_rewound(scan)
         self._transforms.drain()
         self._imu.drain()
         self._wheels.drain()
@@ -234,6 +262,7 @@ class Worker(threading.Thread):
             correction=pipeline.correction,
             stamp=stamp_message(forecast.estimate.stamp, arrival.message),
             time=time.monotonic(),
+            age=now_of(self._node) - forecast.estimate.stamp,
             period=pipeline.scan_period,
             base=self._receiver.rig.base or "lidar",
             T_base_robot=np.eye(4) if T_base_robot is None else T_base_robot,
@@ -266,10 +295,9 @@ class Worker(threading.Thread):
         if arrival.kind == PACKET:
             self.figures["valid_columns"] = round(arrival.message.completeness, 3)
 
-    def _reset_if_due(self, scan: Scan, topic: str) -> None:
-        clock = self._node.get_clock().now().nanoseconds * 1e-9 if self._uses_sim_time else 0.0
+    def _start_anew_if_rewound(self, scan: Scan) -> None:
+        clock = now_of(self._node) if self._uses_sim_time else 0.0
         if self._rewinds.is_rewound(scan, clock):
-            self.reset("time has jumped back, and the same run begins again")
+            why = "time has jumped back, and the same run begins again"
+            self._start_anew(self.pipeline.settings, why)
             self._rewinds.is_rewound(scan, clock)  # The new detector must know this scan too.
-        elif not self.pipeline.settings.topic and self.inputs.followed not in (None, topic):
-            self.reset("another sensor has taken over")

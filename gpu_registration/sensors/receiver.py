@@ -33,7 +33,7 @@ from .point_cloud import as_bytes, decode_cloud, decode_livox, livox_sweep_secon
 from .rig import Rig
 from .time_base import MAX_LATENESS
 from .topics import namespace_of
-from .transforms import TransformTree
+from .transforms import TransformTree, is_named_like_odom
 from .velodyne import VelodyneDecoder
 from .wheel_odometry import WheelOdometry
 
@@ -174,7 +174,7 @@ class Receiver:
 
         def moves_with_robot(frame: str) -> bool:
             is_ours = frame in (settings.odom_frame, settings.map_frame)
-            return not is_ours and "odom" not in frame.lower()
+            return not is_ours and not is_named_like_odom(frame)
 
         _, *parents = self.transforms.ancestry(scan.frame)
         carriers = list(itertools.takewhile(moves_with_robot, parents))

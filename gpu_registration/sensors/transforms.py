@@ -24,6 +24,11 @@ class MissingTransform(InputError):
     """Two frames are not connected, or not at that time."""
 
 
+def is_named_like_odom(frame: str) -> bool:
+    """Such as robot1/odom or odom_combined. The robot moves in such a frame, and not with it."""
+    return "odom" in frame.lower()
+
+
 class _Link:
     """The poses of one frame in its parent, in order of stamp."""
 
@@ -125,6 +130,17 @@ class TransformTree:
         link = self._links.get(child)
         return link is not None and link.static
 
+    def newest_stamp(self, child: str) -> float | None:
+        """Of the transform from a frame's parent; None if there is none, or it is static."""
+        with self._lock:
+            link = self._links.get(child)
+            return None if link is None or link.static else link.stamps[-1]
+
+    def forget(self, child: str) -> None:
+        """The frame has no parent until its next transform comes."""
+        with self._lock:
+            self._links.pop(child, None)
+
     def moving_links(self) -> dict[str, str]:
         """The parent of each frame whose transform is not static."""
         links = self._links.copy()
@@ -166,7 +182,8 @@ class TransformTree:
         pose = np.eye(4)
         for frame in frames:
             with self._lock:
-                link = self._links[frame]
+                if (link := self._links.get(frame)) is None:
+                    raise MissingTransform(f"{frame} has no parent any more")
                 T_parent_frame = link.at(stamp, hold)
             if T_parent_frame is None:
                 raise MissingTransform(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..geometry import Pose
 from ..settings import Settings
 from .messages import frame_of, transform_of
-from .transforms import MissingTransform, TransformTree
+from .transforms import MissingTransform, TransformTree, is_named_like_odom
 
 _MAX_SILENCE = 5.0  # So many seconds of scans without a pose are no start-up, and are reported.
 # A topic's own frames may be empty, or be ours, so its poses are kept under these names.
@@ -99,4 +99,4 @@ class WheelOdometry:
             return None
         if self._odom_frame in frames:
             return self._odom_frame
-        return next((frame for frame in frames if "odom" in frame.lower()), None)
+        return next(filter(is_named_like_odom, frames), None)

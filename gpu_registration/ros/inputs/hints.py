@@ -55,6 +55,10 @@ class HintInput:
         else:
             self.latest = self._waiting = Click(T_map_robot)
 
+    def forget(self) -> None:
+        """The pipeline has been replaced, and will never answer a hint that it was given."""
+        self.latest = self._waiting
+
     def pass_on(self, pipeline: Pipeline) -> None:
         """A hint waits until a scan has shown which lidar's mount it needs."""
         click = self._waiting

@@ -58,14 +58,17 @@ class LidarInputs:
         """The topics that are subscribed to reliably."""
         self.followed: str | None = None
         """The topic of the first lidar that has given a pose."""
+        self.successor: str | None = None
+        """A topic that has been admitted because the followed one has fallen silent."""
         self.last_arrival = -math.inf
         self.lost = 0
         """How many scans the middleware knows to have gone missing."""
         self.may_lose_fragments = False
         """Whether the scans are large, and come best effort."""
 
+        self._ever_heard: set[str] = set()
         self._first_heard: dict[str, float] = {}
-        """When each topic's first scan came, on the monotonic clock."""
+        """When each topic's first scan of this run came, on the monotonic clock."""
         self._clouds_first_offered: dict[str, float] = {}
         """When each Ouster's topic of clouds first had a publisher, on the monotonic clock."""
         self._ignored: set[str] = set()
@@ -87,8 +90,15 @@ class LidarInputs:
             self._match_reliability()
         if self._settings.topic:
             for topic in list(self.wanted):
-                if topic.endswith(TOPICS[PACKET]) and topic not in self._first_heard:
+                if topic.endswith(TOPICS[PACKET]) and topic not in self._ever_heard:
                     self._fall_back_on_clouds(topic)
+
+    def start_anew(self) -> None:
+        """Choose the lidar to follow as at the start."""
+        self.followed = None
+        self.successor = None
+        self._first_heard = {}
+        self._receiver.rig.first = None
 
     def close(self) -> None:
         for packet_input in self._packet_inputs:
@@ -191,6 +201,7 @@ class LidarInputs:
         """Note that a scan has come on `topic`, and say whether it is to be used."""
         now = time.monotonic()
         followed = self.followed
+        self._ever_heard.add(topic)
         first_heard = self._first_heard.setdefault(topic, now)
         if self._settings.topic:
             # Poses are those of the first topic in the list, so the others wait a while for it.
@@ -201,6 +212,8 @@ class LidarInputs:
             # A topic may take over from a silent one, unless it was ever heard beside that.
             may_take_over = topic not in self._ignored and now - self.last_arrival > _MAX_SILENCE
             is_admitted = followed in (None, topic) or may_take_over
+            if may_take_over and followed not in (None, topic):
+                self.successor = topic
             if not is_admitted:
                 self._ignored.add(topic)
                 advice = f"set topic to one of them, or to {followed},{topic} for both"

@@ -15,6 +15,7 @@ from ...files.text import read_text
 from ...sensors.ouster import Revolution
 from ...sensors.receiver import Receiver
 from ...sensors.topics import namespace_of
+from ..convert import now_of
 from .polling import LATCHED, PolledSubscription, Report, queue_of
 
 _QUEUE_DEPTH = 2048  # This holds three seconds of a 1024x10 sensor.
@@ -47,6 +48,8 @@ class PacketInput(threading.Thread):
         self._revolution_count = 0
 
         settings = receiver.settings
+        if settings.ouster_metadata:  # This comes first, so that an error leaves nothing behind.
+            receiver.take_metadata(read_text(Path(settings.ouster_metadata)), self._topic)
         self._subscription = PolledSubscription(
             node,
             type_name,
@@ -55,9 +58,7 @@ class PacketInput(threading.Thread):
             on_message=self._on_packet,
             report=report,
         )
-        if settings.ouster_metadata:
-            receiver.take_metadata(read_text(Path(settings.ouster_metadata)), self._topic)
-        else:
+        if not settings.ouster_metadata:
             # The driver latches the metadata, but a bag may replay it as volatile.
             metadata_topic = namespace_of(topic) + "metadata"
             for qos in (LATCHED, queue_of(1)):
@@ -70,7 +71,7 @@ class PacketInput(threading.Thread):
         last_completed = -math.inf
         pause = _IDLE_PAUSE
         while not self._closed.wait(pause):
-            self._poll_time = self._node.get_clock().now().nanoseconds * 1e-9
+            self._poll_time = now_of(self._node)
             count_before = self._revolution_count
             empty_polls = 0 if self._subscription.drain() else empty_polls + 1
             if completed := self._revolution_count - count_before:

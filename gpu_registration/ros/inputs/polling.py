@@ -12,7 +12,7 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from ...errors import InputError
+from ...errors import described
 from ...sensors.messages import modern_type
 from ...sensors.wire import from_bytes
 from ..convert import message_class
@@ -81,8 +81,8 @@ class PolledSubscription:
                 received = 1e-9 * info["received_timestamp"]
                 try:
                     self._on_message(from_bytes(self._kind, data), received)
-                except InputError as error:
-                    self._report(self._topic, str(error))
+                except Exception as error:  # No message may end the thread that takes it.
+                    self._report(self._topic, described(error))
         return int(self._depth)
 
 

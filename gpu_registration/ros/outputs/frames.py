@@ -14,11 +14,12 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
+from ...errors import one_line
 from ...geometry import Pose
 from ...sensors.time_base import STAMP_RESOLUTION, Verdict, classify
 from ...sensors.transforms import MissingTransform
 from ...settings import Settings
-from ..convert import ros_time
+from ..convert import now_of, ros_time
 from ..inputs.polling import Report
 from ..inputs.transforms import TransformInput
 from ..poses import transform_stamped
@@ -83,11 +84,12 @@ class Frames:
     def publish(self, scan: TrackedScan) -> None:
         with self._sending:
             self._chooser.check_pose_frame(scan.estimate, scan.base)
+            self._chooser.check_foreign_correction(scan.period)
             if self._settings.tf_mode == "off":
                 return
             self._scan = scan
             prediction = max(_PREDICTED_PERIODS * scan.period, _MIN_PREDICTION)
-            self._horizon = max(self._now(), scan.estimate.stamp) + prediction
+            self._horizon = scan.estimate.stamp + min(max(scan.age, 0), scan.max_age) + prediction
             self._broadcast(scan)
 
     def publish_in_map(self, child: str, T_map_child: Pose) -> None:
@@ -119,10 +121,17 @@ class Frames:
     def _run_repeater(self) -> None:
         period = _MAX_REPEAT_PERIOD
         while not self._closed.wait(period):
-            with self._sending:
-                links = [] if self._scan is None else self._broadcast(self._scan)
-            period = min(map(self._lead, links), default=0.0) / _REPEATS or _MAX_REPEAT_PERIOD
-            period = min(max(period, _MIN_REPEAT_PERIOD), _MAX_REPEAT_PERIOD)
+            try:
+                period = self._repeat()
+            except Exception as error:  # Nothing may end this thread.
+                self._report("tf", f"cannot publish on TF: {one_line(error)}")
+
+    def _repeat(self) -> float:
+        """Returns the seconds until the next time."""
+        with self._sending:
+            links = [] if self._scan is None else self._broadcast(self._scan)
+        shortest_lead = min((lead for lead in map(self._lead, links) if lead), default=math.inf)
+        return min(max(shortest_lead / _REPEATS, _MIN_REPEAT_PERIOD), _MAX_REPEAT_PERIOD)
 
     def _broadcast(self, scan: TrackedScan) -> list[Link]:
         """Send what is due, and return the links that are being sent.
@@ -137,7 +146,7 @@ class Frames:
         except MissingTransform as error:
             self._report("tf", f"cannot publish map to odom: {error}")
             return []
-        if all(link.role is Role.OWN_ORIGIN for link in links):
+        if not {link.role for link in links} - {Role.OWN_ORIGIN}:
             advice = "set tf_mode to off, or give odom_frame and map_frame other names"
             self._report("tf", f"others already give our frames a parent; {advice}")
         links = [link for link in links if link.role is not Role.MAP or scan.has_map_pose]
@@ -172,7 +181,7 @@ class Frames:
     def _stamp_ahead(self, link: Link, scan_stamp: float) -> float | None:
         """The stamp that a link is now dated ahead to, if it is."""
         lead = self._lead(link)
-        now = self._now()
+        now = now_of(self._node)
         share_a_clock = abs(now - scan_stamp) < 2 * _MAX_SCAN_AGE
         if not lead:
             return None
@@ -183,9 +192,6 @@ class Frames:
     def _lead(self, link: Link) -> float:
         tolerance = self._settings.transform_tolerance
         return min(tolerance, _MAX_LEAD) if link.role is Role.ODOMETRY else tolerance
-
-    def _now(self) -> float:
-        return float(self._node.get_clock().now().nanoseconds * 1e-9)
 
     def _send(self, messages: list[TransformStamped]) -> None:
         if messages:

@@ -10,13 +10,14 @@ import numpy as np
 from ...geometry import Pose, inverse, separation
 from ...pipeline.estimate import Estimate
 from ...pipeline.forecast import Forecast
-from ...sensors.transforms import TransformTree
+from ...sensors.transforms import TransformTree, is_named_like_odom
 from ...settings import Settings
 
 _log = logging.getLogger(__name__)
 _SAME_DISTANCE = 0.1  # Two poses that are at most this many metres apart are drawn as one.
 _SAME_ANGLE = 0.05  # radians, likewise
 _FILTER_LAG = 0.2  # A filter that fuses our pose follows it within this many seconds.
+_MAX_SILENCE = 10.0  # After this many seconds of scans, another's `map → odom` has ended.
 
 
 class Role(enum.Enum):
@@ -26,6 +27,8 @@ class Role(enum.Enum):
     """Between `map` and `odom`."""
     OWN_ORIGIN = enum.auto()
     """From someone else's `odom` to the frame that our odometry counts from."""
+    WHEELS_ORIGIN = enum.auto()
+    """From our `odom` to the frame that wheels count from, where that has another name."""
 
 
 class Link(NamedTuple):
@@ -54,6 +57,9 @@ class LinkChooser:
         self._mode = settings.tf_mode
         self._odom = settings.odom_frame
         self._map = settings.map_frame
+        self._foreign_stamp: float | None = None
+        """The newest of someone else's `map → odom`."""
+        self._foreign_silence = 0.0
 
     def check_pose_frame(self, estimate: Estimate, base: str) -> None:
         """Our pose counts from our own start, and someone else's `odom` from theirs.
@@ -71,6 +77,15 @@ class LinkChooser:
             self.pose_frame = f"{self._odom}_lidar"
             _log.info("%s is another node's frame, so ~/odom is in %s", self._odom, self.pose_frame)
 
+    def check_foreign_correction(self, seconds: float) -> None:
+        """Take `map → odom` back from a node that has ended. Scans have gone on for `seconds`."""
+        stamp = self._tree.newest_stamp(self._odom)
+        is_silent = stamp is not None and stamp == self._foreign_stamp
+        self._foreign_stamp = stamp
+        self._foreign_silence = self._foreign_silence + seconds if is_silent else 0.0
+        if self._foreign_silence > _MAX_SILENCE:
+            self._tree.forget(self._odom)
+
     def links(self, estimate: Estimate, base: str) -> list[Link]:
         """What `tf_mode` asks for, less any link that would give a frame a second parent."""
         if self._mode == "inverted":
@@ -83,7 +98,8 @@ class LinkChooser:
         elif (child := self._frame_below_odom(base)) is not None:
             T_base_child = tree.lookup(base, child, estimate.stamp, hold=True)
             T_odom_child = T_odom_base @ T_base_child
-            links.append(Link(Role.ODOMETRY, self._odom, child, T_odom_child, T_base_child))
+            role = Role.WHEELS_ORIGIN if is_named_like_odom(child) else Role.ODOMETRY
+            links.append(Link(role, self._odom, child, T_odom_child, T_base_child))
 
         would_close_a_loop = not {self._odom, base}.isdisjoint(tree.ancestry(self._map))
         if self._mode == "map" or not (tree.has_parent(self._odom) or would_close_a_loop):

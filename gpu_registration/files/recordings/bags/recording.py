@@ -29,7 +29,7 @@ from ....sensors.ouster_packets import is_legacy_imu
 from ....sensors.receiver import Receiver
 from ....sensors.rig import UnusableLidar
 from ....sensors.topics import is_imu, namespace_of
-from ....sensors.transforms import MissingTransform
+from ....sensors.transforms import MissingTransform, is_named_like_odom
 from ....settings import Settings
 from ....throttle import Throttle
 from ...text import read_text
@@ -246,7 +246,7 @@ class BagRecording(Recording):
         if (odometry := self._first_message(self._wheels)) is None:
             return False
         frames = receiver.transforms.ancestry(frame_of(odometry.child_frame_id))
-        return any("odom" in frame.lower() for frame in frames[1:])
+        return any(map(is_named_like_odom, frames[1:]))
 
     def _lidar_frame(self) -> str:
         """Of the first lidar. An Ouster's packets name none, and its driver's is os_sensor."""
