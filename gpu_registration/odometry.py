@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .cloud.scan import ImuSample, Scan, as_points
 from .errors import InputError
+from .files.folder_lock import owning
 from .files.maps.opening import open_map
 from .files.maps.results import Results
 from .geometry import Array
@@ -103,7 +104,9 @@ class Odometry:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write what `run` writes, which `map=` opens again. Tracking can go on afterwards."""
         results = self._pipeline.ask(Results.of).result()
-        results.save(Path(folder).expanduser(), summary_of(self._pipeline))
+        path = Path(folder).expanduser()
+        with owning(path):
+            results.save(path, summary_of(self._pipeline))
 
 
 def _as_stamp(stamp: float) -> float:

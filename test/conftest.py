@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from gpu_registration.cli.main import main
 from gpu_registration.compute.cpu import CpuDevice
+from gpu_registration.files.maps import results
+from gpu_registration.files.maps.journal import Journal
 from gpu_registration.sensors.laser import decode_laser
 from gpu_registration.simulation import places
 from gpu_registration.simulation.lidars import Lidar
@@ -69,6 +71,16 @@ def scans():
     """Straight ahead at 0.12 m a scan, stamped from 1 s on."""
     lidar = Lidar(*places.building())
     return [lidar.laser_message(1 + step / 10) for step in range(70)]
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """That of a node named `node`, whose journal is always due. Nothing is drawn or synced."""
+    monkeypatch.setenv("ROS_HOME", str(tmp_path / "ros"))
+    monkeypatch.setattr(Journal, "is_due", lambda _: True)
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(results, "_can_draw", lambda: False)
+    return tmp_path / "ros/node"
 
 
 @pytest.fixture

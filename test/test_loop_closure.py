@@ -119,7 +119,7 @@ def test_a_robot_that_is_carried_off_is_found_again_and_draws_no_second_copy(lif
     assert mapper.unjoined_components == 0 and walls_of(mapper.grid()) < 1.1 * walls_of(
         whole.grid()
     )
-    assert mapper.log.flags()[lifted]
+    assert next(mapper.log.stretches(mapper.node_poses)).flags[lifted]
     assert_near(mapper.trajectory().poses[lifted + 30 :], truth[put + 30 : put + 120], 0.1, 1)
 
 

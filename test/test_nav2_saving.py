@@ -14,9 +14,10 @@ from gpu_registration.errors import InputError
 from gpu_registration.files.maps.journal import Journal
 from gpu_registration.files.maps.nav2_map import read_grid, write_grid
 from gpu_registration.files.maps.opening import open_map
+from gpu_registration.files.maps.path_sketch import PathSketch
 from gpu_registration.files.pictures import draw_overview
 from gpu_registration.mapping.grid.occupancy import GridMap
-from gpu_registration.mapping.trajectory import Trajectory
+from gpu_registration.mapping.trajectory import Stretch, Trajectory
 from gpu_registration.settings import Settings
 
 
@@ -89,11 +90,13 @@ def test_obstacles_are_counted_by_the_thresholds(tmp_path):
 
 def overview_of(folder, cells):
     """The greys along the middle row of the picture."""
+    sketch = PathSketch(scan_count=1)
+    trajectory = Trajectory(np.zeros(1), np.eye(4)[None], np.zeros(1, bool))
+    sketch.add(Stretch(trajectory, flags=np.zeros(1, int), length=0.0))
     draw_overview(
         folder / "overview.png",
         grid=GridMap(cells.astype(np.int8), 1.0, (0, 0)),
-        trajectory=Trajectory(np.zeros(1), np.eye(4)[None], np.zeros(1, bool)),
-        flags=np.zeros(1, int),
+        sketch=sketch,
         closures=np.zeros((0, 2, 3)),
         shows_localisation=False,
     )

@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from gpu_registration import Odometry, RegistrationError
-from gpu_registration.files.maps import journal
-from gpu_registration.files.maps.atlas_file import manifest_text
 from gpu_registration.files.maps.journal import Journal
+from gpu_registration.files.maps.manifest import Manifest
 from gpu_registration.files.maps.nav2_map import read_grid
 from gpu_registration.files.maps.opening import open_map
 from gpu_registration.files.maps.records import pack_record, read_records
@@ -76,12 +75,12 @@ def test_submaps_keep_their_stamps_and_older_files_open_without(finished, laser_
     assert stamps == sorted(set(stamps)) and set(stamps) <= {scan.stamp for scan in laser_run[0]}
 
     folder = shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
-    records = [dict(record) for record in read_records(folder / "atlas.bin", is_finished=True)]
+    records = list(read_records(folder / "atlas.bin", (folder / "atlas.bin").stat().st_size))
     for record in records:
         record.pop("stamps", None)
         record.pop("view_indices", None)
     size = (folder / "atlas.bin").write_bytes(b"".join(map(pack_record, records)))
-    (folder / "atlas.json").write_text(manifest_text(size))
+    (folder / "atlas.json").write_text(Manifest(size).text())
     assert [submap.stamp for submap in opened(folder).submaps] == [None] * len(stamps)
 
 
@@ -163,15 +162,6 @@ def test_a_torn_last_write_loses_only_itself(unfinished, tmp_path_factory, where
         data[: int(np.interp(where, (0, 1), sizes[-2:]))] + bytes(512 * zeros)
     )
     assert len(opened(folder).submaps) >= least > 5
-
-
-def test_earlier_runs_are_kept_and_short_ones_do_not_push_out_a_long_one(laser_run, tmp_path):
-    for count in [60] + [2] * 14:
-        Journal(tmp_path / "last_run", True).write(
-            fed(Odometry(), laser_run[0][:count])._pipeline.mapper
-        )
-    lengths = [len(np.loadtxt(path)) for path in tmp_path.glob("*/trajectory.tum")]
-    assert max(lengths) == 60 and journal._KEPT < len(lengths) <= 2 * journal._KEPT + 1
 
 
 def test_a_2d_save_neither_deletes_nor_adopts_a_cloud_in_its_folder(laser_run, tmp_path):

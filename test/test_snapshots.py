@@ -39,7 +39,7 @@ def test_polling_and_saving_leave_later_results_as_they_were(lap, tmp_path):
     ours, theirs = (Results.of(each._pipeline.mapper) for each in (polled, quiet))
     assert len(ours.closures) == len(theirs.closures) > 0
     assert len(ours.stored.submaps) == len(theirs.stored.submaps)
-    assert np.array_equal(ours.trajectory.poses, theirs.trajectory.poses)
+    assert np.array_equal(*(each.log.corrected(each.node_poses).poses for each in (ours, theirs)))
     assert np.array_equal(ours.grid.cells, theirs.grid.cells)
 
 

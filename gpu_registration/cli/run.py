@@ -12,19 +12,23 @@ from pathlib import Path
 from typing import Any
 
 from ..cloud.scan import Reading, Scan
-from ..errors import InputError, RegistrationError
+from ..errors import InputError, OutputError, RegistrationError
+from ..files.folder_lock import owning
 from ..files.maps.journal import Journal
 from ..files.maps.opening import open_map
-from ..files.maps.results import UNFINISHED, Results, check_destination
+from ..files.maps.replacement import DESCRIPTION, latest
+from ..files.maps.results import TRAJECTORY, UNFINISHED, Results, check_destination
 from ..files.output import prepare_folder
 from ..files.pictures import new_figure
 from ..files.recordings.opening import open_recording
 from ..pipeline.pipeline import Pipeline
 from ..pipeline.summary import summary_of
 from ..settings import Settings
+from ..throttle import Throttle
 from .options import declare_settings, settings_of
 
 _log = logging.getLogger(__name__)
+_WARNING_PERIOD = 60.0  # seconds before a full disk is reported again
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
@@ -49,15 +53,19 @@ def track(readings: Iterable[Reading], count: int | None, settings: Settings, fo
     pipeline = Pipeline(settings, opened=open_map(settings))
     prepare_folder(folder)
     new_figure(1, 1)  # If pictures cannot be drawn, this fails before the work and not after it.
-    has_results = any((folder / name).exists() for name in ("trajectory.tum", "map.yaml"))
-    journal = Journal(folder / UNFINISHED if has_results else folder)
+    warn = Throttle(_log.warning, _WARNING_PERIOD)
     started = time.perf_counter()
-    with _stop_requests() as stop:
+    with owning(folder), _stop_requests() as stop:
+        has_results = any(latest(folder, name).exists() for name in (TRAJECTORY, DESCRIPTION))
+        journal = Journal(folder / UNFINISHED if has_results else folder)
         try:
             for scan in _with_progress(_scans_of(readings, pipeline), count):
                 pipeline.add(scan)
-                if journal.is_due():
-                    pipeline.ask(journal.write)
+                try:
+                    if journal.is_due():
+                        pipeline.ask(journal.write)
+                except OutputError as error:  # A full disk is no reason to stop.
+                    warn("journal", f"cannot save as the run goes: {error}")
                 if stop.is_set():
                     break
         finally:
@@ -76,9 +84,9 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     stages["reading"] = round(time.perf_counter() - started - sum(stages.values()), 4)
     results = pipeline.ask(Results.of).result()
     stages["saving"] = round(time.perf_counter() - started - sum(stages.values()), 4)
-    results.save(folder, summary)
-    first_stamp = results.trajectory.stamps[0]
-    _report(pipeline, summary | results.summary(), first=first_stamp, folder=folder)
+    whole_summary = results.save(folder, summary)
+    first_stamp = next(results.log.stretches(results.node_poses)).trajectory.stamps[0]
+    _report(pipeline, whole_summary, first=first_stamp, folder=folder)
 
 
 def _report(pipeline: Pipeline, summary: dict[str, Any], first: float, folder: Path) -> None:

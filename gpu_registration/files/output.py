@@ -1,28 +1,32 @@
-"""Writing files so that each is either whole or as it was before."""
+"""Writing files so that each is either whole or as it was before, also after a power cut.
+
+A file's contents last once the file is synced, and its name once its folder is.
+"""
 
 import contextlib
+import errno
 import os
-import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import OutputError
 
-_DRAFT = ".saving"  # Files are written into this subfolder.
-_WHOLE = ".saved"  # The subfolder gets this name once all of its files are complete.
+# A file system that cannot sync folders answers with these, and so does a folder we may not list.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EROFS)
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    draft = path.with_name(f".{path.name}.{threading.get_native_id()}.part")
     try:
         with draft.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        rename(draft, path)
     except OSError as error:
         raise OutputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
@@ -35,62 +39,61 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def prepare_folder(folder: Path) -> None:
-    """Make it, and find out before the work whether it can be written and has room."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
-            for _ in range(4):
-                probe.write(bytes(1 << 14))
-    except FileExistsError as error:
-        raise OutputError(f"cannot write to {folder}: it is a file, not a folder") from error
-    except OSError as error:
-        raise OutputError(f"cannot write to {folder}: {error.strerror}") from error
+@contextlib.contextmanager
+def appending(path: Path) -> Iterator[BinaryIO]:
+    """It fails if the file has gone, since the new part alone would be a damaged file."""
+    with reporting_failure(path), path.open("r+b") as file:
+        file.seek(0, os.SEEK_END)
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
 
 
 @contextlib.contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
-    """Gives a folder to write into. Its files replace those in `folder`: all of them, or none.
-
-    One rename marks them as whole. If the moves after it are cut short, `latest` still finds each.
-    """
-    prepare_folder(folder)
-    draft = folder / _DRAFT
+def reporting_failure(path: Path) -> Iterator[None]:
+    """Turns the system's errors into an `OutputError` about this file or folder."""
     try:
-        _move_in(folder)
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir()
-        yield draft
-        sync_folder(draft)
-        draft.rename(folder / _WHOLE)
-        _move_in(folder)
-    except OutputError as error:
-        raise OutputError(f"{error}; {folder} is as it was".replace(f"/{_DRAFT}", "")) from error
+        yield
+    except OutputError:
+        raise
     except OSError as error:
-        raise OutputError(f"cannot write to {folder}: {error.strerror}") from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        raise OutputError(f"cannot write to {path}: {error.strerror or error}") from error
 
 
-def latest(folder: Path, name: str) -> Path:
-    whole = folder / _WHOLE / name
-    return whole if whole.exists() else folder / name
+def make_folder(folder: Path) -> None:
+    """With its parents, if they are missing."""
+    with reporting_failure(folder):
+        missing = [each for each in (folder, *folder.parents) if not each.exists()]
+        for each in reversed(missing):
+            each.mkdir(exist_ok=True)
+            sync_folder(each.parent)
+        if not folder.is_dir():
+            raise OutputError(f"cannot write to {folder}: it is a file, not a folder")
+
+
+def prepare_folder(folder: Path) -> None:
+    """Make it, and find out before the work whether it can be written and has room."""
+    make_folder(folder)
+    with reporting_failure(folder), tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+        for _ in range(4):
+            probe.write(bytes(1 << 14))
+
+
+def rename(source: Path, target: Path) -> None:
+    """It is on the disk before anything that is done next."""
+    source.replace(target)
+    sync_folder(target.parent)
+    if source.parent != target.parent:
+        sync_folder(source.parent)
 
 
 def sync_folder(folder: Path) -> None:
-    """Makes the names in it last through a power cut, where the file system can."""
-    with contextlib.suppress(OSError):
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _move_in(folder: Path) -> None:
-    if (whole := folder / _WHOLE).is_dir():
-        sync_folder(folder)
-        for path in list(whole.iterdir()):
-            path.replace(folder / path.name)
-        whole.rmdir()
-        sync_folder(folder)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise

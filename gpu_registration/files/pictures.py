@@ -12,8 +12,9 @@ from ..cloud.scan import sample
 from ..errors import OutputError
 from ..geometry import Array
 from ..mapping.grid.occupancy import GridMap, coarser
-from ..mapping.trajectory import Flag, Trajectory
+from ..mapping.trajectory import Flag
 from .maps.nav2_map import greys
+from .maps.path_sketch import PathSketch
 from .output import writing
 
 _MAX_DOTS = 30_000  # of one cloud
@@ -25,8 +26,7 @@ def draw_overview(
     path: Path,
     *,
     grid: GridMap,
-    trajectory: Trajectory,
-    flags: Array,
+    sketch: PathSketch,
     closures: Array,
     shows_localisation: bool,
 ) -> None:
@@ -39,29 +39,30 @@ def draw_overview(
     extent = (left, left + columns * grid.resolution, bottom, bottom + rows * grid.resolution)
     axes.imshow(greys(grid), "gray", vmin=0, vmax=255, extent=extent)
 
-    xs, ys = trajectory.poses[:, :2, 3].T
-    axes.plot(xs, ys, color="tab:blue", linewidth=0.7, label="path")
+    xs, ys = sketch.positions().T
+    # A point that is not a number breaks a line. Between thinned scans, one would cross walls.
+    is_thinned, _ = sketch.where(Flag.AFTER_GAP)
+    axes.plot(np.where(is_thinned, np.nan, xs), ys, color="tab:blue", linewidth=0.7, label="path")
+    axes.plot(xs[is_thinned], ys[is_thinned], ",", color="tab:blue")
     if len(closures):
-        # A point that is not a number breaks the line between one closure and the next.
         gaps = np.full_like(closures[:, :1], np.nan)
         ends = np.concatenate([closures, gaps], axis=1).reshape(-1, 3)
         style = {"color": "tab:green", "linewidth": 0.5, "marker": ".", "markersize": 2}
         axes.plot(ends[:, 0], ends[:, 1], label=f"{len(closures)} closures", **style)
 
-    def mark(is_chosen: Array, words: str, **style: object) -> None:
-        label = f"{is_chosen.sum()} scans {words}"
+    def mark(flag: Flag, words: str, is_set: bool = True, **style: object) -> None:
+        is_chosen, count = sketch.where(flag, is_set)
+        label = f"{count} scans {words}"
         axes.plot(xs[is_chosen], ys[is_chosen], linestyle="none", label=label, **style)
 
-    dots = {"marker": ".", "markersize": 4}
     if shows_localisation:
-        is_localised = flags & Flag.LOCALISED > 0
-        mark(~is_localised, "not localised", color="gold", zorder=1.5, **dots)
-        mark(is_localised, "localised", color="limegreen", zorder=1.5, **dots)
-    is_degenerate = flags & Flag.DEGENERATE > 0
-    if is_degenerate.any():
-        mark(is_degenerate, "degenerate", color="tab:purple", **dots)
-    if trajectory.lost.any():
-        mark(trajectory.lost, "lost", color="tab:red", marker="x")
+        beneath: dict[str, Any] = {"marker": ".", "markersize": 4, "zorder": 1.5}
+        mark(Flag.LOCALISED, "not localised", is_set=False, color="gold", **beneath)
+        mark(Flag.LOCALISED, "localised", color="limegreen", **beneath)
+    if sketch.has_any(Flag.DEGENERATE):
+        mark(Flag.DEGENERATE, "degenerate", color="tab:purple", marker=".", markersize=4)
+    if sketch.has_any(Flag.LOST):
+        mark(Flag.LOST, "lost", color="tab:red", marker="x")
     axes.plot(xs[:1], ys[:1], "o", color="tab:orange", label="start")
 
     axes.set(xlabel="x (m)", ylabel="y (m)", facecolor="#cdcdcd")

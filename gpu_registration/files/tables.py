@@ -27,8 +27,9 @@ _SEPARATORS = {ord(mark): " " for mark in ";\"'|\xa0\x1a\ufeff"} | {ord("\u2212"
 class Table:
     """Opening it reads only its first lines, to find how it is laid out."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, read: Callable[[Path], Iterator[str]] = lines_of) -> None:
         self._path = path
+        self._read = read
         sample = [line for _, line in itertools.islice(self._lines(), _SAMPLE_LINES)]
         has_decimal_commas = _has_decimal_commas(path, sample)
         self._translation = _SEPARATORS | {ord(","): "." if has_decimal_commas else " "}
@@ -92,7 +93,7 @@ class Table:
     def _lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank, each with its number."""
         return (
-            (n, line) for n, line in enumerate(lines_of(self._path), 1) if line.strip(" \t\n,;")
+            (n, line) for n, line in enumerate(self._read(self._path), 1) if line.strip(" \t\n,;")
         )
 
     def _words(self, line: str) -> list[str]:

@@ -1,5 +1,7 @@
 """Trajectories: TUM is written. Read are any with a header; and TUM, KITTI poses and relations."""
 
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -11,6 +13,10 @@ from ..geometry import Array, from_quaternion, is_rigid, quaternion_of
 from .columns import Header
 from .output import writing
 from .tables import Table, in_units
+from .text import lines_of
+
+_TUM_FORMAT = "%.6f " * 4 + "%.9f %.9f %.9f %.9f\n"
+_OUR_LINE = re.compile(r"(-?\d+\.\d{6} ){4}(-?\d\.\d{9} ){3}-?\d\.\d{9}\n?")
 
 
 class Poses(NamedTuple):
@@ -32,12 +38,12 @@ def write_tum(path: Path, stamps: Array, poses: Array) -> None:
 def append_tum(file: BinaryIO, stamps: Array, poses: Array) -> None:
     if len(poses):
         rows = np.column_stack([stamps, poses[:, :3, 3], quaternion_of(poses)])
-        np.savetxt(file, rows, "%.6f " * 4 + "%.9f %.9f %.9f %.9f")
+        file.write((_TUM_FORMAT * len(rows) % tuple(rows.ravel().tolist())).encode())
 
 
 def read_poses(path: Path) -> Poses | Relations:
     """TUM and relations both have eight columns; only TUM's last four are a unit quaternion."""
-    table = Table(path)
+    table = Table(path, read=_lines_until_torn)
     header = table.header
     if header and header.named("t 2"):  # These are relations, whose columns have a fixed order.
         header = None
@@ -67,6 +73,21 @@ def read_poses(path: Path) -> Poses | Relations:
         return Poses(in_seconds(rows[:, 0]), _checked_poses(path, rows[:, 1:4], rows[:, 4:]))
     quaternions = Rotation.from_euler("xyz", rows[:, 5:]).as_quat()
     return Relations(rows[:, :2], from_quaternion(rows[:, 2:5], quaternions))
+
+
+def _lines_until_torn(path: Path) -> Iterator[str]:
+    """A power cut may leave the last lines of a trajectory of ours cut off, or with zeros in them.
+
+    The first such line is given as one that is no row, so the table ends there with a warning.
+    """
+    previous = ""
+    for line in lines_of(path):
+        may_be_torn = "\0" in line or not line.endswith("\n")
+        if may_be_torn and _OUR_LINE.fullmatch(previous) and not _OUR_LINE.fullmatch(line):
+            yield "(a write that never ended)"
+            return
+        yield line
+        previous = line
 
 
 def _by_names(path: Path, table: Table, header: Header) -> Poses | None:

@@ -25,7 +25,7 @@ from .recognition.hint import Hint, HintOutcome
 from .recognition.localiser import Localiser, Rival
 from .recognition.tuning import LOCALISER
 from .stored import StoredMap
-from .trajectory import Attachment, PoseLog, Trajectory
+from .trajectory import Attachment, PoseLog, Retention, Trajectory
 from .tuning import GRAPH, GRID, GROUND
 
 _NOT_VERIFIED = -1
@@ -70,12 +70,18 @@ class Mapper:
     One thread calls it. Others may read its plain attributes.
     """
 
-    def __init__(self, device: Device, settings: Settings, opened: StoredMap | None = None) -> None:
+    def __init__(
+        self,
+        device: Device,
+        settings: Settings,
+        opened: StoredMap | None = None,
+        retention: Retention | None = None,
+    ) -> None:
         self.device = device
         self.settings = settings
         self.opened = opened
         self.correction = Correction(is_of_new_map=opened is None)
-        self.log = PoseLog()
+        self.log = PoseLog(retention)
         self.has_scans = False
         self.changes = 0
         """Counts the events that have changed the grid or the cloud."""
@@ -236,6 +242,11 @@ class Mapper:
     def closing_seconds(self) -> float:
         return 0.0 if self.builder is None else self.builder.closing_seconds
 
+    @property
+    def node_poses(self) -> Array:
+        """What the log's attachments are to. With no builder, that is an opened map's origin."""
+        return np.eye(4)[None] if self.builder is None else self.builder.atlas.graph.poses
+
     def rivals(self) -> list[Rival]:
         """Where the robot may be in an opened map, the likeliest first. Any thread may ask."""
         return [] if self.localiser is None else self.localiser.rivals()
@@ -265,9 +276,7 @@ class Mapper:
 
     def trajectory(self, last: int | None = None, keyframes: bool = False) -> Trajectory:
         """The `last` scans or keyframes, or all, by the graph as it stands."""
-        # With no builder, attachments are to the opened map's origin as node 0.
-        node_poses = np.eye(4)[None] if self.builder is None else self.builder.atlas.graph.poses
-        return self.log.corrected(node_poses, last, keyframes)
+        return self.log.corrected(self.node_poses, last, keyframes)
 
     def final_trajectory(self) -> Trajectory:
         """All scans, as if the run ended now. Asking changes no later result."""

@@ -16,6 +16,7 @@ from ..mapping.keyframe import Keyframe, ScanPose
 from ..mapping.mapper import Mapper
 from ..mapping.recognition.hint import Hint
 from ..mapping.stored import StoredMap
+from ..mapping.trajectory import Retention
 from ..mapping.tuning import QUEUE
 from ..settings import Settings
 from ..throttle import Throttle
@@ -30,13 +31,14 @@ class MappingQueue:
 
     Without it, each call does its work at once, and raises whatever the mapper raises. With it, an
     error in work that nobody waits for is logged and counted in `findings`, and mapping goes on.
-    Either way, every scan's pose reaches the trajectory.
+    Either way, every scan's pose reaches the trajectory. A run in the `background` may last for
+    months, so its older poses are thinned.
     """
 
     def __init__(
         self, device: Device, settings: Settings, opened: StoredMap | None, background: bool
     ) -> None:
-        self.mapper = Mapper(device, settings, opened)
+        self.mapper = Mapper(device, settings, opened, Retention() if background else None)
         self.seconds = 0.0
         """That the mapper has worked for."""
         self._tracker_device = device

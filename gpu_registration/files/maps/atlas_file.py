@@ -4,65 +4,36 @@ docs/maps.md lists the arrays. Their names are part of the format, and do not fo
 """
 
 import itertools
-import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ...errors import InputError, one_line
-from ...geometry import Array, Pose
+from ...geometry import MAX_COORDINATE, Array, Pose
 from ...mapping.graph.pose_graph import Edge
 from ...mapping.graph.revisits import Revisits
 from ...mapping.graph.submap import Submap, SubmapCloud
-from ...mapping.grid.occupancy import GridMap
+from ...mapping.grid.occupancy import OCCUPIED, UNKNOWN, GridMap
 from ...mapping.grid.prior_map import PriorMap
 from ...mapping.lazy import Lazy
 from ...mapping.stored import StoredMap
-from ..text import read_text
-from .records import Record, pack_record, read_records
+from .fields import ANY, MAX_RANGE, MAX_TRAVEL, Fields
+from .manifest import Manifest
+from .records import pack_record, read_records
 from .revisit_records import is_continued_by, is_of_revisits, revisit_records, revisits_of
 from .scan_arrays import scan_arrays, scans_of
+from .torn_append import usable_size
 
-MANIFEST = "atlas.json"
 RECORDS = "atlas.bin"
-VERSION = 3  # version 1 had only the grid and the cloud, and version 2 had no revisits
-_FORMAT = "gpu_registration map"
 _SUBMAPS_PER_RECORD = 64
 _UNFINISHED_PREFIX = "pending_"
 _LEVER_ARM = 10.0  # metres, at which a node's rotation counts as a movement
 
 UnfinishedSubmap: TypeAlias = tuple[Submap, Pose] | None
 """What a run had gathered for its next submap, with its T_map_anchor."""
-
-
-def manifest_text(size: int | None, has_cloud: bool = False) -> str:
-    """`size` is that of the records in bytes, once they are finished."""
-    manifest = {"format": _FORMAT, "version": VERSION, "bytes": size, "cloud": has_cloud}
-    return json.dumps(manifest, indent=2) + "\n"
-
-
-def read_manifest(path: Path) -> dict[str, Any]:
-    damaged = InputError(f"{path} is damaged: it does not describe a map")
-    try:
-        manifest = json.loads(read_text(path))
-    except (ValueError, RecursionError):
-        raise damaged from None
-    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
-        raise damaged
-    version = manifest.get("version")
-    if type(version) is not int:
-        raise damaged
-    if version > VERSION:
-        raise InputError(
-            f"{path} is of map format {version}, and this release reads up to {VERSION}: "
-            "upgrade gpu_registration"
-        )
-    if "bytes" not in manifest or not isinstance(manifest["bytes"], int | None):
-        raise damaged
-    return manifest
 
 
 class AtlasEncoder:
@@ -127,21 +98,18 @@ class AtlasEncoder:
         self._edges = set(stored.edges)
 
 
-def read_atlas(path: Path, size: int | None) -> tuple[StoredMap, UnfinishedSubmap]:
-    """`size` is what the manifest says, which is None for a run that never ended."""
+def read_atlas(path: Path, manifest: Manifest) -> tuple[StoredMap, UnfinishedSubmap]:
     try:
-        if size is not None and size != path.stat().st_size:
-            raise InputError(f"{path} is damaged: it has {path.stat().st_size} of {size} bytes")
-        return _replayed(read_records(path, is_finished=size is not None))
+        return _replayed(map(Fields, read_records(path, usable_size(path, manifest))))
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except (KeyError, ValueError, IndexError, TypeError) as error:
+    except ValueError as error:
         raise InputError(f"{path} is damaged: {one_line(error)}") from error
 
 
-def _replayed(records: Iterator[Record]) -> tuple[StoredMap, UnfinishedSubmap]:
+def _replayed(records: Iterator[Fields]) -> tuple[StoredMap, UnfinishedSubmap]:
     prior_map = None
     submaps: list[Submap] = []
     poses: dict[int, Pose] = {}
@@ -159,26 +127,37 @@ def _replayed(records: Iterator[Record]) -> tuple[StoredMap, UnfinishedSubmap]:
         elif is_of_revisits(record):
             of_revisits.append(record)
         else:
-            poses.update(zip(record["nodes"].tolist(), record["node_poses"], strict=True))
-            for first, second in record["dropped_edges"].tolist():
-                del edges[first, second]
-            edges.update({(edge.first, edge.second): edge for edge in _edges_of(record)})
-            fixed_nodes.update(record["settled"].tolist())
-            resolution = float(record["resolution"])
+            last_node = len(submaps) - 1
+            nodes = record.integers("nodes", (ANY,), high=last_node).tolist()
+            poses.update(zip(nodes, record.poses("node_poses", (len(nodes),)), strict=True))
+            record.require(len(poses) == len(submaps), "nodes", "place every submap")
+            for first, second in record.integers("dropped_edges", (ANY, 2)).tolist():
+                record.require(edges.pop((first, second), None), "dropped_edges", "be edges")
+            edges.update({(edge.first, edge.second): edge for edge in _edges_of(record, last_node)})
+            fixed_nodes.update(record.integers("settled", (ANY,), high=last_node).tolist())
+            resolution = _resolution_of(record, has_submaps=bool(submaps))
             unfinished = _unfinished_submap_of(record)
 
-    # After a power cut, the last submaps may lack the record that places them.
-    node_count = len(poses)
+    # After a torn append of version 2, the last submaps may lack the record that places them.
+    placed = tuple(submaps[: len(poses)])
     stored = StoredMap(
         base=prior_map,
-        submaps=tuple(submaps[:node_count]),
-        poses=np.array([poses[node] for node in range(node_count)]).reshape(-1, 4, 4),
+        submaps=placed,
+        poses=np.array([poses[node] for node in range(len(placed))]).reshape(-1, 4, 4),
         edges=tuple(edges.values()),
         settled=frozenset(fixed_nodes),
         resolution=resolution,
-        revisits=revisits_of(of_revisits),
+        revisits=revisits_of(of_revisits, placed, prior_map),
     )
     return stored, unfinished
+
+
+def _resolution_of(record: Fields, has_submaps: bool) -> float:
+    """The copy of a map that was only localised in may have no submaps, and then has 0."""
+    resolution = record.numbers("resolution", (), MAX_RANGE)
+    if has_submaps or resolution != 0:
+        record.lengths("resolution", resolution)
+    return float(resolution)
 
 
 def _prior_map_arrays(prior_map: PriorMap) -> dict[str, Array]:
@@ -189,14 +168,29 @@ def _prior_map_arrays(prior_map: PriorMap) -> dict[str, Array]:
     return arrays
 
 
-def _prior_map_of(record: Record) -> PriorMap:
-    resolution, x, y = record["base_frame"].tolist()
-    return PriorMap(GridMap(record["base_cells"], resolution, (x, y)), record.get("base_cloud"))
+def _prior_map_of(record: Fields) -> PriorMap:
+    cells = record.array("base_cells", (ANY, ANY), (np.int8,))
+    record.require(cells.size, "base_cells", "not be empty")
+    record.within("base_cells", cells, UNKNOWN, OCCUPIED)
+    frame = record.numbers("base_frame", (3,), MAX_COORDINATE)
+    record.lengths("base_frame", frame[0])
+    resolution, x, y = frame.tolist()
+    cloud = None
+    if "base_cloud" in record:
+        cloud = record.numbers("base_cloud", (ANY, 3), MAX_COORDINATE)
+        record.require(len(cloud), "base_cloud", "not be empty")
+    return PriorMap(GridMap(np.ascontiguousarray(cells), resolution, (x, y)), cloud)
 
 
-def _edges_of(record: Record) -> Iterator[Edge]:
+def _edges_of(record: Fields, last_node: int) -> Iterator[Edge]:
+    ends_and_kinds = record.integers("edges", (ANY, 3))
+    ends = record.within("edges", ends_and_kinds[:, :2], 0, last_node)
+    record.require(np.all(ends[:, 0] != ends[:, 1]), "edges", "each link two nodes")
     rows = zip(
-        record["edges"].tolist(), record["edge_poses"], record["edge_covariances"], strict=True
+        ends_and_kinds.tolist(),
+        record.poses("edge_poses", (len(ends),)),
+        record.covariances("edge_covariances", len(ends)),
+        strict=True,
     )
     for (first, second, is_closure), pose, covariance in rows:
         yield Edge(
@@ -224,19 +218,29 @@ def _submap_arrays(submaps: Sequence[Submap]) -> dict[str, Array]:
     }
 
 
-def _submaps_of(record: Record) -> Iterator[Submap]:
-    counts = record["submaps"]
-    scans = scans_of(record)
-    stamps = record.get("stamps", np.full(len(counts), math.nan))  # release 2 wrote none
+def _submaps_of(record: Fields) -> Iterator[Submap]:
+    counts = record.integers("submaps", (ANY, 4))
+    point_counts, anchor_point_counts, scan_counts, _ = counts.T
+    record.require(np.all(anchor_point_counts <= point_counts), "submaps", "see only their points")
+    all_points = record.points("points", sum(point_counts.tolist()))
+    scans = scans_of(record, sum(scan_counts.tolist()))
+    anchors = record.poses("anchors", (len(counts),))
+    measures = record.numbers("measures", (len(counts), 3), MAX_TRAVEL)
+    spacings, _, steps = measures.T
+    record.lengths("measures", np.append(spacings, steps))
+    stamps = np.full(len(counts), math.nan)
+    if "stamps" in record:  # release 2 wrote none
+        stamps = record.array("stamps", (len(counts),), (np.float64, np.int64))
+        record.require(not np.isinf(stamps).any(), "stamps", "not be infinite")
 
     first_point = 0
     for index, (point_count, anchor_point_count, scan_count, planar) in enumerate(counts.tolist()):
-        spacing, travel, step = record["measures"][index].tolist()
+        spacing, travel, step = measures[index].tolist()
         stamp = float(stamps[index])
-        points = record["points"][first_point : first_point + point_count]
+        points = all_points[first_point : first_point + point_count]
         yield Submap(
             stamp=None if math.isnan(stamp) else stamp,
-            pose=record["anchors"][index],
+            pose=anchors[index],
             cloud=Lazy.known(SubmapCloud(points, anchor_point_count)),
             spacing=spacing,
             ray_scans=tuple(itertools.islice(scans, scan_count)),
@@ -247,13 +251,10 @@ def _submaps_of(record: Record) -> Iterator[Submap]:
         first_point += point_count
 
 
-def _unfinished_submap_of(record: Record) -> UnfinishedSubmap:
-    arrays = {
-        name.removeprefix(_UNFINISHED_PREFIX): array
-        for name, array in record.items()
-        if name.startswith(_UNFINISHED_PREFIX)
-    }
-    if not arrays:
+def _unfinished_submap_of(record: Fields) -> UnfinishedSubmap:
+    fields = record.with_prefix(_UNFINISHED_PREFIX)
+    if "submaps" not in fields:
         return None
-    (submap,) = _submaps_of(arrays)
-    return submap, arrays["place"]
+    submaps = list(_submaps_of(fields))
+    fields.require(len(submaps) == 1, "submaps", "be one submap")
+    return submaps[0], fields.poses("place")

@@ -15,11 +15,12 @@ from ...errors import InputError, one_line
 from ...geometry import Array
 from ...mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap, is_graded
 from ...mapping.grid.prior_map import PriorMap
-from ..output import latest, write_text
+from ..output import write_text
 from ..text import read_text
 from .images import GreyImage, read_image
 from .pgm import write_pgm
 from .pixel_rules import MODES, UNKNOWN_GREY, PixelRules
+from .replacement import DESCRIPTION, IMAGE, latest
 from .size_limit import check_size
 
 _log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ _FREE_GREY = 254  # what map savers write for a free cell
 _INTEGER = re.compile(r"[+-]?([0-9]+|0x[0-9a-f]+)")
 _TRUE_WORDS = ("true", "yes", "y", "on")
 _FALSE_WORDS = ("false", "no", "n", "off")
-_DESCRIPTION = """image: map.pgm
+_TEMPLATE = """image: {image}
 mode: {rules.mode}
 resolution: {grid.resolution:.9g}
 origin: [{grid.origin[0]:.6f}, {grid.origin[1]:.6f}, 0.0]
@@ -49,27 +50,34 @@ def write_grid(folder: Path, grid: GridMap) -> None:
     """In trinary mode, or in raw mode if there are grades: only that keeps them all in a PGM."""
     if is_graded(grid.cells).any():
         rules = PixelRules(mode="raw")
-        write_pgm(folder / "map.pgm", _raw_greys(grid))
+        write_pgm(folder / IMAGE, _raw_greys(grid))
     else:
         rules = PixelRules(mode="trinary")
-        write_pgm(folder / "map.pgm", greys(grid))
-    write_text(folder / "map.yaml", _DESCRIPTION.format(rules=rules, grid=grid))
+        write_pgm(folder / IMAGE, greys(grid))
+    write_text(folder / DESCRIPTION, _TEMPLATE.format(image=IMAGE, rules=rules, grid=grid))
 
 
-def read_grid(path: Path, folder: Path | None = None) -> GridMap:
+def read_grid(path: Path) -> GridMap:
     """The grid as map_server would publish it."""
-    return read_nav2_map(path, folder).grid
+    return read_nav2_map(path).grid
 
 
-def read_nav2_map(path: Path, folder: Path | None = None) -> PriorMap:
-    """The image is looked for in `folder`, or else beside the description."""
-    description = _Description(path)
+def read_nav2_map(path: Path) -> PriorMap:
+    """If a save replaces the description while its image is read, both are read again."""
+    while True:
+        text = read_text(latest(path.parent, path.name))
+        prior_map = _read_described(_Description(path, text), path)
+        if read_text(latest(path.parent, path.name)) == text:
+            return prior_map
+
+
+def _read_described(description: "_Description", path: Path) -> PriorMap:
     resolution = description.number("resolution")
     x, y, yaw = description.numbers("origin", 3)
     if not 1e-4 < resolution < 100:
         raise InputError(f"{path}: resolution must be a cell's size in metres, not {resolution:g}")
     rules = _rules_of(description, path)
-    image_path = latest(folder or path.parent, os.path.expanduser(description.text("image")))
+    image_path = latest(path.parent, os.path.expanduser(description.text("image")))
 
     published_cells, matching_cells = _cells_of(read_image(image_path), rules)
     grid = GridMap(published_cells, resolution, (x, y))
@@ -118,10 +126,10 @@ def _cells_of(image: GreyImage, rules: PixelRules) -> tuple[Array, Array | None]
 class _Description:
     """The values of a map.yaml. One that is missing and has no default is an error."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str) -> None:
         self._path = path
         try:
-            self._values = yaml.load(read_text(path).replace("\t", " "), yaml.BaseLoader)
+            self._values = yaml.load(text.replace("\t", " "), yaml.BaseLoader)
         except (yaml.YAMLError, RecursionError) as error:
             raise InputError(f"{path} is not valid YAML: {one_line(error)}") from error
 

@@ -17,10 +17,11 @@ from ...mapping.grid.renderer import MapRenderer
 from ...mapping.stored import StoredMap
 from ...settings import Settings
 from ..clouds.reading import READERS, read_cloud
-from ..output import latest
 from ..text import check_readable
-from .atlas_file import MANIFEST, RECORDS, read_atlas, read_manifest
+from .atlas_file import RECORDS, read_atlas
+from .manifest import MANIFEST, read_manifest
 from .nav2_map import read_nav2_map, thresholded
+from .replacement import DESCRIPTION, latest, standing_for
 
 _log = logging.getLogger(__name__)
 _MIN_OBSTACLES = 20  # points or cells, with fewer of which nothing can be localised
@@ -30,12 +31,12 @@ def open_map(settings: Settings) -> StoredMap | None:
     """The map that the settings name. Its `base` shows all of it. Nothing is written."""
     if not settings.map:
         return None
-    path = Path(settings.map).expanduser()
-    check_readable(path)
+    path = standing_for(Path(settings.map).expanduser())
+    check_readable(latest(path.parent, path.name))
     if path.is_dir():
-        opened = _open_folder(path, settings)
+        opened = open_folder(path, settings)
     elif path.name in (MANIFEST, RECORDS):
-        opened = _open_folder(path.parent, settings)
+        opened = open_folder(path.parent, settings)
     elif path.suffix.lower() in (".yaml", ".yml"):
         opened = StoredMap(read_nav2_map(path))
     elif path.suffix.lower() in READERS:
@@ -74,15 +75,37 @@ def _to_draw_on(prior_map: PriorMap) -> PriorMap:
 def home_of_map(path: Path) -> Path:
     """One path for all the ways to name a map: a saved folder's files stand for that folder."""
     path = path.expanduser().resolve()
-    return path.parent if path.name in ("map.yaml", "cloud.ply", MANIFEST, RECORDS) else path
+    return path.parent if path.name in (DESCRIPTION, "cloud.ply", MANIFEST, RECORDS) else path
 
 
-def _open_folder(folder: Path, settings: Settings) -> StoredMap:
+def open_folder(folder: Path, settings: Settings) -> StoredMap:
+    """A folder of ours, of any version. If a save replaces it meanwhile, it is read again."""
+    while True:
+        inode = _inode_of_records(folder)
+        try:
+            opened = _read_folder(folder, settings)
+        except InputError:
+            if _inode_of_records(folder) == inode:
+                raise
+        else:
+            if _inode_of_records(folder) == inode:
+                return opened
+
+
+def _inode_of_records(folder: Path) -> int | None:
+    """Each save changes it, and appending does not."""
+    try:
+        return latest(folder, RECORDS).stat().st_ino
+    except OSError:
+        return None
+
+
+def _read_folder(folder: Path, settings: Settings) -> StoredMap:
     if latest(folder, MANIFEST).exists():
         return _open_atlas(folder, settings)
     if latest(folder, RECORDS).exists():
         raise InputError(f"{folder} is damaged: it has lost its {MANIFEST}")
-    if not latest(folder, "map.yaml").exists():
+    if not latest(folder, DESCRIPTION).exists():
         raise InputError(f"{folder} holds no map: it has neither {MANIFEST} nor map.yaml")
     # Version 1 had only the grid and the cloud.
     return StoredMap(_read_prior_map(folder, has_cloud=latest(folder, "cloud.ply").exists()))
@@ -90,7 +113,7 @@ def _open_folder(folder: Path, settings: Settings) -> StoredMap:
 
 def _open_atlas(folder: Path, settings: Settings) -> StoredMap:
     manifest = read_manifest(latest(folder, MANIFEST))
-    stored, unfinished = read_atlas(latest(folder, RECORDS), manifest["bytes"])
+    stored, unfinished = read_atlas(latest(folder, RECORDS), manifest)
     atlas = Atlas(
         planar=True,  # this matters only to optimisation, and none is done here
         submaps=stored.submaps,
@@ -100,10 +123,10 @@ def _open_atlas(folder: Path, settings: Settings) -> StoredMap:
         revisits=stored.revisits,
     )
 
-    is_finished = manifest["bytes"] is not None
-    if is_finished and latest(folder, "map.yaml").exists():
+    is_finished = manifest.size is not None
+    if is_finished and latest(folder, DESCRIPTION).exists():
         # The grid is read and not drawn anew, since the user may have edited it.
-        prior_map = _read_prior_map(folder, has_cloud=bool(manifest.get("cloud")))
+        prior_map = _read_prior_map(folder, has_cloud=manifest.has_cloud)
     elif stored.submaps:
         renderer = MapRenderer(CpuDevice(settings.threads), stored.resolution, stored.base)
         content = atlas.content(atlas.main_component, unfinished)
@@ -126,7 +149,7 @@ def _with_trinary_grid(recorded: PriorMap) -> PriorMap:
 
 
 def _read_prior_map(folder: Path, has_cloud: bool) -> PriorMap:
-    prior_map = read_nav2_map(latest(folder, "map.yaml"), folder)
+    prior_map = read_nav2_map(folder / DESCRIPTION)
     if not has_cloud:
         return prior_map
     return prior_map._replace(cloud=_read_points(latest(folder, "cloud.ply"), "m"))

@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from ...geometry import Array
 _HEADER = struct.Struct("<QI")  # the length and the CRC-32 of the body
 _HEADER_CHECKSUM = struct.Struct("<I")  # the CRC-32 of those two
 
-Record: TypeAlias = Mapping[str, Array]
-
 
 def pack_record(arrays: Mapping[str, Any]) -> bytes:
     body = io.BytesIO()
@@ -29,31 +27,51 @@ def pack_record(arrays: Mapping[str, Any]) -> bytes:
     return header + _HEADER_CHECKSUM.pack(zlib.crc32(header)) + body.getvalue()
 
 
-def read_records(path: Path, is_finished: bool) -> Iterator[Record]:
-    """Unless the file `is_finished`, its last record may be torn, as by a power cut."""
+def read_records(path: Path, end: int) -> Iterator[dict[str, Array]]:
+    """Those up to the byte `end`, all of which must be intact."""
+    with path.open("rb") as file:
+        while (start := file.tell()) < end:
+            body = _read_body(file, end)
+            if body is None:
+                raise InputError(f"{path} is damaged at byte {start}")
+            try:
+                arrays = _unpacked(body)
+            except Exception as error:  # NumPy and zipfile raise errors of a dozen kinds.
+                raise InputError(f"{path} has an unreadable record at byte {start}") from error
+            yield arrays
+
+
+def end_of_intact_records(path: Path, start: int) -> int:
+    """The byte up to which the records from `start` on have good checksums."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        while (start := file.tell()) < size:
-            body = _read_body(file, size)
-            if body is None:
-                # A file system may leave zeros after a torn write, but nothing else.
-                is_last = not file.read().strip(b"\0")
-                if is_finished or not is_last:
-                    raise InputError(f"{path} is damaged at byte {start}")
-                return
-            try:
-                with np.load(io.BytesIO(body), allow_pickle=False) as arrays:
-                    record = dict(arrays)
-            except (ValueError, zipfile.BadZipFile) as error:
-                raise InputError(f"{path} has an unreadable record at byte {start}") from error
-            yield record
+        end = file.seek(min(start, size))
+        while _read_body(file, size) is not None:
+            end = file.tell()
+    return end
 
 
-def _read_body(file: BinaryIO, file_size: int) -> bytes | None:
-    """The next record's body; None if a checksum fails or the file ends first."""
+def _read_body(file: BinaryIO, end: int) -> bytes | None:
+    """The next record's body; None if a checksum fails or it reaches beyond the byte `end`."""
     header = file.read(_HEADER.size)
     if file.read(_HEADER_CHECKSUM.size) != _HEADER_CHECKSUM.pack(zlib.crc32(header)):
         return None
     length, checksum = _HEADER.unpack(header)
-    body = file.read(min(length, file_size))
+    if file.tell() + length > end:
+        return None
+    body = file.read(length)
     return body if len(body) == length and zlib.crc32(body) == checksum else None
+
+
+def _unpacked(body: bytes) -> dict[str, Array]:
+    """Records are not compressed, so one that claims more than its own size is not unpacked."""
+    with zipfile.ZipFile(io.BytesIO(body)) as archive:
+        members = archive.infolist()
+        if sum(each.file_size for each in members) > len(body):
+            raise ValueError("its arrays are larger than the record")
+        arrays = {}
+        for member in members:
+            with archive.open(member) as file:
+                name = member.filename.removesuffix(".npy")
+                arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
+    return arrays

@@ -13,17 +13,26 @@ from ...geometry import Array
 from ...mapping.grid.occupancy import GridMap
 from ...mapping.mapper import Mapper
 from ...mapping.stored import StoredMap
-from ...mapping.trajectory import Trajectory
+from ...mapping.trajectory import PoseLog
 from ...settings import Settings
 from ..clouds.ply import write_ply
 from ..config import config_text
-from ..output import replacing, write_text, writing
+from ..output import write_text, writing
 from ..pictures import draw_overview
-from ..trajectories import write_tum
-from .atlas_file import MANIFEST, RECORDS, AtlasEncoder, manifest_text
+from ..trajectories import append_tum
+from .atlas_file import RECORDS, AtlasEncoder
+from .manifest import MANIFEST, Manifest
 from .nav2_map import write_grid
 from .opening import home_of_map
+from .path_sketch import PathSketch
+from .replacement import DESCRIPTION, IMAGE, replacing
 
+TRAJECTORY = "trajectory.tum"
+SETTINGS = "settings.yaml"
+_CLOUD = "cloud.ply"
+_OVERVIEW = "overview.png"
+_SUMMARY = "summary.json"
+FILES = (TRAJECTORY, SETTINGS, RECORDS, MANIFEST, DESCRIPTION, IMAGE, _CLOUD, _OVERVIEW, _SUMMARY)
 UNFINISHED = "unfinished"  # where a run saves as it goes, in a folder that holds a map already
 _FLOAT32_RANGE = 1e4  # metres from the origin, beyond which float32 loses millimetres
 
@@ -35,9 +44,9 @@ class Results(NamedTuple):
     stored: StoredMap
     grid: GridMap
     cloud: Array | None
-    trajectory: Trajectory
-    flags: Array
-    """The `Flag` bits of each scan."""
+    log: PoseLog
+    """A copy, which is read in parts as it is written."""
+    node_poses: Array
     closures: Array
     """The positions of the two ends of each closed loop."""
     unjoined_components: int
@@ -55,54 +64,59 @@ class Results(NamedTuple):
             stored=finished.stored(),
             grid=finished.grid(),
             cloud=cloud if len(cloud) else None,
-            trajectory=finished.trajectory(),
-            flags=finished.log.flags(),
+            log=finished.log,
+            node_poses=finished.node_poses,
             closures=finished.closures(),
             unjoined_components=finished.unjoined_components,
         )
 
-    def summary(self) -> dict[str, Any]:
-        steps = np.diff(self.trajectory.poses[:, :3, 3], axis=0)
-        return {
-            "loop_closures": len(self.closures) if self.settings.loop_closure else 0,
-            "unjoined_pieces": self.unjoined_components,
-            "path_length": round(float(np.linalg.norm(steps, axis=1).sum()), 3),
-        }
-
-    def save(self, folder: Path, summary: dict[str, Any]) -> None:
-        """Replace all of the folder's files, or none."""
+    def save(self, folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+        """Replace all files of a folder that the caller owns, or none. Gives the whole summary."""
         check_destination(folder, self.settings)
         with replacing(folder) as draft:
-            write_tum(draft / "trajectory.tum", self.trajectory.stamps, self.trajectory.poses)
-            write_text(draft / "settings.yaml", config_text(self.settings))
+            sketch = PathSketch(len(self.log))
+            with writing(draft / TRAJECTORY) as file:
+                for stretch in self.log.stretches(self.node_poses):
+                    append_tum(file, stretch.trajectory.stamps, stretch.trajectory.poses)
+                    sketch.add(stretch)
+            write_text(draft / SETTINGS, config_text(self.settings))
             with writing(draft / RECORDS) as file:
                 file.writelines(AtlasEncoder().records(self.stored))
                 size = file.tell()
-            write_text(draft / MANIFEST, manifest_text(size, has_cloud=self.cloud is not None))
+            write_text(draft / MANIFEST, Manifest(size, has_cloud=self.cloud is not None).text())
             write_grid(draft, self.grid)
             if self.cloud is not None:
                 needs_float64 = np.abs(self.cloud).max(initial=0) > _FLOAT32_RANGE
-                write_ply(draft / "cloud.ply", len(self.cloud), [self.cloud], precise=needs_float64)
-            if importlib.util.find_spec("matplotlib"):  # a robot need not have it
+                write_ply(draft / _CLOUD, len(self.cloud), [self.cloud], precise=needs_float64)
+            if _can_draw():
                 draw_overview(
-                    draft / "overview.png",
+                    draft / _OVERVIEW,
                     grid=self.grid,
-                    trajectory=self.trajectory,
-                    flags=self.flags,
+                    sketch=sketch,
                     closures=self.closures,
                     shows_localisation=bool(self.settings.map),
                 )
-            whole_summary = summary | self.summary()
-            write_text(draft / "summary.json", json.dumps(whole_summary, indent=2) + "\n")
+            whole_summary = summary | {
+                "loop_closures": len(self.closures) if self.settings.loop_closure else 0,
+                "unjoined_pieces": self.unjoined_components,
+                "path_length": round(sketch.length, 3),
+            }
+            write_text(draft / _SUMMARY, json.dumps(whole_summary, indent=2) + "\n")
         if (folder / UNFINISHED / MANIFEST).exists():
             shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
+        return whole_summary
+
+
+def _can_draw() -> bool:
+    """A robot need not have Matplotlib."""
+    return importlib.util.find_spec("matplotlib") is not None
 
 
 def check_destination(folder: Path, settings: Settings) -> None:
     """Refuse a folder in which a save would overwrite the map that is only localised in."""
     if not settings.map or settings.map_mode != "localise":
         return
-    if folder.resolve() == home_of_map(Path(settings.map)):
+    if home_of_map(Path(settings.map)) in (folder.resolve(), folder.resolve() / UNFINISHED):
         raise OutputError(
             f"{folder} holds the map that is localised in, which is never written to: "
             "choose another folder, or set map_mode to extend"

@@ -7,12 +7,15 @@ import numpy as np
 
 from ...geometry import Array
 from ...mapping.graph.revisits import RevisitCloud, Revisits, RevisitScan
-from ...mapping.graph.submap import SubmapCloud
-from .records import Record, pack_record
+from ...mapping.graph.submap import Submap, SubmapCloud
+from ...mapping.grid.prior_map import PriorMap
+from .fields import ANY, MAX_TRAVEL, Fields
+from .records import pack_record
 from .scan_arrays import scan_arrays, scans_of
 
 _SCANS_PER_RECORD = 1024
 _PRIOR_MAP = -1  # in place of a node's number
+_MAX_ABSENCE = 1e6  # nats; evidence stops growing at a few
 
 
 def is_continued_by(known: Revisits, revisits: Revisits) -> bool:
@@ -42,21 +45,30 @@ def revisit_records(revisits: Revisits, known: Revisits) -> Iterator[bytes]:
         yield pack_record(_absence_arrays(_PRIOR_MAP, revisits.prior_absence))
 
 
-def is_of_revisits(record: Record) -> bool:
+def is_of_revisits(record: Fields) -> bool:
     return "revisit_nodes" in record or "cloud_node" in record or "absent_node" in record
 
 
-def revisits_of(records: Iterable[Record]) -> Revisits:
+def revisits_of(
+    records: Iterable[Fields], submaps: Sequence[Submap], prior_map: PriorMap | None
+) -> Revisits:
+    last_node = len(submaps) - 1
+    point_counts = {node: len(submap.points) for node, submap in enumerate(submaps)}
+    if prior_map is not None and prior_map.cloud is not None:
+        point_counts[_PRIOR_MAP] = len(prior_map.cloud)
+
     scans: list[RevisitScan] = []
     clouds = []
     absence = {}
     for record in records:
         if "revisit_nodes" in record:
-            scans += _scans_of(record)
+            scans += _scans_of(record, last_node)
         elif "cloud_node" in record:
-            clouds.append(_cloud_of(record))
+            clouds.append(_cloud_of(record, last_node))
         else:
-            absence[int(record["absent_node"])] = _absence_of(record)
+            node = int(record.integers("absent_node", (), low=_PRIOR_MAP))
+            record.require(node in point_counts, "absent_node", "be a node, or a base with a cloud")
+            absence[node] = _absence_of(record, point_counts[node])
     prior_absence = absence.pop(_PRIOR_MAP, None)
     return Revisits(tuple(scans), tuple(clouds), absence, prior_absence)
 
@@ -70,12 +82,13 @@ def _scan_arrays(revisits: Sequence[RevisitScan]) -> dict[str, Array]:
     }
 
 
-def _scans_of(record: Record) -> Iterator[RevisitScan]:
+def _scans_of(record: Fields, last_node: int) -> Iterator[RevisitScan]:
+    nodes = record.integers("revisit_nodes", (ANY,), high=last_node)
     rows = zip(
-        record["revisit_nodes"].tolist(),
-        record["revisit_odoms"],
-        record["revisit_travels"].tolist(),
-        scans_of(record),
+        nodes.tolist(),
+        record.poses("revisit_odoms", nodes.shape),
+        record.numbers("revisit_travels", nodes.shape, MAX_TRAVEL).tolist(),
+        scans_of(record, len(nodes)),
         strict=True,
     )
     return map(RevisitScan._make, rows)
@@ -94,15 +107,21 @@ def _cloud_arrays(revisit: RevisitCloud) -> dict[str, Array]:
     return arrays
 
 
-def _cloud_of(record: Record) -> RevisitCloud:
-    spacing, travel = record["cloud_measures"].tolist()
+def _cloud_of(record: Fields, last_node: int) -> RevisitCloud:
+    measures = record.numbers("cloud_measures", (2,), MAX_TRAVEL)
+    record.lengths("cloud_measures", measures[0])
+    spacing, travel = measures.tolist()
+    points = record.points("cloud_points")
+    absence = None
+    if "cloud_absence" in record:
+        absence = record.numbers("cloud_absence", (len(points),), _MAX_ABSENCE)
     return RevisitCloud(
-        node=int(record["cloud_node"]),
-        T_node_anchor=record["cloud_anchor"],
+        node=int(record.integers("cloud_node", (), high=last_node)),
+        T_node_anchor=record.poses("cloud_anchor"),
         travel=travel,
-        cloud=SubmapCloud(record["cloud_points"], int(record["cloud_seen"])),
+        cloud=SubmapCloud(points, int(record.integers("cloud_seen", (), high=len(points)))),
         spacing=spacing,
-        absence=record.get("cloud_absence"),
+        absence=absence,
     )
 
 
@@ -117,7 +136,9 @@ def _absence_arrays(node: int, absence: Array) -> dict[str, Array]:
     }
 
 
-def _absence_of(record: Record) -> Array:
-    absence = np.zeros(int(record["absent_of"]), np.float32)
-    absence[record["absent_points"]] = record["absence"]
+def _absence_of(record: Fields, point_count: int) -> Array:
+    record.integers("absent_of", (), low=point_count, high=point_count)
+    points = record.integers("absent_points", (ANY,), high=point_count - 1)
+    absence = np.zeros(point_count, np.float32)
+    absence[points] = record.numbers("absence", points.shape, _MAX_ABSENCE)
     return absence

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...geometry import Array
-from ...mapping.grid.rays import RayScan
-from .records import Record
+from ...mapping.grid.rays import KIND, RayScan
+from .fields import MAX_INTEGER, Fields
 
 
 def scan_arrays(scans: Sequence[RayScan]) -> dict[str, Array]:
@@ -18,9 +18,13 @@ def scan_arrays(scans: Sequence[RayScan]) -> dict[str, Array]:
     }
 
 
-def scans_of(record: Record) -> Iterator[RayScan]:
-    counts = record["views"]
-    rays_of_each_scan = np.split(record["rays"], np.cumsum(counts))
+def scans_of(record: Fields, count: int) -> Iterator[RayScan]:
+    ray_counts = record.integers("views", (count,))
+    rays = record.points("rays", sum(ray_counts.tolist()))
+    record.require(np.all(rays[:, KIND] >= 0), "rays", "be of no negative kind")
     # Version 2 has no indices. Scans with the same index are drawn in the order of the file.
-    indices = record.get("view_indices", np.zeros(len(counts), int))
-    return map(RayScan, rays_of_each_scan, record["view_poses"], indices.tolist())
+    indices = [0] * count
+    if "view_indices" in record:
+        indices = record.integers("view_indices", (count,), low=-MAX_INTEGER).tolist()
+    rays_of_each_scan = np.split(rays, np.cumsum(ray_counts))
+    return map(RayScan, rays_of_each_scan, record.poses("view_poses", (count,)), indices)

@@ -1,13 +1,18 @@
 """Saving the node's maps: as it goes, before a reset, when asked, and at the end."""
 
+import functools
 import logging
 import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from ...errors import RegistrationError, one_line
+from ...files.folder_lock import FolderLock
+from ...files.maps.earlier_runs import measure_runs, remove_surplus_runs
 from ...files.maps.journal import Journal
-from ...files.maps.results import Results
+from ...files.maps.results import Results, check_destination
+from ...files.maps.run_folders import RunFolder, claim_run_folder
+from ...mapping.mapper import Mapper
 from ...pipeline.pipeline import Pipeline
 from ...pipeline.summary import summary_of
 from ...settings import Settings
@@ -22,75 +27,143 @@ def home_of(node_name: str) -> Path:
     return Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser() / node_name.lstrip("/")
 
 
+class _Run:
+    """What is kept for one pipeline. Its mapper's thread uses it, and at its end the writer's."""
+
+    def __init__(self, home: Path) -> None:
+        self.journal = Journal(home)  # It is pointed at the run's folder before each write.
+        self._home = home
+        self._folder: RunFolder | None = None
+
+    def folder(self, settings: Settings) -> RunFolder:
+        if self._folder is None:
+            self._folder = claim_run_folder(self._home, settings)
+        return self._folder
+
+    def close(self) -> None:
+        if self._folder is not None:
+            self._folder.close()
+
+
 class MapSaver:
     """Whole saves are written on a thread of their own, one after the other.
 
     Nobody waits for most saves, so every failure is logged here, whatever its kind.
     """
 
-    def __init__(self, node_name: str, settings: Settings) -> None:
-        home = home_of(node_name)
-        # A run that only localises must not push aside the map, which may be the last run's.
-        self._builds_map = not settings.map or settings.map_mode == "extend"
-        self._folder = home / ("last_run" if self._builds_map else "last_localisation")
-        self._journal = Journal(self._folder, keeps_earlier=self._builds_map)
+    def __init__(self, node_name: str) -> None:
+        """The name is the fully qualified one. All settings are taken from each pipeline."""
+        self._home = home_of(node_name)
+        self._namespace = node_name.strip("/").rpartition("/")[0]
+        self._present_settings = Settings()
+        self._run = _Run(self._home)
+        self._map_folder_lock = FolderLock()
         self._writer = ThreadPoolExecutor(1)
         self._retirement: Future[None] | None = None
+        self._housekeeper = ThreadPoolExecutor(1)  # No save waits while it measures runs.
+        self._home_trouble: str | None = None
+        self._map_folder_trouble: str | None = None
         self._warn = Throttle(_log.warning, _WARNING_PERIOD)
 
+    @property
+    def trouble(self) -> str | None:
+        """Why the home or `map_folder` cannot be saved in, until a later write there succeeds."""
+        return self._home_trouble or self._map_folder_trouble
+
     def on_timer(self, pipeline: Pipeline) -> None:
+        self._present_settings = pipeline.settings
         # The new run's journal waits until the last run has been saved in the same folder.
         is_folder_free = self._retirement is None or self._retirement.done()
-        if is_folder_free and self._journal.is_due():
-            pipeline.ask(self._journal.write).add_done_callback(self._report_journal_failure)
+        if is_folder_free and self._run.journal.is_due():
+            pipeline.ask(functools.partial(self._write_journal, self._run))
 
-    def save(self, pipeline: Pipeline, folder: Path) -> Future[tuple[bool, str]]:
-        """Whether it was saved; and where, or why not."""
-        results = pipeline.ask(Results.of)
-        return self._writer.submit(_save, pipeline, results, folder)
+    def map_folder(self, settings: Settings) -> Path:
+        """The setting, or within its default the namespace, so that each robot has its own."""
+        folder = Path(os.path.expanduser(settings.map_folder)).absolute()
+        is_default = settings.map_folder == Settings.map_folder
+        return folder / self._namespace if is_default else folder
+
+    def save(self, pipeline: Pipeline) -> Future[tuple[bool, str]]:
+        """Into `map_folder`, which stays ours. Whether it was saved; and where, or why not."""
+        return self._writer.submit(self._save, pipeline, pipeline.ask(Results.of))
 
     def retire(self, pipeline: Pipeline) -> None:
         """Save and close a pipeline that takes no more scans. The next one's run is a new one."""
-        journal = self._journal
-        self._journal = Journal(self._folder, keeps_earlier=self._builds_map)
-        self._retirement = self._writer.submit(self._retire, pipeline, journal)
+        self._present_settings = pipeline.settings
+        self._retirement = self._writer.submit(self._retire, pipeline, self._run)
+        self._run = _Run(self._home)
 
     def close(self) -> None:
         self._writer.shutdown()
+        self._housekeeper.shutdown()
+        self._map_folder_lock.release()
+        self._run.close()
 
-    def _retire(self, pipeline: Pipeline, journal: Journal) -> None:
+    def _write_journal(self, run: _Run, mapper: Mapper) -> None:
+        """A run that only localises has no journal, but finds out whether it could be saved."""
+        try:
+            folder = run.folder(mapper.settings)
+            run.journal.folder = folder.claim()
+            if mapper.builder is not None:
+                run.journal.write(mapper)
+                self._commit(folder)
+            self._home_trouble = None
+        except Exception as error:
+            self._home_trouble = f"cannot save as the run goes: {one_line(error)}"
+            self._warn("journal", self._home_trouble)
+
+    def _retire(self, pipeline: Pipeline, run: _Run) -> None:
         try:
             # The journal comes first, as it is quick and the node may be about to be killed.
-            self._report_journal_failure(pipeline.ask(journal.write))
+            pipeline.ask(functools.partial(self._write_journal, run)).result()
             if pipeline.mapper.has_scans:
-                journal.make_room()
-                _save(pipeline, pipeline.ask(Results.of), journal.folder)
+                folder = run.folder(pipeline.settings)
+                _write(pipeline, pipeline.ask(Results.of).result(), folder.claim())
+                self._commit(folder)
+                self._home_trouble = None
         except Exception as error:
-            _report_failure(error, journal.folder)
+            self._home_trouble = _report_failure(error, self._home)
         finally:
             pipeline.close()
+            run.close()
 
-    def _report_journal_failure(self, writing: Future[None]) -> None:
-        """Waits for the write, if that is not done yet."""
-        if error := writing.exception():
-            self._warn("journal", f"cannot save as the run goes: {one_line(error)}")
+    def _save(self, pipeline: Pipeline, asked: Future[Results]) -> tuple[bool, str]:
+        folder = self.map_folder(pipeline.settings)
+        try:
+            results = asked.result()
+            check_destination(folder, pipeline.settings)
+        except Exception as error:  # Nothing is wrong with the disk, so this trouble does not last.
+            return False, _report_failure(error, folder)
+        try:
+            self._map_folder_lock.acquire(folder)
+            answer = _write(pipeline, results, folder)
+        except Exception as error:
+            self._map_folder_trouble = _report_failure(error, folder)
+            return False, self._map_folder_trouble
+        self._map_folder_trouble = None
+        return True, answer
+
+    def _commit(self, folder: RunFolder) -> None:
+        if folder.commit():
+            self._housekeeper.submit(self._remove_surplus_runs)
+
+    def _remove_surplus_runs(self) -> None:
+        try:
+            areas = measure_runs(self._home)
+            remove_surplus_runs(self._home, areas, self._present_settings)
+        except Exception as error:
+            _log.warning("cannot remove earlier runs from %s: %s", self._home, one_line(error))
 
 
-def _save(pipeline: Pipeline, results: Future[Results], folder: Path) -> tuple[bool, str]:
-    try:
-        folder = folder.expanduser().absolute()
-        snapshot = results.result()
-        summary = summary_of(pipeline)
-        snapshot.save(folder, summary)
-    except Exception as error:
-        return False, _report_failure(error, folder)
-
+def _write(pipeline: Pipeline, results: Results, folder: Path) -> str:
+    """Gives the folder, and any caveat."""
+    summary = results.save(folder, summary_of(pipeline))
     _log.info("saved the map and the trajectory in %s", folder)
     if count := summary["mapping_errors"]:
         caveat = f"the map has gaps: mapping failed {count} times ({summary['last_mapping_error']})"
         _log.warning("%s", caveat)
-        return True, f"{folder}; {caveat}"
-    return True, str(folder)
+        return f"{folder}; {caveat}"
+    return str(folder)
 
 
 def _report_failure(error: Exception, folder: Path) -> str:

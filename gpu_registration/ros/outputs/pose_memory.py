@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import math
-import os
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from ...errors import RegistrationError
 from ...files.maps.opening import home_of_map
-from ...files.output import prepare_folder
+from ...files.output import make_folder
 from ...files.trajectories import read_poses, write_tum
 from ...geometry import Pose, separation
 from ...settings import Settings
@@ -33,6 +32,8 @@ class PoseMemory:
         name = hashlib.sha256(bytes(home_of_map(Path(settings.map)))).hexdigest()[:16]
         self._path = home_of(node_name) / "last_poses" / f"{name}.tum"
         self._is_wanted = bool(settings.map) and not settings.initial_pose
+        self.trouble: str | None = None
+        """Why the pose cannot be written, until a later write succeeds."""
         self._latest: Pose | None = None
         self._written: Pose | None = None
         self._due = -math.inf
@@ -75,9 +76,10 @@ class PoseMemory:
         pose = self._latest
         assert pose is not None
         try:
-            if not os.path.isdir(self._path.parent):
-                prepare_folder(self._path.parent)
+            make_folder(self._path.parent)
             write_tum(self._path, np.array([time.time()]), pose[None])
             self._written = pose
+            self.trouble = None
         except RegistrationError as error:
-            self._warn("write", f"cannot remember the pose: {error}")
+            self.trouble = f"cannot remember the pose: {error}"
+            self._warn("write", self.trouble)
