@@ -3,7 +3,6 @@
 import logging
 import signal
 import sys
-from pathlib import Path
 
 import rclpy
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -92,7 +91,7 @@ class RegistrationNode(Node):
         return response
 
     async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        saving = self._worker.map_saver.save(self._worker.pipeline, Path(self.settings.map_folder))
+        saving = self._worker.map_saver.save(self._worker.pipeline)
         response.success, response.message = await self._slow_services.result_of(saving)
         return response
 

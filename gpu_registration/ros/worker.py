@@ -81,7 +81,7 @@ class Worker(threading.Thread):
         self._map_topics = MapTopics(node, settings)
         self._scene = Scene(node, self.frames, settings.map_frame)
         self._fast_odometry = FastOdometry(node, self._imu.drain)
-        self.map_saver = MapSaver(node.get_fully_qualified_name(), settings)
+        self.map_saver = MapSaver(node.get_fully_qualified_name())
         self._recall_pose()
 
         self.figures: dict[str, object] = {}
@@ -139,7 +139,7 @@ class Worker(threading.Thread):
         _log.info("changed to the map %s", settings.map)
 
     def saving_troubles(self) -> dict[str, str]:
-        troubles = {"saving": None, "memory": None}
+        troubles = {"saving": self.map_saver.trouble, "memory": self._pose_memory.trouble}
         return {subject: trouble for subject, trouble in troubles.items() if trouble}
 
     def close(self) -> None:
