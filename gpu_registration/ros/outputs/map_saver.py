@@ -34,6 +34,13 @@ class _Run:
         self.journal = Journal(home)  # It is pointed at the run's folder before each write.
         self._home = home
         self._folder: RunFolder | None = None
+        self._is_new = True
+
+    def is_due(self) -> bool:
+        """At once, so that the folder is claimed before there are scans for that to delay."""
+        is_due = self._is_new or self.journal.is_due()
+        self._is_new = False
+        return is_due
 
     def folder(self, settings: Settings) -> RunFolder:
         if self._folder is None:
@@ -74,7 +81,7 @@ class MapSaver:
         self._present_settings = pipeline.settings
         # The new run's journal waits until the last run has been saved in the same folder.
         is_folder_free = self._retirement is None or self._retirement.done()
-        if is_folder_free and self._run.journal.is_due():
+        if is_folder_free and self._run.is_due():
             pipeline.ask(functools.partial(self._write_journal, self._run))
 
     def map_folder(self, settings: Settings) -> Path:
