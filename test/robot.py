@@ -96,6 +96,16 @@ class Robot(contextlib.ExitStack):
             answers.append(pose_in(odom[-1].pose.pose))
         return answers
 
+    def stand_until(self, lidar, condition):
+        """Sends a standing lidar's scans, at up to five times their pace."""
+
+        def scan_and_check():
+            self.track([lidar.laser_message(1 + len(self.heard[ODOM]) / 10)])
+            self.pause(0.02)
+            return condition()
+
+        return self.wait(scan_and_check)
+
     def call(self, service):
         return self.ask(f"gpu_registration/{service}", "std_srvs/srv/Trigger")
 

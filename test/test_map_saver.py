@@ -113,17 +113,16 @@ def test_a_map_folder_belongs_to_the_living_node_that_saved_in_it(
     second.close()
 
 
-def test_by_default_each_namespace_has_a_map_folder_of_its_own(
+def test_the_first_robot_keeps_the_default_folder_and_each_other_has_its_own(
     home, laser_run, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
     pipeline = pipeline_of(laser_run[0][:2])
-    for namespace in ("", "/a", "/a/b"):
+    suffixes = {"/a": "", "/b": "_b", "/a/b": "_a-b", "": "_node"}
+    for namespace in [*suffixes, *reversed(suffixes)]:
         saver = MapSaver(f"{namespace}/node")
-        assert saver.save(pipeline).result() == (
-            True,
-            f"{tmp_path}/gpu_registration_map{namespace}",
-        )
+        folder = f"{tmp_path}/gpu_registration_map{suffixes[namespace]}"
+        assert saver.save(pipeline).result() == (True, folder)
         saver.close()
 
 

@@ -1,5 +1,6 @@
 """The running node: the maps and runs that it keeps and opens again."""
 
+import os
 import signal
 
 import numpy as np
@@ -71,31 +72,25 @@ def test_a_restarted_node_tries_where_it_last_was_and_shows_the_rivals(tmp_path)
     pytest.importorskip("nav2_msgs")
     rooms = twin_rooms_map(tmp_path / "rooms")
     lidar = standing_lidar(TWIN_ROOMS, 8, 1.5)
-    bodies = [lidar.laser_message(1 + k / 10) for k in range(12)]
     truth = pose((8, 1.5, 0))
 
     def first_map_pose(robot):
         robot.listen("tf", TRANSFORMS)
         clouds = robot.listen("particle_cloud", "nav2_msgs/ParticleCloud")
-        robot.wait(
-            lambda: robot.node.count_publishers(robot.node.resolve_topic_name("particle_cloud"))
-        )
+        robot.stand_until(lidar, lambda: "is accepted" in robot.log)
+        robot.heard["tf"].clear()
         robot.pause(0.5)
-        robot.track(bodies)
-        robot.wait(lambda: ("map", "odom") in robot.transforms() and "is accepted" in robot.log)
-        robot.track([lidar.laser_message(3)])
-        robot.wait(lambda: clouds and len(clouds[-1].particles) >= 2)
+        robot.stand_until(lidar, lambda: clouds and ("map", "odom") in robot.transforms())
         places = {round(each.pose.position.x) for each in clouds[-1].particles}
         assert places >= {2, 8}
         return robot.transforms()["map", "odom"]
 
     with Robot(tmp_path, map=rooms, initial_pose="8.3 1.2 0.1") as robot:
         assert_near(first_map_pose(robot), truth, 0.06, 1)
-        robot.wait(lambda: list(tmp_path.rglob("last_poses/*.tum")))
+        robot.stand_until(lidar, lambda: list(tmp_path.rglob("last_poses/*.tum")))
         # A reset does not put the robot back where the node was started.
         assert robot.call("reset").success
-        robot.track(lidar.laser_message(4 + k / 10) for k in range(3))
-        robot.wait(lambda: "the remembered pose is accepted" in robot.log)
+        robot.stand_until(lidar, lambda: "the remembered pose is accepted" in robot.log)
         assert robot.log.count("the initial pose") == 1
     with Robot(tmp_path, namespace=robot.namespace, map=rooms) as robot:
         assert_near(first_map_pose(robot), truth, 0.06, 1)
@@ -128,3 +123,16 @@ def test_a_parked_robot_does_not_send_its_maps_over_and_over(tmp_path):
             robot.pause(0.05)
         # A grid in which edges have wavered is sent twice a minute.
         assert all(len(each) - count <= 1 for each, count in zip(topics, before, strict=True))
+
+
+def test_a_home_that_cannot_be_written_is_in_the_diagnostics_until_it_can(tmp_path, scans):
+    namespace = f"/full_{os.getpid()}"
+    (in_the_way := tmp_path / namespace[1:]).write_text("")
+    with Robot(tmp_path, namespace=namespace) as robot:
+        robot.track(scans[:5])
+        assert robot.says("cannot save as the run goes")
+        robot.pause(3)
+        assert "cannot save as the run goes" in robot.status()[0]
+        in_the_way.unlink()
+        robot.wait(lambda: "cannot save" not in robot.status()[0])
+        assert list(tmp_path.rglob("last_run/atlas.bin"))

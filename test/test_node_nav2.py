@@ -10,7 +10,7 @@ from rooms import TWIN_ROOMS, standing_lidar, twin_rooms_map
 pytest.importorskip("rclpy")
 pytest.importorskip("nav2_msgs")
 
-from robot import LATCHED, ODOM, Robot, pose_in
+from robot import LATCHED, Robot, pose_in
 
 from gpu_registration.ros.convert import to_ros
 from gpu_registration.sensors import messages
@@ -30,15 +30,7 @@ def click(T_map_robot, frame="map"):
 
 
 def stand_until(robot, condition):
-    """Sends scans of the standing robot, at five times their pace."""
-    lidar = standing_lidar(TWIN_ROOMS, 8, 1.5)
-
-    def scan_and_check():
-        robot.track([lidar.laser_message(1 + len(robot.heard[ODOM]) / 10)])
-        robot.pause(0.02)
-        return condition()
-
-    return robot.wait(scan_and_check)
+    return robot.stand_until(standing_lidar(TWIN_ROOMS, 8, 1.5), condition)
 
 
 def test_rviz_shows_the_search_and_then_the_robot_where_it_was_clicked(tmp_path):

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from ..compute.device import Device
 from ..compute.selection import after_fault
-from ..errors import DeviceError, RegistrationError, one_line
+from ..errors import DeviceError, described
 from ..geometry import Pose
 from ..mapping.covariance import folded_into
 from ..mapping.keyframe import Keyframe, ScanPose
@@ -166,9 +166,7 @@ class MappingQueue:
         try:
             work()
         except Exception as error:  # nobody reads this job's future, so nothing may pass
-            text = one_line(error)
-            if not isinstance(error, RegistrationError):
-                text = f"{type(error).__name__}: {text}"
+            text = described(error)
             self._last_error = text
             self._error_count += 1
             self._report(type(error), f"mapping failed, and goes on with the next scan: {text}")

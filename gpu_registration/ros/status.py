@@ -1,13 +1,16 @@
 """The robot's state in a few words, for RViz and for /diagnostics."""
 
 import enum
+import math
 from typing import NamedTuple
 
 from ..mapping.mapper import Mapper
 from ..mapping.recognition.localiser import Rival
+from ..mapping.recognition.tuning import LOCALISER
 from .tracked_scan import TrackedScan
 
-_LIKELY = 0.01  # A place with this probability counts as one that fits.
+# A place with this probability counts as one that fits: it keeps the leader from being claimed.
+_LIKELY = math.exp(-LOCALISER.claiming_margin)
 
 
 class Confidence(enum.Enum):

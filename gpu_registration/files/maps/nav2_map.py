@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 from scipy import ndimage
 
-from ...errors import InputError, one_line
+from ...errors import MapDescriptionError, one_line
 from ...geometry import Array
 from ...mapping.grid.occupancy import FREE, OCCUPIED, UNKNOWN, GridMap, is_graded
 from ...mapping.grid.prior_map import PriorMap
@@ -75,7 +75,9 @@ def _read_described(description: "_Description", path: Path) -> PriorMap:
     resolution = description.number("resolution")
     x, y, yaw = description.numbers("origin", 3)
     if not 1e-4 < resolution < 100:
-        raise InputError(f"{path}: resolution must be a cell's size in metres, not {resolution:g}")
+        raise MapDescriptionError(
+            f"{path}: resolution must be a cell's size in metres, not {resolution:g}"
+        )
     rules = _rules_of(description, path)
     image_path = latest(path.parent, os.path.expanduser(description.text("image")))
 
@@ -131,7 +133,7 @@ class _Description:
         try:
             self._values = yaml.load(text.replace("\t", " "), yaml.BaseLoader)
         except (yaml.YAMLError, RecursionError) as error:
-            raise InputError(f"{path} is not valid YAML: {one_line(error)}") from error
+            raise MapDescriptionError(f"{path} is not valid YAML: {one_line(error)}") from error
 
     def text(self, name: str, default: str = "") -> str:
         return str(self._value(name, default))
@@ -142,7 +144,9 @@ class _Description:
         if _INTEGER.fullmatch(text):
             return int(text, 16) != 0  # whether it is zero does not depend on the base
         if text not in _TRUE_WORDS + _FALSE_WORDS:
-            raise InputError(f"{self._path}: {name} must be 0, 1, true or false, not {text!r:.40}")
+            raise MapDescriptionError(
+                f"{self._path}: {name} must be 0, 1, true or false, not {text!r:.40}"
+            )
         return text in _TRUE_WORDS
 
     def number(self, name: str, default: str = "") -> float:
@@ -156,14 +160,14 @@ class _Description:
             numbers = []
         if len(numbers) != count or not all(abs(each) < 1e9 for each in numbers):
             wanted = "a number" if count == 1 else f"{count} numbers"
-            raise InputError(f"{self._path}: {name} must be {wanted}, not {value!r:.60}")
+            raise MapDescriptionError(f"{self._path}: {name} must be {wanted}, not {value!r:.60}")
         return numbers
 
     def _value(self, name: str, default: str) -> Any:
         given = self._values.get(name) if isinstance(self._values, dict) else None
         if given or default:
             return given or default
-        raise InputError(f"{self._path} is no map description: it has no {name}")
+        raise MapDescriptionError(f"{self._path} is no map description: it has no {name}")
 
 
 def _rules_of(description: _Description, path: Path) -> PixelRules:
@@ -171,7 +175,7 @@ def _rules_of(description: _Description, path: Path) -> PixelRules:
     default = PixelRules()
     mode = description.text("mode", default.mode).lower()
     if mode not in MODES:
-        raise InputError(f"{path}: mode must be trinary, scale or raw, not {mode!r:.40}")
+        raise MapDescriptionError(f"{path}: mode must be trinary, scale or raw, not {mode!r:.40}")
     return PixelRules(
         mode=mode,
         negate=description.flag("negate", str(default.negate)),

@@ -6,10 +6,10 @@ import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from ...errors import RegistrationError, one_line
-from ...files.folder_lock import FolderLock
+from ...errors import RegistrationError, described, one_line
 from ...files.maps.earlier_runs import measure_runs, remove_surplus_runs
 from ...files.maps.journal import Journal
+from ...files.maps.map_folder import MapFolder
 from ...files.maps.results import Results, check_destination
 from ...files.maps.run_folders import RunFolder, claim_run_folder
 from ...mapping.mapper import Mapper
@@ -61,10 +61,9 @@ class MapSaver:
     def __init__(self, node_name: str) -> None:
         """The name is the fully qualified one. All settings are taken from each pipeline."""
         self._home = home_of(node_name)
-        self._namespace = node_name.strip("/").rpartition("/")[0]
         self._present_settings = Settings()
         self._run = _Run(self._home)
-        self._map_folder_lock = FolderLock()
+        self._map_folder = MapFolder(node_name)
         self._writer = ThreadPoolExecutor(1)
         self._retirement: Future[None] | None = None
         self._housekeeper = ThreadPoolExecutor(1)  # No save waits while it measures runs.
@@ -84,12 +83,6 @@ class MapSaver:
         if is_folder_free and self._run.is_due():
             pipeline.ask(functools.partial(self._write_journal, self._run))
 
-    def map_folder(self, settings: Settings) -> Path:
-        """The setting, or within its default the namespace, so that each robot has its own."""
-        folder = Path(os.path.expanduser(settings.map_folder)).absolute()
-        is_default = settings.map_folder == Settings.map_folder
-        return folder / self._namespace if is_default else folder
-
     def save(self, pipeline: Pipeline) -> Future[tuple[bool, str]]:
         """Into `map_folder`, which stays ours. Whether it was saved; and where, or why not."""
         return self._writer.submit(self._save, pipeline, pipeline.ask(Results.of))
@@ -103,7 +96,7 @@ class MapSaver:
     def close(self) -> None:
         self._writer.shutdown()
         self._housekeeper.shutdown()
-        self._map_folder_lock.release()
+        self._map_folder.release()
         self._run.close()
 
     def _write_journal(self, run: _Run, mapper: Mapper) -> None:
@@ -135,14 +128,15 @@ class MapSaver:
             run.close()
 
     def _save(self, pipeline: Pipeline, asked: Future[Results]) -> tuple[bool, str]:
-        folder = self.map_folder(pipeline.settings)
+        settings = pipeline.settings
+        folder = Path(settings.map_folder)
         try:
             results = asked.result()
-            check_destination(folder, pipeline.settings)
+            check_destination(self._map_folder.expected(settings), settings)
         except Exception as error:  # Nothing is wrong with the disk, so this trouble does not last.
             return False, _report_failure(error, folder)
         try:
-            self._map_folder_lock.acquire(folder)
+            folder = self._map_folder.claim(settings)
             answer = _write(pipeline, results, folder)
         except Exception as error:
             self._map_folder_trouble = _report_failure(error, folder)
@@ -178,6 +172,6 @@ def _report_failure(error: Exception, folder: Path) -> str:
     if isinstance(error, RegistrationError):
         text = str(error)
     else:
-        text = f"cannot save in {folder}: {type(error).__name__}: {one_line(error)}"
+        text = f"cannot save in {folder}: {described(error)}"
     _log.warning("%s", text)
     return text

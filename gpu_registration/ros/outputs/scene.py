@@ -115,7 +115,8 @@ class _Drawing:
     def add_rival(self, pose: Pose, probability: float) -> None:
         self._add_arrow("rivals", pose, _COLOURS[Confidence.UNSURE])
         below = pose[:3, 3] + (0, -self._size, self._size)
-        weight = Status(Confidence.UNSURE, f"{min(probability, 0.99):.0%}")
+        percent = f"{min(probability, 0.99):.0%}" if probability > 0.01 else "<1%"
+        weight = Status(Confidence.UNSURE, percent)
         self._add_label("rivals' weights", below, weight, height=0.7 * self._size)
 
     def add_click(self, click: Click) -> None:
