@@ -129,7 +129,7 @@ class Monitor:
             "missing": max(inbox.missing, worker.inputs.lost),
             "late": inbox.late,
             "rejected": worker.rejected,
-            "tf": worker.frames.published,
+            "tf": worker.publishers.frames.published,
         }
         if assemblers := list(self._receiver.assemblers.values()):
             figures["late_packets"] = sum(each.late for each in assemblers)

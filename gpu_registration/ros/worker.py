@@ -15,6 +15,7 @@ from ..errors import described
 from ..geometry import Pose, yaw_of
 from ..mapping.stored import StoredMap
 from ..pipeline.doubts import cause, remedy
+from ..pipeline.estimate import Estimate
 from ..pipeline.forecast import Forecast
 from ..pipeline.pipeline import Pipeline
 from ..sensors.messages import PACKET, modern_type
@@ -31,13 +32,9 @@ from .inputs.lidars import LidarInputs
 from .inputs.polling import Report
 from .inputs.transforms import TransformInput
 from .inputs.wheels import WheelInput
-from .outputs.fast_odometry import FastOdometry
-from .outputs.frames import Frames
 from .outputs.map_saver import MapSaver
-from .outputs.maps import MapTopics
 from .outputs.pose_memory import PoseMemory
-from .outputs.scene import Scene
-from .outputs.topics import ScanTopics
+from .outputs.publishers import Publishers
 from .tracked_scan import TrackedScan
 
 _log = logging.getLogger(__name__)
@@ -76,11 +73,14 @@ class Worker(threading.Thread):
         self._wheels = WheelInput(node, receiver, report)
         self._hints = HintInput(receiver, report)
 
-        self.frames = Frames(node, self._transforms, settings, report)
-        self._scan_topics = ScanTopics(node, settings)
-        self._map_topics = MapTopics(node, settings)
-        self._scene = Scene(node, self.frames, settings.map_frame)
-        self._fast_odometry = FastOdometry(node, self._imu.drain)
+        self.publishers = Publishers(
+            node,
+            settings,
+            transforms=self._transforms,
+            hints=self._hints,
+            drain_imu=self._imu.drain,
+            report=report,
+        )
         self.map_saver = MapSaver(node.get_fully_qualified_name())
         self._recall_pose()
 
@@ -91,7 +91,7 @@ class Worker(threading.Thread):
         """None until a scan has been registered in the present map."""
 
     def run(self) -> None:
-        self._fast_odometry.start()
+        self.publishers.fast_odometry.start()
         while arrival := self.inbox.take():
             try:
                 with self.busy:
@@ -107,7 +107,7 @@ class Worker(threading.Thread):
 
     def on_timer(self) -> None:
         """What is due a few times a second, scans or none. From the executor's thread."""
-        for task in (self._save, self._take_inputs, self.frames.on_timer, self._publish_maps):
+        for task in (self._save, self._take_inputs, self._publish):
             try:
                 task()
             except Exception as error:  # No task may hold up the others, least of all saving.
@@ -146,8 +146,7 @@ class Worker(threading.Thread):
         self.inputs.close()
         self.inbox.close()
         self.join()
-        self._fast_odometry.close()
-        self.frames.close()
+        self.publishers.close()
         self._pose_memory.close()
         self.map_saver.retire(self.pipeline)
         self.map_saver.close()
@@ -167,10 +166,9 @@ class Worker(threading.Thread):
         self._wheels.drain()
         inputs.discover()
 
-    def _publish_maps(self) -> None:
-        self._publish_scene()
+    def _publish(self) -> None:
         with self._replacing_pipeline:
-            self._map_topics.on_timer(self.pipeline, self.latest)
+            self.publishers.on_timer(self.pipeline, self.latest)
 
     def _start_anew(self, settings: Settings, why: str) -> None:
         opened = self.pipeline.mapper.opened
@@ -187,7 +185,7 @@ class Worker(threading.Thread):
             self.latest = None
             self.map_saver.retire(old)
         self.figures = {}
-        self.frames.forget_scan()
+        self.publishers.frames.forget_scan()
         self._hints.forget()
 
     def _localised_pose(self) -> Pose | None:
@@ -196,7 +194,7 @@ class Worker(threading.Thread):
 
     def _seek_robot(self, T_map_base: Pose | None) -> None:
         """A run has begun, and the last one's pose is now no more than a place to try."""
-        self._scan_topics.forget_map_pose()
+        self.publishers.scan_topics.forget_map_pose()
         self._pose_memory.close()
         self._recall_pose(T_map_base)
 
@@ -212,7 +210,7 @@ class Worker(threading.Thread):
     def _on_imu_sample(self, sample: ImuSample) -> None:
         pipeline = self.pipeline  # A reset replaces it.
         pipeline.add_imu(sample)
-        self._fast_odometry.on_measurement(pipeline.time_of(sample))
+        self.publishers.fast_odometry.on_measurement(pipeline.time_of(sample))
 
     def _register(self, arrival: Arrival) -> None:
         topic = arrival.lidar.topic
@@ -236,11 +234,10 @@ class Worker(threading.Thread):
         self.inputs.followed = self.inputs.followed or topic
 
         tracked = self._tracked_scan(arrival, forecast)
-        self.frames.publish(tracked)
-        self._scan_topics.publish(self.pipeline, tracked, self.frames.pose_frame)
-        self._fast_odometry.on_scan(tracked, self.frames.pose_frame)
-        self._record(arrival, tracked)
-        self._publish_scene()
+        self._log_if_localised(tracked)
+        self.latest = tracked
+        self.publishers.on_scan(self.pipeline, tracked)
+        self._record(arrival, tracked.estimate)
 
     def _report_troubles(self) -> None:
         pipeline = self.pipeline
@@ -268,23 +265,15 @@ class Worker(threading.Thread):
             T_base_robot=np.eye(4) if T_base_robot is None else T_base_robot,
         )
 
-    def _publish_scene(self) -> None:
-        self._scene.publish(
-            self.latest,
-            self.pipeline.mapper,
-            click=self._hints.latest,
-            map_centre=self._map_topics.centre,
-        )
-
-    def _record(self, arrival: Arrival, scan: TrackedScan) -> None:
-        """Keep what the diagnostics report of this scan."""
-        estimate = scan.estimate
+    def _log_if_localised(self, scan: TrackedScan) -> None:
         was_verified = self.latest is not None and self.latest.correction.is_verified
         if scan.correction.is_verified and not was_verified:
             pose = scan.T_map_robot
             heading = math.degrees(yaw_of(pose))
             _log.info("localised at x %.2f m, y %.2f m, heading %.0f°", *pose[:2, 3], heading)
-        self.latest = scan
+
+    def _record(self, arrival: Arrival, estimate: Estimate) -> None:
+        """Keep what the diagnostics report of this scan."""
         self.figures["latency_ms"] = round(1e3 * (time.monotonic() - arrival.time), 1)
         self.figures["overlap"] = round(estimate.overlap, 3)
         self.figures["degenerate"] = estimate.degenerate

@@ -14,7 +14,7 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
-from ...errors import one_line
+from ...errors import described
 from ...geometry import Pose
 from ...sensors.time_base import STAMP_RESOLUTION, Verdict, classify
 from ...sensors.transforms import MissingTransform
@@ -32,9 +32,7 @@ _LISTEN_TIME = 1.0  # `auto` listens for this many seconds before it gives a fra
 _MAX_SCAN_AGE = 2.0  # TF stops this many seconds after the last scan, so that Nav2 stops the robot.
 _MAX_LEAD = 0.15  # Odometry is dated ahead of the present by at most this many seconds.
 _PREDICTED_PERIODS = 1.5  # It is predicted until the next scan is overdue by half a period.
-_MIN_PREDICTION = (
-    0.1  # A busy computer holds a scan up for this many seconds, however fast they are.
-)
+_MIN_PREDICTION = 0.1  # A busy computer can hold a fast lidar's scan up for this many seconds.
 _REPEATS = 3  # A transform is sent this often within the time that it is dated ahead.
 _MIN_REPEAT_PERIOD = 0.02  # seconds
 _MAX_REPEAT_PERIOD = 0.15  # seconds
@@ -124,7 +122,7 @@ class Frames:
             try:
                 period = self._repeat()
             except Exception as error:  # Nothing may end this thread.
-                self._report("tf", f"cannot publish on TF: {one_line(error)}")
+                self._report("tf", f"cannot publish on TF: {described(error)}")
 
     def _repeat(self) -> float:
         """Returns the seconds until the next time."""
@@ -146,7 +144,8 @@ class Frames:
         except MissingTransform as error:
             self._report("tf", f"cannot publish map to odom: {error}")
             return []
-        if not {link.role for link in links} - {Role.OWN_ORIGIN}:
+        is_any_needed = any(link.role is not Role.OWN_ORIGIN for link in links)
+        if not is_any_needed:
             advice = "set tf_mode to off, or give odom_frame and map_frame other names"
             self._report("tf", f"others already give our frames a parent; {advice}")
         links = [link for link in links if link.role is not Role.MAP or scan.has_map_pose]
