@@ -27,7 +27,7 @@ _MIN_PERIOD = 0.04  # seconds between two messages
 _SIZE_2D = 1.0  # Letters are this many metres high, and arrows about as long.
 _SIZE_3D = 2.2  # The layout for a 3D lidar looks on from further away.
 _CLICK_LIFETIME = 10.0  # The outcome of a click is shown for this many seconds.
-_MAX_VIEW_OFFSET = 8.0  # The camera looks at most this many metres to one side of the robot.
+_MAX_VIEW_OFFSET = 12.0  # The camera looks at most this many metres to one side of the robot.
 _GLIDE_TIME = 0.7  # The camera follows a growing map with this time constant, in seconds.
 
 
