@@ -243,3 +243,23 @@ def test_of_two_sensors_that_begin_together_one_is_followed_with_no_reset(
             laser.publish(pair[1])
             robot.pause(0.1)
         assert robot.says("and ignoring") and "taken over" not in robot.log
+
+
+def test_an_ousters_imu_topic_is_taken_if_its_imu_packets_cannot_be_decoded(tmp_path):
+    lidar = Lidar(*places.building(height=1.0))
+    (metadata := tmp_path / "metadata.json").write_text(OS1_16_METADATA)
+    settings = {"ouster_metadata": metadata, "reliable": True, "packet_stamps": "sensor"}
+    with Robot(tmp_path, **settings) as robot:
+        decoded = robot.publisher("imu", IMU, matched=False)
+        raw = robot.publisher("imu_packets", PACKET, matched=False)
+        for step in range(3):
+            for _, packet in lidar.packets(1 + step / 10):
+                robot.send("lidar_packets", PACKET, packet, 2048)
+        robot.wait(raw.get_subscription_count)
+        assert not decoded.get_subscription_count()
+
+        def has_changed_over():
+            raw.publish(to_ros(PACKET, Fields(buf=bytes(452))))  # A legacy packet has 48 bytes.
+            return decoded.get_subscription_count() and not raw.get_subscription_count()
+
+        robot.wait(has_changed_over)
