@@ -8,7 +8,13 @@ from launch_ros.actions import Node
 
 from gpu_registration import RegistrationError, read_scans
 from gpu_registration.cloud.scan import is_of_lasers
-from gpu_registration.ros.launching import SETTINGS, Arguments, description, node, registration_node
+from gpu_registration.ros.launching import (
+    Arguments,
+    description,
+    node,
+    registration_node,
+    settings_in,
+)
 from launch import LaunchDescription
 
 
@@ -23,9 +29,8 @@ def generate_launch_description() -> LaunchDescription:
 
 
 def _is_3d(given: Arguments) -> bool:
-    settings = {name: given[name] for name in SETTINGS if given[name]}
     try:
-        first_scan = next(iter(read_scans(Path(given["bag"]).expanduser(), **settings)))
+        first_scan = next(iter(read_scans(Path(given["bag"]).expanduser(), **settings_in(given))))
     except RegistrationError:  # The player reports this.
         return False
     return not is_of_lasers(first_scan.points)
@@ -43,8 +48,8 @@ def _replay(given: Arguments) -> list[Node]:
     """`topic` chooses from the bag; the player publishes one where the node listens anyway."""
     play = ["play", str(Path(given["bag"]).expanduser()), "--clock", "--rate", given["rate"]]
     play += ["--wait", "120", "--config", given["params_file"]]
-    for name in SETTINGS:
-        play += ["--set", f"{name}={given[name]}"] if given[name] else []
+    for name, text in settings_in(given).items():
+        play += ["--set", f"{name}={text}"]
     player = node(
         given,
         "gpu_registration",

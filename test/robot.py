@@ -106,6 +106,11 @@ class Robot(contextlib.ExitStack):
 
         return self.wait(scan_and_check)
 
+    def has_saved(self, count):
+        """So many poses, in `last_run` itself. A draft has such a file too, in a subfolder."""
+        paths = self.folder.rglob("last_run/trajectory.tum")
+        return any(path.read_text().count("\n") == count for path in paths)
+
     def call(self, service):
         return self.ask(f"gpu_registration/{service}", "std_srvs/srv/Trigger")
 

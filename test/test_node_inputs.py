@@ -222,12 +222,7 @@ def test_an_input_that_cannot_be_set_up_holds_up_neither_the_map_nor_its_saving(
         assert robot.says("missing.json")
         robot.track(scans[1:20])
         grids = robot.listen("map", "nav_msgs/OccupancyGrid", LATCHED)
-
-        def is_saved():
-            paths = tmp_path.rglob("last_run/trajectory.tum")
-            return any(path.read_text().count("\n") == 20 for path in paths)
-
-        robot.wait(lambda: grids and is_saved())
+        robot.wait(lambda: grids and robot.has_saved(20))
         assert packets.get_subscription_count() == 0
 
 

@@ -35,13 +35,7 @@ def test_after_a_kill_the_last_run_opens_and_the_node_stands_in_for_amcl(tmp_pat
     bodies = [lidar.laser_message(1 + step / 10) for step in range(160)]
     with Robot(tmp_path) as robot:
         robot.track(bodies)
-
-        def is_saved():
-            """A draft of the first write has such a file too, but in a folder of its own."""
-            paths = tmp_path.rglob("last_run/trajectory.tum")
-            return any(path.read_text().count("\n") == 160 for path in paths)
-
-        robot.wait(is_saved)
+        robot.wait(lambda: robot.has_saved(160))
         robot.process.kill()
     (folder,) = tmp_path.rglob("last_run")
     with Robot(tmp_path, map=folder) as robot:

@@ -85,8 +85,7 @@ def _save(pipeline: Pipeline, folder: Path, started: float) -> None:
     results = pipeline.ask(Results.of).result()
     stages["saving"] = round(time.perf_counter() - started - sum(stages.values()), 4)
     whole_summary = results.save(folder, summary)
-    first_stamp = next(results.log.stretches(results.node_poses)).trajectory.stamps[0]
-    _report(pipeline, whole_summary, first=first_stamp, folder=folder)
+    _report(pipeline, whole_summary, first=results.log.first_stamp, folder=folder)
 
 
 def _report(pipeline: Pipeline, summary: dict[str, Any], first: float, folder: Path) -> None:

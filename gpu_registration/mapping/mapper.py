@@ -2,7 +2,6 @@
 
 import copy
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ..compute.device import Device
 from ..geometry import Array, Pose, turn_upright
 from ..settings import Settings
 from .builder import Localisation, MapBuilder
+from .correction import Correction
 from .graph.content import Content
 from .grid.dynamic_filter import DynamicFilter
 from .grid.ground import ground_rays
@@ -18,7 +18,7 @@ from .grid.laser import laser_rays
 from .grid.occupancy import EMPTY, GridMap
 from .grid.rays import RayScan
 from .grid.renderer import MapRenderer
-from .keyframe import Continuity, Keyframe, ScanPose
+from .keyframe import Continuity, Keyframe
 from .lazy import Lazy
 from .levelling import Levelling
 from .recognition.hint import Hint, HintOutcome
@@ -27,41 +27,6 @@ from .recognition.tuning import LOCALISER
 from .stored import StoredMap
 from .trajectory import Attachment, PoseLog, Retention, Trajectory
 from .tuning import GRAPH, GRID, GROUND
-
-_NOT_VERIFIED = -1
-
-
-class Correction(NamedTuple):
-    """What other threads read: it is replaced whole."""
-
-    T_map_odom: Pose = np.eye(4)
-    verified_scan: int = _NOT_VERIFIED
-    """The index of the scan at which an opened map bore this out; negative if none does."""
-    covariance: Array | None = None
-    """Of the pose in an opened map, along its own axes, once one has been found."""
-    has_estimate: bool = False
-    """The localiser has a pose to follow, verified or not. A hint gives it one."""
-    max_travel: float = 0.0
-    """The verification expires at this travel, in case the mapper lags or keeps failing."""
-    is_of_new_map: bool = False
-    """No map was opened, so there is nothing to be found in."""
-
-    @property
-    def was_ever_localised(self) -> bool:
-        return self.covariance is not None
-
-    @property
-    def is_verified(self) -> bool:
-        return self.verified_scan != _NOT_VERIFIED
-
-    @property
-    def has_map_pose(self) -> bool:
-        """Whether `T_map_odom` says anything of where the robot is in the map."""
-        return self.is_of_new_map or self.was_ever_localised or self.has_estimate
-
-    def covers(self, scan: ScanPose) -> bool:
-        """Whether it was verified after the last break before that scan, and not far back."""
-        return self.verified_scan >= scan.last_break and scan.travel <= self.max_travel
 
 
 class Mapper:
@@ -80,7 +45,7 @@ class Mapper:
         self.device = device
         self.settings = settings
         self.opened = opened
-        self.correction = Correction(is_of_new_map=opened is None)
+        self.correction = Correction(has_estimate=opened is None)
         self.log = PoseLog(retention)
         self.has_scans = False
         self.changes = 0
@@ -181,7 +146,7 @@ class Mapper:
     def relocalise(self) -> None:
         if self.localiser is not None:
             self.localiser.forget()
-            self.correction = self.correction._replace(verified_scan=_NOT_VERIFIED)
+            self.correction = self.correction.unverified()
 
     def check_pose_again(self) -> None:
         if self.localiser is not None:
@@ -390,7 +355,7 @@ class Mapper:
         localiser = self.localiser
         assert localiser is not None
         if localisation is None:
-            self.correction = self.correction._replace(verified_scan=_NOT_VERIFIED)
+            self.correction = self.correction.unverified()
             self._follow_localiser(localiser)
             if self.builder is None and was_localised:
                 self.log.start_segment()

@@ -179,6 +179,10 @@ class PoseLog:
             )
             previous = scans[-1:]
 
+    @property
+    def first_stamp(self) -> float:
+        return float(self._scans[0]["stamp"])
+
     def __len__(self) -> int:
         """Of the scans that are kept."""
         return len(self._scans)

@@ -41,9 +41,9 @@ class Handover:
         self._seconds_since_keyframe = 0.0
         self._travel_at_keyframe = 0.0
 
-    def continued(self, has_opened_map: bool) -> "Handover":
-        """For a new mapper, which counts scans and travel from here, in the same odom."""
-        other = Handover(has_opened_map)
+    def continued(self) -> "Handover":
+        """For an opened map, whose mapper counts scans and travel from here, in the same odom."""
+        other = Handover(has_opened_map=True)
         other.pose = self.pose
         other.total_drift = self.total_drift
         return other

@@ -88,7 +88,7 @@ class Pipeline:
         """
         other = copy.copy(self)
         other.settings = settings
-        other._handover = self._handover.continued(has_opened_map=True)
+        other._handover = self._handover.continued()
         other._begin_run(opened)
         return other
 

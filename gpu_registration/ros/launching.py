@@ -48,6 +48,10 @@ _CLOUD_TOPIC = re.compile(r"(point|cloud|packet)[^/]*$|lidar[^/]*(?<!scan)$")
 Arguments = dict[str, str]
 
 
+def settings_in(given: Arguments) -> dict[str, str]:
+    return {name: given[name] for name in SETTINGS if given[name]}
+
+
 def is_named_like_clouds(given: Arguments) -> bool:
     return bool(_CLOUD_TOPIC.search(given["topic"].partition(",")[0].lower()))
 
@@ -90,7 +94,9 @@ def description(
 
 
 def registration_node(given: Arguments, on_exit: Any = None, **overrides: object) -> Node:
-    values = {name: ParameterValue(given[name], value_type=str) for name in SETTINGS if given[name]}
+    values = {
+        name: ParameterValue(text, value_type=str) for name, text in settings_in(given).items()
+    }
     parameters = [given["params_file"], values | overrides]
     return node(
         given, _PACKAGE, "registration_node", parameters=parameters, name=_PACKAGE, on_exit=on_exit

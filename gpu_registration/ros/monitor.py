@@ -31,14 +31,14 @@ class Monitor:
 
     def diagnose(self) -> None:
         latest = self._worker.latest
-        is_tracking = latest is not None and latest.is_recent
+        recent = latest if latest is not None and latest.is_recent else None
         figures = self._figures()
         self._check_input()
-        self._check_clock(is_tracking)
-        self._check_map(is_tracking)
+        self._check_clock(recent)
+        self._check_map(recent)
         self._check_mapping(figures)
         self._check_saving()
-        self._health.publish(is_tracking, figures)
+        self._health.publish(is_tracking=recent is not None, figures=figures)
 
     def _check_input(self) -> None:
         worker = self._worker
@@ -55,18 +55,15 @@ class Monitor:
             report("behind", f"falling behind: {inbox.dropped} scans dropped; consider stride")
         self._dropped_so_far = inbox.dropped
 
-    def _check_clock(self, is_tracking: bool) -> None:
+    def _check_clock(self, recent: TrackedScan | None) -> None:
         node = self._node
-        report = self._health.report
-        latest = self._worker.latest
-        ros_now = now_of(node)
-        if ros_now == 0:  # Simulated time stays at zero until /clock comes.
+        if now_of(node) == 0:  # Simulated time stays at zero until /clock comes.
             has_publisher = node.count_publishers(node.resolve_topic_name("/clock")) > 0
             is_overdue = time.monotonic() - self._started > _CLOCK_WAIT
-            if is_overdue and (is_tracking or not has_publisher):
-                report("clock", "use_sim_time is set, but nothing publishes /clock")
-        elif is_tracking and latest is not None:
-            self._check_age(latest)
+            if is_overdue and (recent is not None or not has_publisher):
+                self._health.report("clock", "use_sim_time is set, but nothing publishes /clock")
+        elif recent is not None:
+            self._check_age(recent)
 
     def _check_age(self, scan: TrackedScan) -> None:
         """One late scan is no cause for a warning, so this waits for the next diagnosis."""
@@ -80,17 +77,16 @@ class Monitor:
             advice = "have /clock follow them" if is_simulated else advice
             self._health.report("clocks", f"stamps are {gap} this node's clock; {advice}")
 
-    def _check_map(self, is_tracking: bool) -> None:
+    def _check_map(self, recent: TrackedScan | None) -> None:
         report = self._health.report
         mapper = self._worker.pipeline.mapper
-        latest = self._worker.latest
         was_searching = self._was_searching
-        self._was_searching = is_tracking and latest is not None and is_searching(latest, mapper)
+        self._was_searching = recent is not None and is_searching(recent, mapper)
         # The first search is no cause for a warning, so this waits for the next diagnosis.
         if was_searching and self._was_searching:
             advice = "drive on, or give an initial pose"
             report("localised", f"not localised: {places_that_fit(mapper)}; {advice}")
-        elif is_tracking and not self._was_searching and is_in_separate_piece(mapper):
+        elif recent is not None and not self._was_searching and is_in_separate_piece(mapper):
             report("piece", "the robot is in a separate piece of map, not drawn until it is joined")
 
     def _check_mapping(self, figures: dict[str, Any]) -> None:

@@ -72,7 +72,7 @@ class Nav2Services:
     async def _on_load_map(self, request: Any, response: Any) -> Any:
         """The present map stays in use while the new one is read, and if that fails."""
         try:
-            path = path_of(request.map_url)
+            path = _path_of(request.map_url)
             settings = dataclasses.replace(
                 self._worker.pipeline.settings, map=path, initial_pose=""
             )
@@ -93,7 +93,7 @@ class Nav2Services:
         return grid_message(Header(stamp=stamp, frame_id=frame), grid)
 
 
-def path_of(map_url: str) -> str:
+def _path_of(map_url: str) -> str:
     """Of a plain path, a file:// URL or a package:// URL. Raises FileNotFoundError."""
     path = os.path.expanduser(map_url)
     if map_url.startswith("file://"):

@@ -4,7 +4,7 @@ import time
 from typing import Any, NamedTuple
 
 from ..geometry import Array, Pose, adjoint, in_own_axes, inverse
-from ..mapping.mapper import Correction
+from ..mapping.correction import Correction
 from ..pipeline.estimate import Estimate
 from ..pipeline.forecast import Forecast
 

@@ -54,7 +54,7 @@ class Worker(threading.Thread):
     ) -> None:
         super().__init__(daemon=True)
         self.pipeline = pipeline
-        self.busy = threading.RLock()
+        self._busy = threading.Lock()
         """It is held while a scan is in the pipeline."""
         self._replacing_pipeline = threading.Lock()
         self._node = node
@@ -94,7 +94,7 @@ class Worker(threading.Thread):
         self.publishers.fast_odometry.start()
         while arrival := self.inbox.take():
             try:
-                with self.busy:
+                with self._busy:
                     self._register(arrival)
             except UnusableLidar as error:
                 self._report(f"mount {arrival.lidar}", str(error))
@@ -115,13 +115,13 @@ class Worker(threading.Thread):
 
     def take_hint(self, message: Any) -> None:
         """Take a PoseWithCovarianceStamped that says where the robot is."""
-        with self.busy:
+        with self._busy:
             self._hints.take(message)
             self._hints.pass_on(self.pipeline)
 
     def reset(self) -> None:
         """Start anew from where the robot is. From the executor's thread."""
-        with self.busy:
+        with self._busy:
             self.inbox.forget()
             settings = self.pipeline.settings
             if settings.map:  # The robot has left the place where it was started.
@@ -132,7 +132,7 @@ class Worker(threading.Thread):
 
     def change_map(self, opened: StoredMap, settings: Settings) -> None:
         """Odometry goes on, and the robot is sought in the new map. From the executor's thread."""
-        with self.busy:
+        with self._busy:
             T_map_base = self._localised_pose()  # Storeys are often drawn in one frame.
             self._replace_pipeline(self.pipeline.continued_in(opened, settings))
             self._seek_robot(T_map_base)

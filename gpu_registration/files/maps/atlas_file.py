@@ -20,7 +20,7 @@ from ...mapping.grid.occupancy import OCCUPIED, UNKNOWN, GridMap
 from ...mapping.grid.prior_map import PriorMap
 from ...mapping.lazy import Lazy
 from ...mapping.stored import StoredMap
-from .fields import ANY, MAX_RANGE, MAX_TRAVEL, Fields
+from .checked_record import ANY, MAX_RANGE, MAX_TRAVEL, CheckedRecord
 from .manifest import Manifest
 from .records import pack_record, read_records
 from .revisit_records import is_continued_by, is_of_revisits, revisit_records, revisits_of
@@ -100,7 +100,7 @@ class AtlasEncoder:
 
 def read_atlas(path: Path, manifest: Manifest) -> tuple[StoredMap, UnfinishedSubmap]:
     try:
-        return _replayed(map(Fields, read_records(path, usable_size(path, manifest))))
+        return _replayed(map(CheckedRecord, read_records(path, usable_size(path, manifest))))
     except InputError:
         raise
     except OSError as error:
@@ -109,7 +109,7 @@ def read_atlas(path: Path, manifest: Manifest) -> tuple[StoredMap, UnfinishedSub
         raise InputError(f"{path} is damaged: {one_line(error)}") from error
 
 
-def _replayed(records: Iterator[Fields]) -> tuple[StoredMap, UnfinishedSubmap]:
+def _replayed(records: Iterator[CheckedRecord]) -> tuple[StoredMap, UnfinishedSubmap]:
     prior_map = None
     submaps: list[Submap] = []
     poses: dict[int, Pose] = {}
@@ -152,7 +152,7 @@ def _replayed(records: Iterator[Fields]) -> tuple[StoredMap, UnfinishedSubmap]:
     return stored, unfinished
 
 
-def _resolution_of(record: Fields, has_submaps: bool) -> float:
+def _resolution_of(record: CheckedRecord, has_submaps: bool) -> float:
     """The copy of a map that was only localised in may have no submaps, and then has 0."""
     resolution = record.numbers("resolution", (), MAX_RANGE)
     if has_submaps or resolution != 0:
@@ -168,7 +168,7 @@ def _prior_map_arrays(prior_map: PriorMap) -> dict[str, Array]:
     return arrays
 
 
-def _prior_map_of(record: Fields) -> PriorMap:
+def _prior_map_of(record: CheckedRecord) -> PriorMap:
     cells = record.array("base_cells", (ANY, ANY), (np.int8,))
     record.require(cells.size, "base_cells", "not be empty")
     record.within("base_cells", cells, UNKNOWN, OCCUPIED)
@@ -182,7 +182,7 @@ def _prior_map_of(record: Fields) -> PriorMap:
     return PriorMap(GridMap(np.ascontiguousarray(cells), resolution, (x, y)), cloud)
 
 
-def _edges_of(record: Fields, last_node: int) -> Iterator[Edge]:
+def _edges_of(record: CheckedRecord, last_node: int) -> Iterator[Edge]:
     ends_and_kinds = record.integers("edges", (ANY, 3))
     ends = record.within("edges", ends_and_kinds[:, :2], 0, last_node)
     record.require(np.all(ends[:, 0] != ends[:, 1]), "edges", "each link two nodes")
@@ -218,7 +218,7 @@ def _submap_arrays(submaps: Sequence[Submap]) -> dict[str, Array]:
     }
 
 
-def _submaps_of(record: Fields) -> Iterator[Submap]:
+def _submaps_of(record: CheckedRecord) -> Iterator[Submap]:
     counts = record.integers("submaps", (ANY, 4))
     point_counts, anchor_point_counts, scan_counts, _ = counts.T
     record.require(np.all(anchor_point_counts <= point_counts), "submaps", "see only their points")
@@ -251,10 +251,10 @@ def _submaps_of(record: Fields) -> Iterator[Submap]:
         first_point += point_count
 
 
-def _unfinished_submap_of(record: Fields) -> UnfinishedSubmap:
-    fields = record.with_prefix(_UNFINISHED_PREFIX)
-    if "submaps" not in fields:
+def _unfinished_submap_of(record: CheckedRecord) -> UnfinishedSubmap:
+    pending = record.with_prefix(_UNFINISHED_PREFIX)
+    if "submaps" not in pending:
         return None
-    submaps = list(_submaps_of(fields))
-    fields.require(len(submaps) == 1, "submaps", "be one submap")
-    return submaps[0], fields.poses("place")
+    submaps = list(_submaps_of(pending))
+    pending.require(len(submaps) == 1, "submaps", "be one submap")
+    return submaps[0], pending.poses("place")

@@ -23,6 +23,7 @@ from .manifest import MANIFEST, read_manifest
 from .nav2_map import read_nav2_map, thresholded
 from .replacement import DESCRIPTION, latest, standing_for
 
+CLOUD = "cloud.ply"
 _log = logging.getLogger(__name__)
 _MIN_OBSTACLES = 20  # points or cells, with fewer of which nothing can be localised
 
@@ -75,7 +76,7 @@ def _to_draw_on(prior_map: PriorMap) -> PriorMap:
 def home_of_map(path: Path) -> Path:
     """One path for all the ways to name a map: a saved folder's files stand for that folder."""
     path = path.expanduser().resolve()
-    return path.parent if path.name in (DESCRIPTION, "cloud.ply", MANIFEST, RECORDS) else path
+    return path.parent if path.name in (DESCRIPTION, CLOUD, MANIFEST, RECORDS) else path
 
 
 def open_folder(folder: Path, settings: Settings) -> StoredMap:
@@ -108,7 +109,7 @@ def _read_folder(folder: Path, settings: Settings) -> StoredMap:
     if not latest(folder, DESCRIPTION).exists():
         raise InputError(f"{folder} holds no map: it has neither {MANIFEST} nor map.yaml")
     # Version 1 had only the grid and the cloud.
-    return StoredMap(_read_prior_map(folder, has_cloud=latest(folder, "cloud.ply").exists()))
+    return StoredMap(_read_prior_map(folder, has_cloud=latest(folder, CLOUD).exists()))
 
 
 def _open_atlas(folder: Path, settings: Settings) -> StoredMap:
@@ -152,7 +153,7 @@ def _read_prior_map(folder: Path, has_cloud: bool) -> PriorMap:
     prior_map = read_nav2_map(folder / DESCRIPTION)
     if not has_cloud:
         return prior_map
-    return prior_map._replace(cloud=_read_points(latest(folder, "cloud.ply"), "m"))
+    return prior_map._replace(cloud=_read_points(latest(folder, CLOUD), "m"))
 
 
 def _read_points(path: Path, unit: str) -> Array:

@@ -23,16 +23,15 @@ from ..trajectories import append_tum
 from .atlas_file import RECORDS, AtlasEncoder
 from .manifest import MANIFEST, Manifest
 from .nav2_map import write_grid
-from .opening import home_of_map
+from .opening import CLOUD, home_of_map
 from .path_sketch import PathSketch
 from .replacement import DESCRIPTION, IMAGE, replacing
 
 TRAJECTORY = "trajectory.tum"
 SETTINGS = "settings.yaml"
-_CLOUD = "cloud.ply"
 _OVERVIEW = "overview.png"
 _SUMMARY = "summary.json"
-FILES = (TRAJECTORY, SETTINGS, RECORDS, MANIFEST, DESCRIPTION, IMAGE, _CLOUD, _OVERVIEW, _SUMMARY)
+FILES = (TRAJECTORY, SETTINGS, RECORDS, MANIFEST, DESCRIPTION, IMAGE, CLOUD, _OVERVIEW, _SUMMARY)
 UNFINISHED = "unfinished"  # where a run saves as it goes, in a folder that holds a map already
 _FLOAT32_RANGE = 1e4  # metres from the origin, beyond which float32 loses millimetres
 
@@ -87,7 +86,7 @@ class Results(NamedTuple):
             write_grid(draft, self.grid)
             if self.cloud is not None:
                 needs_float64 = np.abs(self.cloud).max(initial=0) > _FLOAT32_RANGE
-                write_ply(draft / _CLOUD, len(self.cloud), [self.cloud], precise=needs_float64)
+                write_ply(draft / CLOUD, len(self.cloud), [self.cloud], precise=needs_float64)
             if _can_draw():
                 draw_overview(
                     draft / _OVERVIEW,

@@ -9,7 +9,7 @@ from ...geometry import Array
 from ...mapping.graph.revisits import RevisitCloud, Revisits, RevisitScan
 from ...mapping.graph.submap import Submap, SubmapCloud
 from ...mapping.grid.prior_map import PriorMap
-from .fields import ANY, MAX_TRAVEL, Fields
+from .checked_record import ANY, MAX_TRAVEL, CheckedRecord
 from .records import pack_record
 from .scan_arrays import scan_arrays, scans_of
 
@@ -45,12 +45,12 @@ def revisit_records(revisits: Revisits, known: Revisits) -> Iterator[bytes]:
         yield pack_record(_absence_arrays(_PRIOR_MAP, revisits.prior_absence))
 
 
-def is_of_revisits(record: Fields) -> bool:
+def is_of_revisits(record: CheckedRecord) -> bool:
     return "revisit_nodes" in record or "cloud_node" in record or "absent_node" in record
 
 
 def revisits_of(
-    records: Iterable[Fields], submaps: Sequence[Submap], prior_map: PriorMap | None
+    records: Iterable[CheckedRecord], submaps: Sequence[Submap], prior_map: PriorMap | None
 ) -> Revisits:
     last_node = len(submaps) - 1
     point_counts = {node: len(submap.points) for node, submap in enumerate(submaps)}
@@ -82,7 +82,7 @@ def _scan_arrays(revisits: Sequence[RevisitScan]) -> dict[str, Array]:
     }
 
 
-def _scans_of(record: Fields, last_node: int) -> Iterator[RevisitScan]:
+def _scans_of(record: CheckedRecord, last_node: int) -> Iterator[RevisitScan]:
     nodes = record.integers("revisit_nodes", (ANY,), high=last_node)
     rows = zip(
         nodes.tolist(),
@@ -107,7 +107,7 @@ def _cloud_arrays(revisit: RevisitCloud) -> dict[str, Array]:
     return arrays
 
 
-def _cloud_of(record: Fields, last_node: int) -> RevisitCloud:
+def _cloud_of(record: CheckedRecord, last_node: int) -> RevisitCloud:
     measures = record.numbers("cloud_measures", (2,), MAX_TRAVEL)
     record.lengths("cloud_measures", measures[0])
     spacing, travel = measures.tolist()
@@ -136,7 +136,7 @@ def _absence_arrays(node: int, absence: Array) -> dict[str, Array]:
     }
 
 
-def _absence_of(record: Fields, point_count: int) -> Array:
+def _absence_of(record: CheckedRecord, point_count: int) -> Array:
     record.integers("absent_of", (), low=point_count, high=point_count)
     points = record.integers("absent_points", (ANY,), high=point_count - 1)
     absence = np.zeros(point_count, np.float32)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...geometry import Array
 from ...mapping.grid.rays import KIND, RayScan
-from .fields import MAX_INTEGER, Fields
+from .checked_record import MAX_INTEGER, CheckedRecord
 
 
 def scan_arrays(scans: Sequence[RayScan]) -> dict[str, Array]:
@@ -18,7 +18,7 @@ def scan_arrays(scans: Sequence[RayScan]) -> dict[str, Array]:
     }
 
 
-def scans_of(record: Fields, count: int) -> Iterator[RayScan]:
+def scans_of(record: CheckedRecord, count: int) -> Iterator[RayScan]:
     ray_counts = record.integers("views", (count,))
     rays = record.points("rays", sum(ray_counts.tolist()))
     record.require(np.all(rays[:, KIND] >= 0), "rays", "be of no negative kind")

@@ -61,13 +61,9 @@ class Frames:
         self._first_pose_time: float | None = None
 
         self._scan: TrackedScan | None = None
-        self._horizon = 0.0
-        """The latest stamp for which odometry may be predicted from that scan."""
         self._sent: dict[str, _Sent] = {}
         """By child frame."""
-        self._overwritten: list[str] = []
-        """Frames that we gave a parent, and that have since got a static one."""
-        self._sending = threading.RLock()
+        self._sending = threading.Lock()
         self._closed = threading.Event()
         self._repeater = threading.Thread(target=self._run_repeater, daemon=True)
         if settings.tf_mode != "off":
@@ -86,8 +82,6 @@ class Frames:
             if self._settings.tf_mode == "off":
                 return
             self._scan = scan
-            prediction = max(_PREDICTED_PERIODS * scan.period, _MIN_PREDICTION)
-            self._horizon = scan.estimate.stamp + min(max(scan.age, 0), scan.max_age) + prediction
             self._broadcast(scan)
 
     def publish_in_map(self, child: str, T_map_child: Pose) -> None:
@@ -102,8 +96,6 @@ class Frames:
     def on_timer(self) -> None:
         """From the executor's thread."""
         with self._sending:
-            self._repair.begin(self._overwritten)
-            self._overwritten.clear()
             self._repair.on_timer()
 
     def forget_scan(self) -> None:
@@ -161,7 +153,7 @@ class Frames:
         estimate = scan.estimate
         is_new = link.child not in self._sent
         sent = self._sent.get(link.child, _Sent())
-        ahead = self._stamp_ahead(link, estimate.stamp)
+        ahead = self._stamp_ahead(link, scan)
         messages = []
 
         # A link's very first message has the scan's stamp too, so that the scan can be looked up.
@@ -177,16 +169,15 @@ class Frames:
         self._sent[link.child] = sent
         return messages
 
-    def _stamp_ahead(self, link: Link, scan_stamp: float) -> float | None:
+    def _stamp_ahead(self, link: Link, scan: TrackedScan) -> float | None:
         """The stamp that a link is now dated ahead to, if it is."""
-        lead = self._lead(link)
-        now = now_of(self._node)
-        share_a_clock = abs(now - scan_stamp) < 2 * _MAX_SCAN_AGE
-        if not lead:
+        if not (lead := self._lead(link)):
             return None
+        now = now_of(self._node)
+        is_on_our_clock = abs(now - scan.estimate.stamp) < 2 * _MAX_SCAN_AGE
         if link.role is Role.ODOMETRY:
-            return min(now + lead, self._horizon) if share_a_clock else None
-        return (now if share_a_clock else scan_stamp) + lead
+            return min(now + lead, _horizon(scan)) if is_on_our_clock else None
+        return (now if is_on_our_clock else scan.estimate.stamp) + lead
 
     def _lead(self, link: Link) -> float:
         tolerance = self._settings.transform_tolerance
@@ -201,7 +192,7 @@ class Frames:
         for child in self._sent.keys() - {link.child for link in links}:
             del self._sent[child]
             if self._transforms.tree.is_static(child):
-                self._overwritten.append(child)
+                self._repair.begin(child)
 
     def _announce(self, links: list[Link]) -> None:
         published = " and ".join(f"{link.parent} -> {link.child}" for link in links) or "nothing"
@@ -226,6 +217,12 @@ class Frames:
         )
         has_other_publishers = publishers > 1
         return has_other_publishers or now - self._listening_since < _LISTEN_TIME
+
+
+def _horizon(scan: TrackedScan) -> float:
+    """The latest stamp for which odometry may be predicted from a scan."""
+    prediction = max(_PREDICTED_PERIODS * scan.period, _MIN_PREDICTION)
+    return scan.estimate.stamp + min(max(scan.age, 0), scan.max_age) + prediction
 
 
 def _is_new_stamp(stamp: float, last: float) -> bool:

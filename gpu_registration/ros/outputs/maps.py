@@ -49,7 +49,7 @@ class _Audience:
 
     def needs(self, content: Array) -> bool:
         """Whether any of them lacks this. It then counts as sent."""
-        checksum = zlib.crc32(np.ascontiguousarray(content).tobytes())
+        checksum = zlib.crc32(np.ascontiguousarray(content).data)
         size = self.size
         is_needed = size > self._served or (size > 0 and checksum != self._checksum)
         self._served = size

@@ -7,7 +7,6 @@ same frame may have been on its way. We therefore send the mount again, after ou
 
 import logging
 import time
-from collections.abc import Iterable
 from typing import Any
 
 from rclpy.node import Node
@@ -31,10 +30,10 @@ class StaticRepair:
         self._deadlines: dict[str, float] = {}
         """By child frame, on the monotonic clock."""
 
-    def begin(self, children: Iterable[str]) -> None:
-        for child in children:
-            self._deadlines[child] = time.monotonic() + _DURATION
-            _log.info("%s now has a static parent; sending that again for all who missed it", child)
+    def begin(self, child: str) -> None:
+        """From any thread, but not during `on_timer`."""
+        self._deadlines[child] = time.monotonic() + _DURATION
+        _log.info("%s now has a static parent; sending that again for all who missed it", child)
 
     def on_timer(self) -> None:
         """From the executor's thread."""

@@ -80,9 +80,10 @@ class BagRecording(Recording):
         """One lidar goes where the node listens unasked; several keep their topics."""
         topics = {*self._lidars, *self._tf, self._imu or ""}
         receiver = self._receiver_with_tf() if self._wheels else Receiver(self.settings)
+        lidar_root = ""
         if self._wheels and not self._are_wheels_on_tf(receiver):
             topics.add(self._wheels)
-        lidar_root = receiver.transforms.ancestry(self._lidar_frame())[-1]
+            lidar_root = receiver.transforms.ancestry(self._lidar_frame())[-1]
         records = self._bag.records(topics)
         if (first := next(records, None)) is not None:
             yield from self._metadata_messages(first.nanoseconds * 1e-9)

@@ -23,7 +23,7 @@ _RIGIDITY = 1e-3  # the error of R R^T, likewise
 Shape: TypeAlias = tuple[int, ...]
 
 
-class Fields:
+class CheckedRecord:
     """Each method raises a ValueError that names the array and what it must be."""
 
     def __init__(self, arrays: Mapping[str, Array], prefix: str = "") -> None:
@@ -33,8 +33,8 @@ class Fields:
     def __contains__(self, name: str) -> bool:
         return self._prefix + name in self._arrays
 
-    def with_prefix(self, prefix: str) -> "Fields":
-        return Fields(self._arrays, prefix)
+    def with_prefix(self, prefix: str) -> "CheckedRecord":
+        return CheckedRecord(self._arrays, prefix)
 
     def require(self, condition: object, name: str, demand: str) -> None:
         if not condition:
