@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import resource
 import subprocess
 import sys
 
@@ -124,6 +125,23 @@ def test_the_first_robot_keeps_the_default_folder_and_each_other_has_its_own(
         folder = f"{tmp_path}/gpu_registration_map{suffixes[namespace]}"
         assert saver.save(pipeline).result() == (True, folder)
         saver.close()
+
+
+def test_a_full_disk_does_not_turn_a_node_away_from_the_default_folder(
+    home, laser_run, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    pipeline = pipeline_of(laser_run[0][:2])
+    saver = MapSaver("/node")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))  # Files can be made, but not filled.
+    try:
+        is_saved, _ = saver.save(pipeline).result()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not is_saved
+    assert saver.save(pipeline).result() == (True, f"{tmp_path}/gpu_registration_map")
+    saver.close()
 
 
 def test_a_folder_has_one_owner_until_that_is_killed(command, laser_run, tmp_path):

@@ -1,12 +1,13 @@
 """The folder that a node saves into when it is asked to."""
 
-import contextlib
 import os
 from pathlib import Path
 
+from ...errors import InputError
 from ...settings import Settings
-from ..folder_lock import FolderLock
-from ..output import make_folder
+from ..folder_lock import FolderInUse, FolderLock
+from ..output import write_text
+from ..text import read_text
 
 _SAVED_BY = ".saved_by"  # This file in the default folder names the node that has taken it.
 
@@ -27,27 +28,33 @@ class MapFolder:
         folder = Path(os.path.expanduser(settings.map_folder)).absolute()
         if settings.map_folder != Settings.map_folder:
             return folder
-        namespace, _, name = self._node_name.strip("/").rpartition("/")
-        own = folder.with_name(f"{folder.name}_{namespace.replace('/', '-') or name}")
-        return own if own.exists() or self._is_anothers(folder) else folder
+        own = self._beside(folder)
+        is_anothers = _saved_by(folder) not in (None, self._node_name)
+        return own if own.exists() or is_anothers else folder
 
     def claim(self, settings: Settings) -> Path:
         """The folder is ours from now on."""
         folder = self.expected(settings)
-        if settings.map_folder == Settings.map_folder:
-            # Of two that come at once, only one can make this file. The other then finds it.
-            make_folder(folder)
-            with contextlib.suppress(OSError), (folder / _SAVED_BY).open("x") as file:
-                file.write(f"{self._node_name}\n")
-            folder = self.expected(settings)
+        is_default = settings.map_folder == Settings.map_folder == folder.name
+        if is_default and _saved_by(folder) is None:
+            try:
+                self._lock.acquire(folder)
+                write_text(folder / _SAVED_BY, f"{self._node_name}\n")
+            except FolderInUse:  # Another is taking it at this very moment.
+                folder = self._beside(folder)
         self._lock.acquire(folder)
         return folder
 
     def release(self) -> None:
         self._lock.release()
 
-    def _is_anothers(self, folder: Path) -> bool:
-        try:
-            return (folder / _SAVED_BY).read_text().strip() != self._node_name
-        except (OSError, ValueError):
-            return False
+    def _beside(self, default: Path) -> Path:
+        namespace, _, name = self._node_name.strip("/").rpartition("/")
+        return default.with_name(f"{default.name}_{namespace.replace('/', '-') or name}")
+
+
+def _saved_by(folder: Path) -> str | None:
+    try:
+        return read_text(folder / _SAVED_BY).strip()
+    except InputError:
+        return None
