@@ -1,5 +1,7 @@
 """The running node in an opened map, as Nav2's scripts and RViz see it."""
 
+import os
+import warnings
 from types import SimpleNamespace as Fields
 
 import numpy as np
@@ -10,9 +12,14 @@ from rooms import TWIN_ROOMS, standing_lidar, twin_rooms_map
 pytest.importorskip("rclpy")
 pytest.importorskip("nav2_msgs")
 
+import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.service import Service
 from robot import LATCHED, Robot, pose_in
+from std_srvs.srv import Trigger
 
 from gpu_registration.ros.convert import to_ros
+from gpu_registration.ros.services import Services
 from gpu_registration.sensors import messages
 from gpu_registration.sensors.messages import CLOUD, TRANSFORMS
 
@@ -133,3 +140,28 @@ def test_the_node_localises_without_the_packages_of_nav2_and_rviz(tmp_path, monk
         stand_until(robot, lambda: clouds and clouds[-1].poses)
         assert {round(each.position.x) for each in clouds[-1].poses} >= {2, 8}
         assert robot.ask("map_server/map", "nav_msgs/srv/GetMap").map.info.width > 100
+
+
+def test_an_answer_that_fast_dds_drops_is_sent_again_and_only_until_it_arrives(monkeypatch):
+    """It drops one for a client that it has yet to discover, and rclpy then only warns."""
+    send_response, attempts = Service.send_response, []
+
+    def dropping_two(service, response, header):
+        attempts.append(response)
+        if len(attempts) > 2:
+            return send_response(service, response, header)
+        warnings.warn("failed to send response (timeout)", RuntimeWarning, stacklevel=1)
+
+    monkeypatch.setattr(Service, "send_response", dropping_two)
+    node = rclpy.create_node("server", namespace=f"/dropping_{os.getpid()}")
+    services = Services(node)
+    services.offer(Trigger, "ask", lambda *_: Trigger.Response(message="here"))
+    client = node.create_client(Trigger, "ask")
+    assert client.wait_for_service(30)
+    answer = client.call_async(Trigger.Request())
+    executor = SingleThreadedExecutor()
+    for _ in range(300):
+        rclpy.spin_until_future_complete(node, answer, executor, timeout_sec=0.1)
+        services.on_timer()
+    node.destroy_node()
+    assert answer.result().message == "here" and len(attempts) == 3

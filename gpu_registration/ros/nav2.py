@@ -22,30 +22,30 @@ from ..mapping.grid.occupancy import GridMap
 from ..mapping.mapper import Mapper
 from .convert import optional_class
 from .outputs.maps import grid_message
-from .services import SlowServices
+from .services import Services
 from .worker import Worker
 
 _log = logging.getLogger(__name__)
 
 
 class Nav2Services:
-    def __init__(self, node: Node, worker: Worker, slow_services: SlowServices) -> None:
+    def __init__(self, node: Node, worker: Worker, services: Services) -> None:
         self._node = node
         self._worker = worker
-        self._slow = slow_services
+        self._services = services
         self._reader = ThreadPoolExecutor(1)
 
-        node.create_service(Empty, "reinitialize_global_localization", self._on_relocalise)
-        node.create_service(Empty, "request_nomotion_update", self._on_nomotion_update)
-        node.create_service(Trigger, "lifecycle_manager_localization/is_active", _on_is_active)
-        slow_services.offer(GetMap, "map_server/map", self._on_get_map)
+        services.offer(Empty, "reinitialize_global_localization", self._on_relocalise)
+        services.offer(Empty, "request_nomotion_update", self._on_nomotion_update)
+        services.offer(Trigger, "lifecycle_manager_localization/is_active", _on_is_active)
+        services.offer(GetMap, "map_server/map", self._on_get_map)
         if get_state := optional_class("lifecycle_msgs/srv/GetState"):
             for name in ("amcl", "map_server"):
-                node.create_service(get_state, f"{name}/get_state", _on_get_state)
+                services.offer(get_state, f"{name}/get_state", _on_get_state)
         if set_initial_pose := optional_class("nav2_msgs/srv/SetInitialPose"):
-            node.create_service(set_initial_pose, "set_initial_pose", self._on_set_initial_pose)
+            services.offer(set_initial_pose, "set_initial_pose", self._on_set_initial_pose)
         if load_map := optional_class("nav2_msgs/srv/LoadMap"):
-            slow_services.offer(load_map, "map_server/load_map", self._on_load_map)
+            services.offer(load_map, "map_server/load_map", self._on_load_map)
 
     def _on_relocalise(self, _: Any, response: Any) -> Any:
         _log.info("searching the whole map anew")
@@ -62,7 +62,7 @@ class Nav2Services:
 
     async def _on_get_map(self, _: Any, response: Any) -> Any:
         try:
-            grid = await self._slow.result_of(self._worker.pipeline.ask(Mapper.grid))
+            grid = await self._services.result_of(self._worker.pipeline.ask(Mapper.grid))
         except Exception as error:  # No request may end the node.
             _log.warning("cannot give the map: %s", one_line(error))
         else:
@@ -76,7 +76,7 @@ class Nav2Services:
             settings = dataclasses.replace(
                 self._worker.pipeline.settings, map=path, initial_pose=""
             )
-            opened = await self._slow.result_of(self._reader.submit(open_map, settings))
+            opened = await self._services.result_of(self._reader.submit(open_map, settings))
         except Exception as error:  # No request may end the node.
             _log.warning("keeping the present map: %s", one_line(error))
             response.result = _result_code(response, error)

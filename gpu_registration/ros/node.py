@@ -22,7 +22,7 @@ from .inputs.echo import EchoGuard
 from .monitor import Monitor
 from .nav2 import Nav2Services
 from .parameters import declared_settings
-from .services import SlowServices
+from .services import Services
 from .worker import Worker
 
 _TICK = 0.25  # seconds
@@ -63,11 +63,11 @@ class RegistrationNode(Node):
         self.create_subscription(
             PoseWithCovarianceStamped, "initialpose", self._worker.take_hint, 1
         )
-        self.create_service(Trigger, "~/reset", self._on_reset)
-        self._slow_services = SlowServices(self)
-        self._slow_services.offer(Trigger, "~/save_map", self._on_save)
+        self._offered = Services(self)
+        self._offered.offer(Trigger, "~/reset", self._on_reset)
+        self._offered.offer(Trigger, "~/save_map", self._on_save)
         if settings.map:
-            self._nav2 = Nav2Services(self, self._worker, self._slow_services)
+            self._nav2 = Nav2Services(self, self._worker, self._offered)
 
         self._ticks = 0
         # The timer is on the steady clock, so that a missing /clock is reported and not waited for.
@@ -92,11 +92,11 @@ class RegistrationNode(Node):
 
     async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         saving = self._worker.map_saver.save(self._worker.pipeline)
-        response.success, response.message = await self._slow_services.result_of(saving)
+        response.success, response.message = await self._offered.result_of(saving)
         return response
 
     def _on_tick(self) -> None:
-        self._slow_services.on_timer()
+        self._offered.on_timer()
         self._worker.on_timer()
         if self._echo_guard is not None and self._ticks % 2 == 0:
             self._echo_guard.check()
